@@ -1,0 +1,67 @@
+"""Reading the files that people write, and saying what is wrong with them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from validator.mandates import Malformed
+from validator.mandates.documents import decode_text
+from validator.mandates.forms import quote
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Say which file or option a `Malformed` is about."""
+    try:
+        yield
+    except Malformed as error:
+        raise Malformed(f"{source}: {error}") from None
+
+
+def read_bytes(path: Path, *, limit: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise Malformed(f"cannot read it: {error.strerror}") from None
+    if len(data) > limit:
+        raise Malformed(f"it has more than {limit} bytes")
+    return data
+
+
+def read_text(path: Path, *, limit: int) -> str:
+    return decode_text(read_bytes(path, limit=limit))
+
+
+def first_fault(error: ValidationError, model: type[BaseModel]) -> tuple[str, str]:
+    """Where a model's input is wrong, and how. The value is left out, since it may be a secret."""
+    # A misspelt name also makes the right one missing, and is the more useful to hear of.
+    fault = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    place = ".".join(_plain(part) for part in fault["loc"])
+    if fault["type"] == "extra_forbidden":
+        close = get_close_matches(str(fault["loc"][-1]), _names(model, fault["loc"][:-1]), n=1)
+        return place, f"unknown name; did you mean {close[0]}?" if close else "unknown name"
+    if fault["type"] == "missing":
+        return place, "missing"
+    message = fault["msg"].removeprefix("Value error, ")
+    for word in "tuple", "frozenset":
+        message = message.replace(f"valid {word}", "list")
+    return place, message[0].lower() + message[1:]
+
+
+def _plain(part: str | int) -> str:
+    text = str(part)
+    return text if text.isprintable() and len(text) < 80 else quote(text)
+
+
+def _names(model: Any, place: tuple[str | int, ...]) -> list[str]:
+    for part in place:
+        if field := getattr(model, "model_fields", {}).get(part):
+            model = field.annotation
+            while get_args(model):
+                model = get_args(model)[0]
+    return list(getattr(model, "model_fields", ()))
