@@ -1,0 +1,28 @@
+"""Between decimal amounts, as people and the ledger write them, and whole smallest units."""
+
+import re
+
+from validator.mandates.forms import MAX_U128, Malformed, quote
+
+LEDGER_DECIMALS = 10
+
+_DECIMAL = re.compile(r"([0-9]{1,64})(?:\.([0-9]{0,64}))?")
+
+
+def to_units(amount: str, decimals: int) -> int:
+    """`"19.99"` is exactly 1999 at two decimals. Nothing is rounded."""
+    match = _DECIMAL.fullmatch(amount)
+    if not match:
+        raise Malformed(f"{quote(amount)} is not an amount such as 19.99")
+    fraction = (match[2] or "").rstrip("0")
+    if len(fraction) > decimals:
+        raise Malformed(f"{quote(amount)} has more than {decimals} decimals")
+    units = int(match[1] + fraction.ljust(decimals, "0"))
+    if units > MAX_U128:
+        raise Malformed(f"{quote(amount)} is more than 2^128 - 1 units")
+    return units
+
+
+def from_units(units: int, decimals: int) -> str:
+    whole, fraction = divmod(units, 10**decimals)
+    return f"{whole}.{fraction:0{decimals}}" if decimals else str(whole)

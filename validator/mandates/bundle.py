@@ -1,0 +1,96 @@
+"""A bundle: the JSON object that `mandate_uri` returns, with bodies and their signatures."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Self, TypeVar
+
+from nacl.exceptions import BadSignatureError
+from nacl.signing import VerifyKey
+
+from validator.mandates.bodies import VERSION, Body, Cart, Delegation, Intent, parse_version
+from validator.mandates.dids import parse_did
+from validator.mandates.documents import decode_text, parse_json, parse_object
+from validator.mandates.forms import Malformed, parse_member, parse_signature, quote
+
+B = TypeVar("B", bound=Body)
+
+MAX_BUNDLE_BYTES = 64 * 1024
+MAX_BUNDLE_DEPTH = 32
+
+_MEMBERS = {"version", "signatures", Delegation.NAME, Intent.NAME, Cart.NAME}
+
+
+@dataclass(frozen=True, slots=True)
+class Signature:
+    """An Ed25519 signature, and the DID that is said to have made it."""
+
+    signer: str
+    value: bytes
+
+    @classmethod
+    def from_json(cls, value: object) -> Self:
+        members = parse_object(value)
+        if members.keys() != {"signer", "value"}:
+            raise Malformed("a signature has exactly the members signer and value")
+        return cls(parse_did(members["signer"]), parse_signature(members["value"]))
+
+    def to_json(self) -> dict[str, str]:
+        return {"signer": self.signer, "value": self.value.hex()}
+
+    def verifying_key(self, digest: bytes, keys: Iterable[bytes]) -> bytes | None:
+        """The first of `keys` under which this is a signature of `digest`."""
+        return next((key for key in keys if _verifies(key, digest, self.value)), None)
+
+
+# Delegations and intents come back with every payment.
+@lru_cache(maxsize=4096)
+def _verifies(key: bytes, digest: bytes, signature: bytes) -> bool:
+    try:
+        VerifyKey(key).verify(digest, signature)
+    except BadSignatureError:
+        return False
+    return True
+
+
+@dataclass(frozen=True, slots=True)
+class Bundle:
+    """A bundle's members. Each is parsed when asked for, so an unneeded one cannot spoil it."""
+
+    _members: Mapping[str, Any]
+
+    @classmethod
+    def parse(cls, data: bytes) -> Self:
+        if len(data) > MAX_BUNDLE_BYTES:
+            raise Malformed(f"a bundle has at most {MAX_BUNDLE_BYTES} bytes")
+        members = parse_object(parse_json(decode_text(data), max_depth=MAX_BUNDLE_DEPTH))
+        parse_version(members.get("version"))
+        if unknown := members.keys() - _MEMBERS:
+            raise Malformed(f"unknown member {quote(min(unknown))}")
+        return cls(members)
+
+    def has(self, kind: type[Body]) -> bool:
+        return self._members.get(kind.NAME) is not None
+
+    def body(self, kind: type[B]) -> B:
+        return parse_member(kind.NAME, kind.from_json, self._members.get(kind.NAME))
+
+    def signature(self, kind: type[Body]) -> Signature | None:
+        signatures = self._members.get("signatures")
+        if signatures is None:
+            return None
+        value = parse_member("signatures", parse_object, signatures).get(kind.NAME)
+        if value is None:
+            return None
+        return parse_member(f"signatures.{kind.NAME}", Signature.from_json, value)
+
+
+def encode_bundle(bodies: Iterable[tuple[Body, Signature | None]]) -> bytes:
+    members: dict[str, object] = {"version": VERSION}
+    signatures = {}
+    for body, signature in bodies:
+        members[body.NAME] = body.to_json()
+        if signature:
+            signatures[body.NAME] = signature.to_json()
+    return json.dumps(members | {"signatures": signatures}, ensure_ascii=False, indent=1).encode()

@@ -1,0 +1,77 @@
+"""The small value forms that meta keys and bodies share."""
+
+import re
+from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+MAX_U128 = 2**128 - 1
+MAX_URI_LENGTH = 2048
+
+_HEX = re.compile(r"(?:0x)?([0-9a-fA-F]*)")
+_U128 = re.compile(r"0*([0-9]{1,39})")
+_URI = re.compile(r"(?:https|ipfs)://(?![/?#])[!-~]+")
+
+
+class Malformed(ValueError):
+    """A value is not of its form. The message names the cause, on one line."""
+
+
+def quote(value: object, limit: int = 80) -> str:
+    """Show an untrusted value in a message: escaped, and cut to `limit` characters."""
+    if isinstance(value, dict | list):
+        return "an object" if isinstance(value, dict) else "a list"
+    shown = repr(value[:limit] if isinstance(value, str) else value)
+    return shown if len(shown) <= limit else shown[: limit - 3] + "..."
+
+
+def parse_member(name: str, parse: Callable[[object], T], value: object) -> T:
+    """Parse one member of something larger, so that an error says which."""
+    try:
+        return parse(value)
+    except Malformed as error:
+        raise Malformed(f"{name}: {error}") from None
+
+
+def parse_text(value: object) -> str:
+    if not isinstance(value, str):
+        raise Malformed(f"{quote(value)} is not text")
+    try:
+        value.encode()
+    except UnicodeEncodeError:
+        raise Malformed(f"{quote(value)} has an unpaired surrogate") from None
+    return value
+
+
+def _parse_hex(value: object, length: int) -> bytes:
+    match = _HEX.fullmatch(parse_text(value))
+    if not match or len(match[1]) != 2 * length:
+        raise Malformed(f"{quote(value)} is not {length} bytes in hex")
+    return bytes.fromhex(match[1])
+
+
+def parse_bytes32(value: object) -> bytes:
+    return _parse_hex(value, 32)
+
+
+def parse_signature(value: object) -> bytes:
+    return _parse_hex(value, 64)
+
+
+def parse_u128(value: object) -> int:
+    match = _U128.fullmatch(value) if isinstance(value, str) else None
+    number = int(match[1]) if match else value
+    # `type`, because JSON's `true` is an instance of int.
+    if type(number) is not int or not 0 <= number <= MAX_U128:
+        raise Malformed(f"{quote(value)} is not a whole number from 0 to 2^128 - 1")
+    return number
+
+
+def parse_uri(value: object) -> str:
+    text = parse_text(value)
+    if len(text) > MAX_URI_LENGTH:
+        raise Malformed(f"a URI has at most {MAX_URI_LENGTH} characters")
+    if not _URI.fullmatch(text):
+        raise Malformed(f"{quote(text)} is not an https:// or ipfs:// URI")
+    return text

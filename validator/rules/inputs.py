@@ -1,0 +1,124 @@
+"""What a verdict is a function of: the transfer, the evidence and the operator's policy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Literal
+
+from validator.mandates import Instrument
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Transfer:
+    """An instruction's terms, as the ledger shows them."""
+
+    sender: str
+    receiver: str
+    amount: str
+    """The ledger's decimal, unparsed: a bad one gets a verdict."""
+    instrument: Instrument
+    execute_before: int
+    meta: Mapping[str, str]
+    signed_by_sender: bool = True
+    operation: Literal["transfer", "allocation"] = "transfer"
+    unsupported: str | None = None
+    """Why its amount or payee is not fixed, if so."""
+
+
+class Stage(StrEnum):
+    """How far an instruction has come, which decides the rules that still apply."""
+
+    NEW = "new"
+    """It has no certification: every rule applies."""
+    RESERVED = "reserved"
+    """Its certification is stored and about to be sent: it has its share of the totals."""
+    CERTIFIED = "certified"
+    """Its certification is on the ledger: only expiry or a revocation takes it back."""
+
+
+class Profile(StrEnum):
+    STRICT = "strict"
+    CIP = "cip"
+    """The CIP to the letter, which lets an agent escape its limits."""
+
+
+@dataclass(frozen=True, slots=True)
+class IssuerKeyLimit:
+    amount: int
+    period_seconds: int
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Policy:
+    """The operator's choices, for one instrument."""
+
+    chain: str
+    profile: Profile = Profile.STRICT
+    decimals: int = 10
+    instrument_id_hash: bytes | None = None
+    did_methods: frozenset[str] = frozenset()
+    trusted_namespaces: frozenset[str] = frozenset()
+    trusted_issuers: frozenset[str] = frozenset()
+    issuer_key_limit: IssuerKeyLimit | None = None
+
+
+class Requirement(StrEnum):
+    INTENT = "intent"
+    CART = "cart"
+    APPROVED_CART = "approved_cart"
+    GRANT = "grant"
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Enrolment:
+    """The operator's word that a DID has this party and this controller."""
+
+    did: str
+    party: str
+    controller: str | None = None
+    instrument: Instrument | None = None
+    requires: frozenset[Requirement] = frozenset()
+
+    @property
+    def governed(self) -> bool:
+        """Whether the party cannot send without the agent keys."""
+        return bool(self.controller or self.requires)
+
+
+@dataclass(frozen=True, slots=True)
+class Revocation:
+    subject: str
+    """A canonical DID, or a root in lower-case hex."""
+    signer: str | None = None
+    """Absent for the operator's. Another's counts only where its signer is an authority."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Identity:
+    """What resolving a DID showed."""
+
+    signing_keys: tuple[bytes, ...] = ()
+    controllers: tuple[str, ...] = ()
+    active: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class NotFound:
+    """A definite no. An outage is never this."""
+
+    cause: str
+
+
+@dataclass(frozen=True, slots=True)
+class TooLarge:
+    """A bundle whose download was stopped at the limit."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Evidence:
+    enrolments: tuple[Enrolment, ...] = ()
+    revocations: frozenset[Revocation] = frozenset()
+    identities: Mapping[str, Identity | NotFound] = field(default_factory=dict)
+    """By canonical DID. One that is absent has not been asked for yet."""
+    bundle: bytes | NotFound | TooLarge | None = None
+    """`None` if it has not been asked for yet."""

@@ -1,0 +1,154 @@
+"""The rules for what the mandates say: CIP-PR-202 section 6(b) to (e), and the gaps between."""
+
+from validator.mandates import Cart, Delegation, Intent, Signature
+from validator.mandates.meta import X402_PAYMENT
+from validator.rules.claim import Claim
+from validator.rules.hearing import STRICT, Hearing
+from validator.rules.identities import verifying_key
+from validator.rules.inputs import Requirement
+from validator.rules.reasons import Reason
+
+
+def check_delegation(
+    hearing: Hearing, claim: Claim, delegation: Delegation, signature: Signature | None, amount: int
+) -> None:
+    named = delegation.principal_did, delegation.controller_did
+    claimed = claim.principal, claim.meta.controller_did
+    hearing.require(
+        Reason.DELEGATION_MISMATCH, "§6(b)(iii)", named == claimed, delegation=named, meta=claimed
+    )
+    if hearing.strict:
+        # In the CIP nobody signs a delegation, so an agent could write its own.
+        signers = frozenset({delegation.controller_did})
+        _require_signed(hearing, Reason.DELEGATION_UNAUTHORIZED, delegation, signature, signers)
+    hearing.require_window(
+        Reason.DELEGATION_NOT_IN_FORCE,
+        "§6(b)(iv), F2",
+        delegation.time_bound_start,
+        delegation.time_bound_end,
+    )
+    if hearing.strict:
+        for used, allowed in (
+            (hearing.transfer.operation, delegation.allowed_operations),
+            (_protocol(hearing, claim), delegation.allowed_payment_protocols),
+            (hearing.policy.chain, delegation.allowed_chains),
+        ):
+            hearing.require(
+                Reason.SCOPE_NOT_ALLOWED, STRICT, used in allowed, used=used, allowed=allowed
+            )
+    hearing.require(
+        Reason.PER_TRANSACTION_EXCEEDED,
+        "§6(b)(v), F3",
+        amount <= delegation.max_per_transaction,
+        amount=amount,
+        limit=delegation.max_per_transaction,
+    )
+
+
+def _protocol(hearing: Hearing, claim: Claim) -> str:
+    if X402_PAYMENT in hearing.transfer.meta:
+        return "x402"
+    return "ap2" if claim.meta.intent_mandate_root else "direct"
+
+
+def check_intent(hearing: Hearing, claim: Claim, intent: Intent) -> None:
+    if hearing.strict:
+        hearing.require(
+            Reason.INTENT_MISMATCH,
+            STRICT,
+            intent.principal_did == claim.principal,
+            intent=intent.principal_did,
+            meta=claim.principal,
+        )
+    hearing.require_window(
+        Reason.INTENT_NOT_IN_FORCE, "§6(c)(ii)", intent.valid_from, intent.valid_until
+    )
+
+
+def check_instrument(
+    hearing: Hearing, claim: Claim, intent: Intent | None, cart: Cart | None
+) -> None:
+    instrument = hearing.transfer.instrument
+    actual = hearing.policy.instrument_id_hash or instrument.id_hash
+    for clause, body in ("§6(c)(iv)", intent), ("§5.2", cart):
+        if body:
+            named = body.instrument_id_hash
+            hearing.require(
+                Reason.INSTRUMENT_MISMATCH, clause, named == actual, mandate=named, transfer=actual
+            )
+    # A delegation names no instrument, so only the enrolment can say what its ceilings are in.
+    if hearing.strict and claim.enrolment and (pinned := claim.enrolment.instrument):
+        hearing.require(
+            Reason.INSTRUMENT_MISMATCH,
+            STRICT,
+            pinned == instrument,
+            enrolment=pinned,
+            transfer=instrument,
+        )
+
+
+def check_cart_origin(hearing: Hearing, claim: Claim, cart: Cart) -> bytes:
+    """Returns the key that signed the cart."""
+    meta, receiver = claim.meta, hearing.transfer.receiver
+    hearing.require(
+        Reason.CART_INTENT_MISMATCH,
+        "§6(d)(ii)",
+        cart.intent_mandate_root == meta.intent_mandate_root,
+        cart=cart.intent_mandate_root,
+        meta=meta.intent_mandate_root,
+    )
+    hearing.require(
+        Reason.COUNTERPARTY_MISMATCH,
+        "§6(d)(iii), F9",
+        hearing.is_party_of(cart.counterparty_did, receiver),
+        counterparty=cart.counterparty_did,
+        receiver=receiver,
+    )
+    signature, issuer = claim.cart_signature, meta.mandate_issuer
+    if not signature or not (key := verifying_key(hearing, signature, cart.root)):
+        raise hearing.refuse(Reason.SIGNATURE_INVALID, "§6(d)(iv), F8", issuer=issuer)
+    hearing.require(Reason.SIGNATURE_INVALID, "§6(d)(iv), F8", True, issuer=issuer, key=key)
+    if hearing.strict:
+        # The CIP takes any issuer, and an agent can make a did:key at will.
+        issuers = claim.authorities
+        if claim.enrolment and Requirement.APPROVED_CART not in claim.enrolment.requires:
+            issuers |= {claim.principal}
+        hearing.require(
+            Reason.ISSUER_UNAUTHORIZED, STRICT, issuer in issuers, issuer=issuer, allowed=issuers
+        )
+    return key
+
+
+def check_intent_origin(
+    hearing: Hearing, claim: Claim, intent: Intent, signature: Signature | None
+) -> None:
+    """Otherwise an agent could write itself a new intent, and with it a fresh budget."""
+    if claim.cart_is_approved:
+        hearing.require(Reason.INTENT_UNAUTHORIZED, STRICT, True, signer=claim.meta.mandate_issuer)
+    else:
+        _require_signed(hearing, Reason.INTENT_UNAUTHORIZED, intent, signature, claim.authorities)
+
+
+def check_cart(hearing: Hearing, cart: Cart, amount: int) -> None:
+    hearing.require_window(Reason.CART_EXPIRED, "§6(d)(v), F6", None, cart.expires_at)
+    hearing.require(
+        Reason.AMOUNT_MISMATCH,
+        "§6(e)",
+        cart.total_amount == amount,
+        cart=cart.total_amount,
+        amount=amount,
+    )
+
+
+def _require_signed(
+    hearing: Hearing,
+    reason: Reason,
+    body: Delegation | Intent,
+    signature: Signature | None,
+    signers: frozenset[str],
+) -> None:
+    key = None
+    if signature and signature.signer in signers:
+        key = verifying_key(hearing, signature, body.root)
+    signer = signature.signer if signature else None
+    hearing.require(reason, STRICT, key is not None, signer=signer, allowed=signers, key=key)

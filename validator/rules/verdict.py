@@ -1,0 +1,141 @@
+"""What judging gives: a verdict that explains itself, or a request for more evidence."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from hashlib import sha256
+from typing import Literal, NamedTuple
+
+from validator.rules.reasons import Reason
+
+
+class Check(NamedTuple):
+    """One rule as it was applied."""
+
+    reason: Reason
+    clause: str
+    """Of CIP-PR-202, or `strict` for a rule of our own."""
+    passed: bool
+    compared: Mapping[str, object]
+
+    def to_json(self) -> dict[str, object]:
+        return {
+            "rule": self.reason.value,
+            "clause": self.clause,
+            "passed": self.passed,
+            "compared": {name: _plain(value) for name, value in self.compared.items()},
+        }
+
+    def describe(self, *, brief: bool = False) -> str:
+        """The values compared, for a person. If `brief`, long identifiers lose their middles."""
+        shown = (
+            (name, _plain(value))
+            for name, value in self.compared.items()
+            if value is not None and _plain(value) != []
+        )
+        text = ", ".join(
+            f"{name} [{', '.join(value)}]" if isinstance(value, list) else f"{name} {value}"
+            for name, value in shown
+        )
+        return re.sub(r"([\w-]{10})[\w-]{21,}([\w-]{4})", r"\1..\2", text) if brief else text
+
+
+def _plain(value: object) -> object:
+    """Numbers become text, since amounts exceed what JSON readers hold exactly."""
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, bytes):
+        return value.hex()
+    if isinstance(value, set | frozenset):
+        value = sorted(value)
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else str(value)
+
+
+class Total(NamedTuple):
+    """A running total: of one principal, one intent or one issuer's key."""
+
+    kind: str
+    name: str
+
+    @property
+    def id(self) -> str:
+        """Opaque, so that it can stand on the ledger."""
+        return sha256(f"canton-mandate/total/v1/{self.kind}/{self.name}".encode()).hexdigest()
+
+
+class Limit(NamedTuple):
+    """A ceiling on one running total."""
+
+    reason: Reason
+    clause: str
+    total: Total
+    ceiling: int
+    period: int | None
+    """For how long a settled amount counts, in microseconds. `None` is for ever."""
+
+
+@dataclass(frozen=True, slots=True)
+class Reservation:
+    """What a certification takes: an amount from each of some totals, and the cart's nonce."""
+
+    amount: int
+    totals: tuple[str, ...]
+    """Their ids."""
+    nonce: bytes | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    checks: tuple[Check, ...]
+    """In the order applied. Only the last can have failed."""
+    reservation: Reservation | None = None
+    limits: tuple[Limit, ...] = ()
+    valid_until: int | None = None
+    """The earliest end among the windows that were checked."""
+
+    @property
+    def reason(self) -> Reason | None:
+        return None if self.checks[-1].passed else self.checks[-1].reason
+
+    @property
+    def decision(self) -> Literal["certify", "reject"]:
+        return "reject" if self.reason else "certify"
+
+    def to_json(self) -> dict[str, object]:
+        return {
+            "decision": self.decision,
+            "reason": self.reason,
+            "detail": self.checks[-1].describe() if self.reason else None,
+            "checks": [check.to_json() for check in self.checks],
+        }
+
+
+@dataclass(frozen=True, slots=True)
+class Wanted:
+    """No verdict yet: the next rule needs these resolved or fetched."""
+
+    dids: frozenset[str] = frozenset()
+    bundle: bool = False
+
+
+class Refused(Exception):
+    """Ends the checking at the first rule that fails."""
+
+
+class Trail:
+    """The checks made so far."""
+
+    def __init__(self, checks: tuple[Check, ...] = ()) -> None:
+        self.checks = list(checks)
+
+    def require(self, reason: Reason, clause: str, passed: bool, /, **compared: object) -> None:
+        if not passed:
+            raise self.refuse(reason, clause, **compared)
+        self.checks.append(Check(reason, clause, True, compared))
+
+    def refuse(self, reason: Reason, clause: str, /, **compared: object) -> Refused:
+        self.checks.append(Check(reason, clause, False, compared))
+        return Refused()
+
+    def verdict(self) -> Verdict:
+        return Verdict(tuple(self.checks))
