@@ -1,0 +1,89 @@
+"""The synchronizer's time. The wall clock is never read."""
+
+import time
+
+import grpc
+
+from resolvers.flights import SingleFlight
+from validator.ledger.client import Ledger
+from validator.ledger.errors import LedgerError
+from validator.ledger.values import PARTY, TEXT, Name, Record, archive
+from validator.mandates.times import SECOND
+
+PING = Record(
+    Name(
+        "canton-builtin-admin-workflow-ping",
+        "de2cc2f90eb523414ff54e899951dadd8789a4c07e0f71f6d6c9eaf57d412a54",
+        "Canton.Internal.Ping",
+        "Ping",
+    ),
+    id=TEXT,
+    initiator=PARTY,
+    responder=PARTY,
+)
+
+
+def _elapsed() -> int:
+    return time.monotonic_ns() // 1000
+
+
+class SynchronizerClock:
+    """Gives the newest record time known, and asks the ledger if that has grown stale.
+
+    Elapsed time tells only how stale it is, which also exposes a stream that lags. What is
+    returned is always a time that the synchronizer has reached.
+    """
+
+    def __init__(self, ledger: Ledger, party: str, max_age_seconds: float) -> None:
+        self._ledger = ledger
+        self._party = party
+        self._max_age = int(max_age_seconds * SECOND)
+        self._newest = 0
+        self._lead: int | None = None  # Of the synchronizer's clock over our monotonic one.
+        self._probes: SingleFlight[None] = SingleFlight()
+
+    def observe(self, record_time: int, *, live: bool) -> None:
+        """Note a record time. One that was not seen `live` may be of any age."""
+        self._newest = max(self._newest, record_time)
+        lead = record_time - _elapsed()
+        if self._lead is not None:
+            self._lead = max(self._lead, lead)
+        elif live:
+            self._lead = lead
+
+    def may_have_reached(self, instant: int) -> bool:
+        """A guess that costs nothing, good only for deciding whether to ask `now`."""
+        return self._lead is None or _elapsed() + self._lead >= instant
+
+    def doubt(self) -> None:
+        """Make the next `now` ask the ledger."""
+        self._lead = None
+
+    async def now(self) -> int:
+        if self.may_have_reached(self._newest + self._max_age):
+            await self._probes.run("", self._probe)
+        return self._newest
+
+    def close(self) -> None:
+        self._probes.cancel()
+
+    async def _probe(self) -> None:
+        if self._ledger.settings.admin_address:
+            if not (synchronizers := await self._ledger.synchronizers(self._party)):
+                raise LedgerError(grpc.StatusCode.UNAVAILABLE, "no synchronizer is connected")
+            reached = await self._ledger.fetch_time(synchronizers[0])
+        else:
+            reached = await self._submit_no_op()
+        self._newest = max(self._newest, reached)
+        self._lead = self._newest - _elapsed()
+
+    async def _submit_no_op(self) -> int:
+        ping = {"id": "time", "initiator": self._party, "responder": self._party}
+        command = {
+            "template_id": PING.name.by_name,
+            "create_arguments": PING.write_fields(ping),
+            "choice": archive(PING).name,
+            "choice_argument": archive(PING).argument.write({}),
+        }
+        transaction = await self._ledger.transact(self._party, [{"create_and_exercise": command}])
+        return transaction.record_time.ToMicroseconds()

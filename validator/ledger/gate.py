@@ -1,0 +1,68 @@
+"""A verdict as the gate takes it: the admin's `Update`, with a decision in its context."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from validator.ledger import standard
+from validator.ledger.values import Message
+from validator.mandates import Malformed
+from validator.mandates.forms import parse_bytes32
+
+CERTIFY_ACTION = "canton-mandate/certify"
+DECISION = "canton-mandate/decision"
+VALID_UNTIL = "canton-mandate/valid-until"
+COMPLETES = "canton-mandate/completes"
+
+_VERDICT = "canton-mandate/verdict"
+_NONCE = "canton-mandate/nonce"
+_CHARGED = "canton-mandate/charged"
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Decision:
+    """What the ledger keeps of a verdict. The receiver may see it, so it has no limit or total."""
+
+    certify: bool
+    verdict: str
+    """The stored verdict's hash."""
+    reason: str | None = None
+    """The code, a colon and a sentence."""
+    valid_until: int | None = None
+    nonce: bytes | None = None
+    charged: tuple[str, ...] = ()
+    """The totals that it took, other than those that the transfer's meta names."""
+
+    def command(self, contract_id: str) -> Message:
+        context: dict[str, tuple[str, Any]] = {
+            DECISION: ("AV_Text", "certify" if self.certify else "reject")
+        }
+        if self.valid_until is not None:
+            context[VALID_UNTIL] = "AV_Time", self.valid_until
+        entries = {
+            _VERDICT: self.verdict,
+            _NONCE: self.nonce.hex() if self.nonce else None,
+            _CHARGED: ",".join(self.charged),
+            standard.REASON: self.reason,
+        }
+        extra = standard.extra_args(context, {k: v for k, v in entries.items() if v})
+        return standard.UPDATE.command(contract_id, extraActors=[], extraArgs=extra)
+
+    @classmethod
+    def read(cls, extra_args: Mapping[str, Any]) -> Self | None:
+        """The decision in an `Update`, which a token may use for other steps as well."""
+        context, meta = extra_args["context"]["values"], extra_args["meta"]["values"]
+        if context.get(DECISION) not in (("AV_Text", "certify"), ("AV_Text", "reject")):
+            return None
+        try:
+            nonce = parse_bytes32(meta[_NONCE]) if _NONCE in meta else None
+        except Malformed:
+            nonce = None
+        return cls(
+            certify=context[DECISION][1] == "certify",
+            verdict=meta.get(_VERDICT) or "unknown",
+            reason=meta.get(standard.REASON),
+            valid_until=context.get(VALID_UNTIL, (None, None))[1],
+            nonce=nonce,
+            charged=tuple(meta.get(_CHARGED, "").replace(",", " ").split()),
+        )

@@ -1,0 +1,114 @@
+"""The reference token of `daml/token`, as its admin runs it."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Mapping
+from hashlib import sha256
+from typing import TYPE_CHECKING, Any
+
+from validator.ledger import standard
+from validator.ledger.client import Ledger, event_format
+from validator.ledger.registry import Factory
+from validator.ledger.values import (
+    BOOL,
+    CONTRACT_ID,
+    DECIMAL,
+    PARTY,
+    Message,
+    Name,
+    Optional,
+    Record,
+    choice,
+    create,
+)
+from validator.mandates import Instrument
+
+if TYPE_CHECKING:
+    from validator.ledger.protos import api
+
+PREAPPROVAL_KEY = "canton-mandate/preapproval"
+
+_PACKAGE = "canton-mandate-token"
+# The real id depends on the compiler, so we go by name. Only the simulator shows this one.
+_token = Name(_PACKAGE, sha256(_PACKAGE.encode()).hexdigest(), "CantonMandate.Token", "").sibling
+
+HOLDING = Record(
+    _token("TokenHolding"), owner=PARTY, instrumentId=standard.INSTRUMENT, amount=DECIMAL
+)
+PREAPPROVAL = Record(_token("TokenPreapproval"), receiver=PARTY, instrumentId=standard.INSTRUMENT)
+FACTORY = Record(_token("TokenFactory"), instrumentId=standard.INSTRUMENT)
+TRANSFER = Record(
+    _token("TokenTransfer"),
+    transfer=standard.TRANSFER,
+    preapproved=BOOL,
+    certified=BOOL,
+    original=Optional(CONTRACT_ID),
+)
+MINT = choice(FACTORY.name, "TokenFactory_Mint", CONTRACT_ID, owner=PARTY, amount=DECIMAL)
+
+
+class ReferenceToken:
+    """One instrument of the reference token, and its `Registry` for wallets.
+
+    The connection must be able to act as the admin, except for `preapprove`.
+    """
+
+    def __init__(self, ledger: Ledger, instrument: Instrument, decimals: int = 10) -> None:
+        self.instrument = instrument
+        self.decimals = decimals
+        self._ledger = ledger
+        self._id = {"admin": instrument.admin, "id": instrument.id}
+        self._factory: api.ActiveContract | None = None
+        self._finding_factory = asyncio.Lock()
+
+    async def mint(self, owner: str, *amounts: str) -> None:
+        """Give `owner` one holding for each amount."""
+        factory = (await self._find_factory()).created_event.contract_id
+        commands = [MINT.command(factory, owner=owner, amount=amount) for amount in amounts]
+        await self._ledger.transact(self.instrument.admin, commands)
+
+    async def preapprove(self, receiver: str) -> None:
+        """As `receiver`, accept all transfers in advance."""
+        if not await self._find(PREAPPROVAL, receiver, receiver=receiver):
+            command = create(PREAPPROVAL, receiver=receiver, instrumentId=self._id)
+            await self._ledger.transact(receiver, [command])
+
+    async def transfer_factory(self, transfer: Mapping[str, Any]) -> Factory:
+        factory = await self._find_factory()
+        context, disclosed = {}, [_disclosure(factory)]
+        admin, receiver = self.instrument.admin, transfer["receiver"]
+        if preapproval := await self._find(PREAPPROVAL, admin, receiver=receiver):
+            context[PREAPPROVAL_KEY] = "AV_ContractId", preapproval.created_event.contract_id
+            disclosed.append(_disclosure(preapproval))
+        return Factory(factory.created_event.contract_id, context, disclosed)
+
+    async def _find_factory(self) -> api.ActiveContract:
+        """The instrument's factory, created on first use."""
+        admin = self.instrument.admin
+        async with self._finding_factory:
+            while not self._factory:
+                self._factory = await self._find(FACTORY, admin)
+                if not self._factory:
+                    await self._ledger.transact(admin, [create(FACTORY, instrumentId=self._id)])
+            return self._factory
+
+    async def _find(
+        self, template: Record, reader: str, **fields: str
+    ) -> api.ActiveContract | None:
+        wanted = fields | {"instrumentId": self._id}
+        events = event_format([reader], templates=[template.name], blobs=True)
+        for contract in await self._ledger.contracts(events):
+            if template.read_fields(contract.created_event.create_arguments) == wanted:
+                return contract
+        return None
+
+
+def _disclosure(contract: api.ActiveContract) -> Message:
+    event = contract.created_event
+    return {
+        "template_id": event.template_id,
+        "contract_id": event.contract_id,
+        "created_event_blob": event.created_event_blob,
+        "synchronizer_id": contract.synchronizer_id,
+    }

@@ -1,0 +1,257 @@
+"""Daml types, each able to read and write its values on the Ledger API.
+
+In Python a record is a dict, a variant is a pair of constructor and value, an absent optional is
+`None`, a decimal is its text, and a time is microseconds since 1970. Reading goes only as deep as
+the type says, so a deeply nested value costs nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+if TYPE_CHECKING:
+    from validator.ledger.protos import api
+
+Message = dict[str, Any]
+"""The fields of a protobuf message, as its constructor takes them."""
+
+
+class Unreadable(ValueError):
+    """A value is not of the expected type."""
+
+
+@dataclass(frozen=True)
+class Name:
+    """A template, an interface or a data type."""
+
+    package: str
+    """The package's name, which is what queries and commands use."""
+    package_id: str
+    """Which is what events carry."""
+    module: str
+    entity: str
+
+    @property
+    def by_name(self) -> Message:
+        return self.by_id | {"package_id": f"#{self.package}"}
+
+    @property
+    def by_id(self) -> Message:
+        return {
+            "package_id": self.package_id,
+            "module_name": self.module,
+            "entity_name": self.entity,
+        }
+
+    def sibling(self, entity: str) -> Name:
+        return Name(self.package, self.package_id, self.module, entity)
+
+    def matches(self, identifier: api.Identifier) -> bool:
+        return (
+            identifier.entity_name == self.entity
+            and identifier.module_name == self.module
+            and identifier.package_id in (self.package_id, f"#{self.package}")
+        )
+
+
+class Type(Protocol):
+    def read(self, value: api.Value) -> Any: ...
+
+    def write(self, value: Any, verbose: bool | None = None) -> Message:
+        """Commands omit `verbose` and get labels. A ledger gives labels and ids, or neither."""
+
+
+def _content(value: api.Value, kind: str) -> Any:
+    if (found := value.WhichOneof("sum")) != kind:
+        raise Unreadable(f"expected {kind}, found {found}")
+    return getattr(value, kind)
+
+
+@dataclass(frozen=True)
+class Primitive:
+    kind: str
+
+    def read(self, value: api.Value) -> Any:
+        content = _content(value, self.kind)
+        return None if self.kind == "unit" else content
+
+    def write(self, value: Any, verbose: bool | None = None) -> Message:
+        return {self.kind: {} if self.kind == "unit" else value}
+
+
+class Opaque:
+    """A value that is passed on unread."""
+
+    def read(self, value: api.Value) -> Any:
+        return value
+
+    def write(self, value: Any, verbose: bool | None = None) -> Message:
+        kind = value.WhichOneof("sum")
+        return {kind: getattr(value, kind)}
+
+
+UNIT = Primitive("unit")
+BOOL = Primitive("bool")
+INT = Primitive("int64")
+TEXT = Primitive("text")
+PARTY = Primitive("party")
+DECIMAL = Primitive("numeric")
+TIME = Primitive("timestamp")
+DATE = Primitive("date")
+CONTRACT_ID = Primitive("contract_id")
+OPAQUE = Opaque()
+
+
+@dataclass(frozen=True)
+class Optional:
+    item: Type
+
+    def read(self, value: api.Value) -> Any:
+        content = _content(value, "optional")
+        return self.item.read(content.value) if content.HasField("value") else None
+
+    def write(self, value: Any, verbose: bool | None = None) -> Message:
+        return {"optional": {} if value is None else {"value": self.item.write(value, verbose)}}
+
+
+@dataclass(frozen=True)
+class List:
+    item: Type
+
+    def read(self, value: api.Value) -> list[Any]:
+        return [self.item.read(each) for each in _content(value, "list").elements]
+
+    def write(self, value: Any, verbose: bool | None = None) -> Message:
+        return {"list": {"elements": [self.item.write(each, verbose) for each in value]}}
+
+
+@dataclass(frozen=True)
+class TextMap:
+    item: Type
+
+    def read(self, value: api.Value) -> dict[str, Any]:
+        return {e.key: self.item.read(e.value) for e in _content(value, "text_map").entries}
+
+    def write(self, value: Any, verbose: bool | None = None) -> Message:
+        entries = [{"key": k, "value": self.item.write(value[k], verbose)} for k in sorted(value)]
+        return {"text_map": {"entries": entries}}
+
+
+@dataclass(frozen=True)
+class Map:
+    key: Type
+    item: Type
+
+    def read(self, value: api.Value) -> dict[Any, Any]:
+        entries = _content(value, "gen_map").entries
+        return {self.key.read(entry.key): self.item.read(entry.value) for entry in entries}
+
+    def write(self, value: Any, verbose: bool | None = None) -> Message:
+        entries = [
+            {"key": self.key.write(key, verbose), "value": self.item.write(item, verbose)}
+            for key, item in value.items()
+        ]
+        return {"gen_map": {"entries": entries}}
+
+
+class Record:
+    """Its fields may come without labels, without trailing empty ones, or with newer ones."""
+
+    def __init__(self, name: Name, /, **fields: Type) -> None:
+        self.name = name
+        self.fields: Mapping[str, Type] = fields
+
+    def read(self, value: api.Value) -> dict[str, Any]:
+        return self.read_fields(_content(value, "record"))
+
+    def read_fields(self, record: api.Record) -> dict[str, Any]:
+        given = {field.label or place: field.value for place, field in enumerate(record.fields)}
+        result = {}
+        for place, (label, kind) in enumerate(self.fields.items()):
+            value = given.get(label, given.get(place))
+            if value is None and not isinstance(kind, Optional):
+                raise Unreadable(f'Missing non-optional field "{label}"')
+            result[label] = None if value is None else kind.read(value)
+        return result
+
+    def write(self, value: Any, verbose: bool | None = None) -> Message:
+        return {"record": self.write_fields(value, verbose)}
+
+    def write_fields(self, value: Mapping[str, Any], verbose: bool | None = None) -> Message:
+        fields = [
+            {"label": "" if verbose is False else label, "value": kind.write(value[label], verbose)}
+            for label, kind in self.fields.items()
+        ]
+        while fields and fields[-1]["value"] == {"optional": {}}:
+            fields.pop()
+        return {"fields": fields, "record_id": self.name.by_id if verbose else None}
+
+
+class Variant:
+    def __init__(self, name: Name, /, **cases: Type) -> None:
+        self.name = name
+        self.cases: Mapping[str, Type] = cases
+
+    def read(self, value: api.Value) -> tuple[str, Any]:
+        content = _content(value, "variant")
+        if content.constructor not in self.cases:
+            raise Unreadable(f"{self.name.entity} has no constructor {content.constructor!r}")
+        return content.constructor, self.cases[content.constructor].read(content.value)
+
+    def write(self, value: Any, verbose: bool | None = None) -> Message:
+        constructor, content = value
+        return {
+            "variant": {
+                "variant_id": self.name.by_id if verbose else None,
+                "constructor": constructor,
+                "value": self.cases[constructor].write(content, verbose),
+            }
+        }
+
+
+@dataclass(frozen=True)
+class Choice:
+    owner: Name
+    """The template or interface that declares it."""
+    argument: Record
+    result: Type
+
+    @property
+    def name(self) -> str:
+        return self.argument.name.entity
+
+    def command(self, contract_id: str, /, **argument: Any) -> Message:
+        return {
+            "exercise": {
+                "template_id": self.owner.by_name,
+                "contract_id": contract_id,
+                "choice": self.name,
+                "choice_argument": self.argument.write(argument),
+            }
+        }
+
+
+def choice(owner: Name, name: str, result: Type, /, **argument: Type) -> Choice:
+    return Choice(owner, Record(owner.sibling(name), **argument), result)
+
+
+def create(template: Record, /, **payload: Any) -> Message:
+    arguments = template.write_fields(payload)
+    return {"create": {"template_id": template.name.by_name, "create_arguments": arguments}}
+
+
+_ARCHIVE_ARGUMENT = Record(
+    Name(
+        "ghc-stdlib-DA-Internal-Template",
+        "9e70a8b3510d617f8a136213f33d6a903a10ca0eeec76bb06ba55d1ed9680f69",
+        "DA.Internal.Template",
+        "Archive",
+    )
+)
+
+
+def archive(template: Record) -> Choice:
+    """The choice that every template has."""
+    return Choice(template.name, _ARCHIVE_ARGUMENT, UNIT)

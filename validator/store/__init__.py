@@ -1,0 +1,20 @@
+"""What the validator must not forget: enrolments, revocations, verdicts, totals and its offset.
+
+Every read and write happens in a `Transaction`, and transactions run one after another. The
+logic is written once, in SQL that SQLite and PostgreSQL share.
+"""
+
+from validator.store.database import StoreError, StoreUnavailable
+from validator.store.instructions import Instruction, Outcome
+from validator.store.store import Store, Transaction
+from validator.store.verdicts import StoredVerdict
+
+__all__ = [
+    "Instruction",
+    "Outcome",
+    "Store",
+    "StoreError",
+    "StoreUnavailable",
+    "StoredVerdict",
+    "Transaction",
+]

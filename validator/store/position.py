@@ -1,0 +1,76 @@
+"""Which ledger the store follows, how far, and whether it may be trusted to certify."""
+
+from collections.abc import Iterable, Mapping
+from enum import StrEnum
+
+from validator.mandates import Instrument
+from validator.store.database import StoreError, Table
+
+
+class Hold(StrEnum):
+    """Why nothing is certified after the ledger showed a certification that the store lacks."""
+
+    UNCONFIRMED = "unconfirmed"
+    """The operator has yet to confirm the enrolments and revocations."""
+    DRAINING = "draining"
+    """Commands sent from the lost state may still land."""
+
+
+class Facts(Table):
+    def get(self, name: str) -> str | None:
+        row = self._db.one("SELECT value FROM facts WHERE name = ?", name)
+        return str(row[0]) if row else None
+
+    def set(self, name: str, value: str) -> None:
+        self._db.execute(
+            "INSERT INTO facts VALUES (?, ?)"
+            " ON CONFLICT (name) DO UPDATE SET value = excluded.value",
+            name,
+            value,
+        )
+
+
+class Position(Table):
+    @property
+    def participant(self) -> str | None:
+        return Facts(self._db).get("participant")
+
+    @participant.setter
+    def participant(self, participant: str) -> None:
+        Facts(self._db).set("participant", participant)
+
+    @property
+    def hold(self) -> Hold | None:
+        value = Facts(self._db).get("hold")
+        return Hold(value) if value else None
+
+    @hold.setter
+    def hold(self, hold: Hold | None) -> None:
+        Facts(self._db).set("hold", hold or "")
+
+    def offsets(self, decimals: Mapping[Instrument, int]) -> dict[Instrument, int]:
+        """How far each instrument has been followed. A new one starts at the ledger's beginning."""
+        offsets = {}
+        for instrument, wanted in decimals.items():
+            key = instrument.admin, instrument.id
+            self._db.execute(
+                "INSERT INTO instruments VALUES (?, ?, ?, 0) ON CONFLICT DO NOTHING", *key, wanted
+            )
+            stored, offsets[instrument] = self._db.one(
+                "SELECT decimals, ledger_offset FROM instruments WHERE admin = ? AND id = ?", *key
+            )
+            if stored != wanted:
+                raise StoreError(
+                    f"the store counts {instrument.id} with {stored} decimals, and the settings say"
+                    f" {wanted}: that would change what every total and mandate means"
+                )
+        return offsets
+
+    def move(self, instruments: Iterable[Instrument], offset: int) -> None:
+        for instrument in instruments:
+            self._db.execute(
+                "UPDATE instruments SET ledger_offset = ? WHERE admin = ? AND id = ?",
+                offset,
+                instrument.admin,
+                instrument.id,
+            )

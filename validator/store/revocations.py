@@ -1,0 +1,37 @@
+"""The DIDs and roots under which nothing may be certified."""
+
+from collections.abc import Collection
+
+from validator.rules import Revocation
+from validator.store.database import Table, placeholders
+from validator.store.position import Facts
+
+_OPERATOR = ""
+
+
+class Revocations(Table):
+    @property
+    def revision(self) -> int:
+        """Grows with each revocation, so that a daemon notices those made by another process."""
+        return int(Facts(self._db).get("revocations") or 0)
+
+    def add(self, revocation: Revocation, *, permanent: bool = True) -> None:
+        """One that is not permanent is a suspension. It never weakens one that is."""
+        changed = self._db.execute(
+            "INSERT INTO revocations VALUES (?, ?, ?) ON CONFLICT (subject, signer)"
+            " DO UPDATE SET permanent = 1 WHERE excluded.permanent > revocations.permanent",
+            revocation.subject,
+            revocation.signer or _OPERATOR,
+            int(permanent),
+        )
+        if changed:
+            Facts(self._db).set("revocations", str(self.revision + 1))
+
+    def among(self, subjects: Collection[str]) -> frozenset[Revocation]:
+        if not subjects:
+            return frozenset()
+        marks = placeholders(len(subjects))
+        rows = self._db.all(
+            f"SELECT subject, signer FROM revocations WHERE subject IN ({marks})", *subjects
+        )
+        return frozenset(Revocation(subject, signer or None) for subject, signer in rows)

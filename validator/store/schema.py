@@ -1,0 +1,117 @@
+"""The tables, and the format version that says which of them a store has.
+
+Amounts are decimal text, since they exceed 64 bits. Instants are microseconds of synchronizer time.
+"""
+
+from validator.store.database import Database, StoreError
+
+_FORMAT_1 = """
+CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE instruments (
+    admin TEXT NOT NULL,
+    id TEXT NOT NULL,
+    decimals INTEGER NOT NULL,
+    ledger_offset BIGINT NOT NULL,
+    PRIMARY KEY (admin, id)
+);
+CREATE TABLE enrolments (
+    did TEXT PRIMARY KEY,
+    alias TEXT NOT NULL,
+    party TEXT NOT NULL UNIQUE,
+    controller TEXT,
+    admin TEXT,
+    instrument TEXT,
+    requires TEXT NOT NULL
+);
+CREATE INDEX enrolments_by_alias ON enrolments (alias);
+CREATE TABLE revocations (
+    subject TEXT NOT NULL,
+    signer TEXT NOT NULL,
+    permanent INTEGER NOT NULL,
+    PRIMARY KEY (subject, signer)
+);
+CREATE TABLE bundles (uri TEXT PRIMARY KEY, content BYTEA NOT NULL);
+CREATE TABLE instructions (
+    id TEXT PRIMARY KEY,
+    contract_id TEXT NOT NULL UNIQUE,
+    awaiting INTEGER NOT NULL,
+    certified INTEGER NOT NULL,
+    certification TEXT,
+    rejection TEXT,
+    outcome TEXT,
+    ended_at BIGINT,
+    ended_by TEXT,
+    created_at BIGINT NOT NULL,
+    created_by TEXT NOT NULL,
+    sender TEXT NOT NULL,
+    receiver TEXT NOT NULL,
+    amount TEXT NOT NULL,
+    admin TEXT NOT NULL,
+    instrument TEXT NOT NULL,
+    execute_before BIGINT NOT NULL,
+    meta TEXT NOT NULL,
+    signed_by_sender INTEGER NOT NULL,
+    operation TEXT NOT NULL,
+    unsupported TEXT
+);
+CREATE INDEX open_by_age ON instructions (created_at, id) WHERE outcome IS NULL;
+CREATE INDEX open_by_deadline ON instructions (execute_before) WHERE outcome IS NULL;
+CREATE TABLE verdicts (
+    hash TEXT PRIMARY KEY,
+    instruction TEXT NOT NULL,
+    reason TEXT,
+    judged_at BIGINT NOT NULL,
+    valid_until BIGINT,
+    record TEXT NOT NULL
+);
+CREATE TABLE reservations (
+    instruction TEXT PRIMARY KEY,
+    amount TEXT NOT NULL,
+    totals TEXT NOT NULL,
+    nonce TEXT
+);
+CREATE TABLE nonces (nonce TEXT PRIMARY KEY, instruction TEXT);
+CREATE TABLE totals (
+    id TEXT PRIMARY KEY,
+    pending TEXT NOT NULL,
+    settled TEXT NOT NULL,
+    last_settled_at BIGINT
+);
+CREATE TABLE settlements (
+    total TEXT NOT NULL,
+    settled_at BIGINT NOT NULL,
+    cumulative TEXT NOT NULL,
+    PRIMARY KEY (total, settled_at)
+)
+"""
+
+# Step n takes a store from format n to n + 1. A released step never changes.
+_STEPS = (_FORMAT_1,)
+
+FORMAT = len(_STEPS)
+
+
+def migrate(database: Database) -> None:
+    """Bring a store to the current format, or refuse it untouched."""
+    with database.transaction():
+        found = _format_of(database)
+        if found > FORMAT:
+            raise StoreError(
+                f"the store {database.name} has format {found}, and this version reads up to"
+                f" {FORMAT}: upgrade canton-mandate"
+            )
+        for version, step in enumerate(_STEPS[found:], found + 1):
+            for statement in step.split(";"):
+                database.execute(statement)
+            database.execute("DELETE FROM facts WHERE name = 'format'")
+            database.execute("INSERT INTO facts VALUES ('format', ?)", str(version))
+    database.tune()
+
+
+def _format_of(database: Database) -> int:
+    if not (tables := database.tables()):
+        return 0
+    row = "facts" in tables and database.one("SELECT value FROM facts WHERE name = 'format'")
+    if not row:
+        raise StoreError(f"{database.name} is another program's database")
+    return int(row[0])

@@ -1,0 +1,52 @@
+"""Verdicts with their evidence. A stored verdict never changes."""
+
+from dataclasses import dataclass
+from hashlib import sha256
+
+from validator.rules import Reason
+from validator.store.database import Table
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class StoredVerdict:
+    instruction: str
+    reason: Reason | None
+    judged_at: int
+    valid_until: int | None
+    record: str
+    """A case for `canton-mandate check`, whose `expect` is the verdict."""
+
+    @property
+    def hash(self) -> str:
+        """What the ledger keeps of it."""
+        return sha256(b"canton-mandate/verdict/v1" + self.record.encode()).hexdigest()
+
+
+class Verdicts(Table):
+    def put(self, verdict: StoredVerdict) -> None:
+        self._db.execute(
+            "INSERT INTO verdicts VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
+            verdict.hash,
+            verdict.instruction,
+            verdict.reason and verdict.reason.value,
+            verdict.judged_at,
+            verdict.valid_until,
+            verdict.record,
+        )
+
+    def get(self, hash: str | None) -> StoredVerdict | None:
+        row = hash and self._db.one(
+            "SELECT instruction, reason, judged_at, valid_until, record FROM verdicts"
+            " WHERE hash = ?",
+            hash,
+        )
+        if not row:
+            return None
+        instruction, reason, judged_at, valid_until, record = row
+        return StoredVerdict(
+            instruction=instruction,
+            reason=Reason(reason) if reason else None,
+            judged_at=judged_at,
+            valid_until=valid_until,
+            record=record,
+        )
