@@ -1,0 +1,13 @@
+"""The daemon, and the way of one instruction through it.
+
+    ledger stream -> follow -> gather -> judge, reserve -> submit -> ledger stream -> settle
+
+`follow` records the ledger in the store, `gather` fetches evidence, `decide` judges and reserves
+in one transaction, and `daemon` sequences them. `cases` runs the same judging offline.
+"""
+
+from validator.certifier.daemon import Certifier
+from validator.certifier.follow import HistoryError
+from validator.certifier.settings import Settings, SettingsError, load_settings
+
+__all__ = ["Certifier", "HistoryError", "Settings", "SettingsError", "load_settings"]

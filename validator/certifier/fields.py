@@ -1,0 +1,64 @@
+"""The parts that settings and cases share."""
+
+from typing import Annotated
+
+from pydantic import BeforeValidator, Field
+
+from resolvers.settings import Section
+from validator.mandates import Instrument
+from validator.mandates.dids import parse_did, parse_party
+from validator.mandates.forms import parse_bytes32, parse_text, parse_u128
+from validator.rules import IssuerKeyLimit, Policy, Profile
+
+Text = Annotated[str, BeforeValidator(parse_text)]
+Did = Annotated[str, BeforeValidator(parse_did)]
+Party = Annotated[str, BeforeValidator(parse_party)]
+Units = Annotated[int, BeforeValidator(parse_u128)]
+Bytes32 = Annotated[bytes, BeforeValidator(parse_bytes32)]
+Method = Annotated[str, Field(pattern=r"^[a-z0-9]+$")]
+Namespace = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+$")]
+
+_TEN_YEARS = 10 * 366 * 86_400
+
+
+class InstrumentId(Section):
+    admin: Party
+    id: Text
+
+    @property
+    def instrument(self) -> Instrument:
+        return Instrument(self.admin, self.id)
+
+
+class IssuerKeyLimitSettings(Section):
+    amount: Units
+    period_seconds: int = Field(gt=0, le=_TEN_YEARS)
+
+
+class RegistrySettings(Section):
+    chain: str = Field(pattern=r"^[-a-z0-9]{3,8}:[-_a-zA-Z0-9]{1,128}$")
+    """This network's CAIP-2 id, which a delegation must list."""
+    profile: Profile = Profile.STRICT
+    did_methods: frozenset[Method] = frozenset({"key"})
+    trusted_namespaces: frozenset[Namespace] | None = None
+    """Where a hint is enough for a DID that is not enrolled. Default: the participant's own."""
+    trusted_issuers: frozenset[Did] = frozenset()
+    issuer_key_limit: IssuerKeyLimitSettings | None = None
+
+    def namespaces(self, own: str | None) -> frozenset[str]:
+        if self.trusted_namespaces is not None:
+            return self.trusted_namespaces
+        return frozenset([own] if own else [])
+
+    def policy(self, decimals: int, id_hash: bytes | None, namespace: str | None = None) -> Policy:
+        limit = self.issuer_key_limit
+        return Policy(
+            chain=self.chain,
+            profile=self.profile,
+            decimals=decimals,
+            instrument_id_hash=id_hash,
+            did_methods=self.did_methods,
+            trusted_namespaces=self.namespaces(namespace),
+            trusted_issuers=self.trusted_issuers,
+            issuer_key_limit=IssuerKeyLimit(limit.amount, limit.period_seconds) if limit else None,
+        )

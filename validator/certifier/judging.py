@@ -1,0 +1,91 @@
+"""Judging against the store. The daemon and `check` both come through here."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+from validator.certifier.gather import Gathered
+from validator.mandates import AgentMeta, Bundle, Cart, Intent, Malformed
+from validator.mandates.dids import canonical_did
+from validator.rules import (
+    Evidence,
+    Policy,
+    Stage,
+    Total,
+    Transfer,
+    Verdict,
+    Wanted,
+    check_limits,
+    judge,
+)
+from validator.store import Transaction
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Question:
+    transfer: Transfer
+    gathered: Gathered
+    policy: Policy
+    now: int
+    stage: Stage = Stage.NEW
+
+
+@dataclass(frozen=True, slots=True)
+class Judgement:
+    """A verdict, and everything that it was made from."""
+
+    question: Question
+    verdict: Verdict
+    evidence: Evidence
+    spent: dict[Total, int]
+    """What counted against each limit."""
+    taken_nonce: bytes | None
+    """The cart's nonce, if it was taken already."""
+
+
+def ask(tx: Transaction, question: Question) -> Judgement | Wanted:
+    """Judge, and change nothing."""
+    evidence = _evidence(tx, question)
+    verdict = judge(question.transfer, evidence, question.policy, question.now, question.stage)
+    if isinstance(verdict, Wanted):
+        return verdict
+    if question.stage is not Stage.NEW or not verdict.reservation:
+        return Judgement(question, verdict, evidence, {}, None)
+    nonce = verdict.reservation.nonce
+    taken_nonce = nonce if nonce and tx.totals.is_taken(nonce) else None
+    spent = {
+        limit.total: tx.totals.spending(limit.total.id, question.now, limit.period).counted
+        for limit in verdict.limits
+    }
+    verdict = check_limits(verdict, nonce_taken=bool(taken_nonce), spent=spent)
+    return Judgement(question, verdict, evidence, spent, taken_nonce)
+
+
+def _evidence(tx: Transaction, question: Question) -> Evidence:
+    """What the store knows about everyone and everything that the payment names."""
+    dids, roots = _named(question)
+    if sender := tx.enrolments.of_party(question.transfer.sender):
+        dids.update(filter(None, [sender.did, sender.controller]))
+    return Evidence(
+        enrolments=tuple(tx.enrolments.of_dids(dids)),
+        revocations=tx.revocations.among({*map(canonical_did, dids), *roots}),
+        identities=question.gathered.identities,
+        bundle=question.gathered.bundle,
+    )
+
+
+def _named(question: Question) -> tuple[set[str], set[str]]:
+    """The DIDs and roots in the meta and the bundle. Refusing malformed ones is for the rules."""
+    try:
+        meta = AgentMeta.parse(question.transfer.meta)
+    except Malformed:
+        return set(), set()
+    dids = [meta.principal_did, meta.controller_did, meta.mandate_issuer]
+    roots = [meta.delegation_root, meta.intent_mandate_root, meta.cart_mandate_root]
+    if isinstance(question.gathered.bundle, bytes):
+        with suppress(Malformed):
+            bundle = Bundle.parse(question.gathered.bundle)
+            with suppress(Malformed):
+                dids.append(bundle.body(Cart).counterparty_did)
+            if signature := bundle.signature(Intent):
+                dids.append(signature.signer)
+    return set(filter(None, dids)), {root.hex() for root in roots if root}
