@@ -1,0 +1,26 @@
+"""The `canton-mandate` command: argument parsing and printing only.
+
+Each command imports what it needs when it runs, so that `--help` answers at once.
+"""
+
+import os
+
+import typer
+
+from validator.cli import certifier, check, enrolment, sandbox
+
+app = typer.Typer(
+    help="Certify agents' payments on Canton against their mandates.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+for _module in certifier, enrolment, check, sandbox:
+    app.add_typer(_module.commands)
+
+
+def main() -> None:
+    # gRPC's own log lines repeat what our errors say, at length.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    app(prog_name="canton-mandate")

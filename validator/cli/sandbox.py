@@ -1,0 +1,83 @@
+"""Commands for trying things out."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from validator.cli.common import REFUSED, fail, run, say, until_stopped
+
+commands = typer.Typer()
+
+_MAX_DAR_BYTES = 32 * 1024 * 1024
+
+
+@commands.command()
+def sandbox(
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 6865,
+    finality: Annotated[
+        float, typer.Option(min=0, metavar="SECONDS", help="How long each command takes.")
+    ] = 0,
+) -> None:
+    """Serve a simulated ledger on loopback. It forgets everything when stopped."""
+
+    async def serve() -> None:
+        import asyncio
+
+        from validator.sandbox import Simulator
+
+        async with Simulator(port, finality=finality) as simulator:
+            say(f"The simulator (not Canton) is listening on {simulator.address}")
+            await asyncio.Event().wait()
+
+    run(until_stopped(serve()))
+
+
+@commands.command()
+def demo(
+    ledger: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Play on this Canton participant.")
+    ] = None,
+    dar: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Upload the reference token to it first.")
+    ] = None,
+) -> None:
+    """Watch an agent pay within its mandate, and fail to pay beyond it."""
+    from validator.files import naming, read_bytes
+    from validator.ledger.settings import parse_address
+    from validator.sandbox.demo import Attempt, DemoError, Heading, play
+
+    if dar and not ledger:
+        fail("--dar needs --ledger: the simulator runs no Daml")
+
+    async def show() -> bool:
+        with naming("--ledger"):
+            address = ledger and parse_address(ledger)
+        with naming(dar):
+            package = read_bytes(dar, limit=_MAX_DAR_BYTES) if dar else None
+        as_expected = True
+        async for line in play(address, package):
+            if isinstance(line, Heading):
+                say()
+                say(line.text, bold=True)
+                continue
+            if isinstance(line, Attempt):
+                payment = line.payment
+                say(f"  {line.story:<30}{line.amount:>12}  ", nl=False)
+                ending = " ".join(filter(None, [payment.state, payment.reason_code]))
+                say(ending, fg="red" if payment.reason else "green")
+                if payment.reason:
+                    say(f"      {payment.reason.partition(': ')[2]}", dim=True)
+            else:
+                say(f"  {line.name:<30}{line.value:>12}")
+            if not line.as_expected:
+                as_expected = False
+                say("      ^ this is not what should have happened", fg="red", bold=True)
+        return as_expected
+
+    try:
+        as_expected = run(show())
+    except DemoError as error:
+        fail(error)
+    if not as_expected:
+        fail("the demo did not go as expected", REFUSED)

@@ -1,0 +1,245 @@
+"""The demo: a person gives an agent a budget, and the agent pays, honestly and otherwise.
+
+Each outcome is read from the ledger, with the real daemon running in a process of its own.
+"""
+
+import asyncio
+import os
+import secrets
+import sys
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from resolvers import Resolver, ipfs
+from validator.certifier import Settings, load_settings
+from validator.certifier.enrol import Registrar
+from validator.certifier.settings import ENVIRONMENT_PREFIX
+from validator.ledger import Ledger, LedgerSettings, ReferenceToken
+from validator.mandates import Timestamp, party_hint
+from validator.mandates.times import DAY
+from validator.rules import Reason, Requirement
+from validator.rules.limits import intent_total, principal_total
+from validator.sandbox.server import Simulator
+from validator.store import Store
+from validator.wallet import (
+    Key,
+    Mandate,
+    Payment,
+    PaymentState,
+    Signed,
+    Wallet,
+    from_units,
+    sign_cart,
+    sign_delegation,
+    sign_intent,
+    to_units,
+)
+
+_CHAIN = "canton:demo"
+_DECIMALS = 2
+_VERDICT_SECONDS = 60
+
+
+class DemoError(Exception):
+    """The story could not be played to its end."""
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+
+
+@dataclass(frozen=True)
+class Fact:
+    name: str
+    value: str
+    as_expected: bool = True
+
+
+@dataclass(frozen=True)
+class Attempt:
+    story: str
+    amount: str
+    payment: Payment
+    as_expected: bool
+
+
+Line = Heading | Fact | Attempt
+
+
+def _units(amount: str) -> int:
+    return to_units(amount, _DECIMALS)
+
+
+def _shown(units: int) -> str:
+    return f"{from_units(units, _DECIMALS)} USDX"
+
+
+async def play(address: str | None = None, dar: bytes | None = None) -> AsyncIterator[Line]:
+    """Play on the ledger at `address`, or on a simulator."""
+    async with AsyncExitStack() as stack:
+        where = f"the ledger at {address}" if address else "a simulated ledger"
+        address = address or (await stack.enter_async_context(Simulator())).address
+        ledger = await stack.enter_async_context(Ledger(LedgerSettings(address=address)))
+        if dar:
+            await ledger.upload(dar)
+        admin = await ledger.allocate_party(f"registry-{secrets.token_hex(4)}")
+        config = _write_config(Path(stack.enter_context(TemporaryDirectory())), address, admin)
+        settings = load_settings(config, {})
+        store = stack.enter_context(Store(settings.store.url))
+        await stack.enter_async_context(_daemon(config))
+        yield Heading(f"An agent gets a budget, on {where}")
+        async for line in _Story(settings, ledger, store).tell():
+            yield line
+
+
+def _write_config(folder: Path, address: str, admin: str) -> Path:
+    config = folder / "validator.toml"
+    config.write_text(
+        f'ledger.address = "{address}"\n'
+        f'registry.chain = "{_CHAIN}"\n'
+        'certifier.log_level = "error"\n'
+        f'instruments = [{{admin = "{admin}", id = "USDX", decimals = {_DECIMALS}}}]\n'
+    )
+    return config
+
+
+@asynccontextmanager
+async def _daemon(config: Path) -> AsyncIterator[None]:
+    # The user's own overrides must not point this daemon at their store or ledger.
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(ENVIRONMENT_PREFIX)}
+    command = sys.executable, "-m", "validator", "run", "--config", str(config)
+    process = await asyncio.create_subprocess_exec(*command, env=environment)
+    try:
+        yield
+    finally:
+        if process.returncode is None:
+            process.terminate()
+        await process.wait()
+
+
+class _Story:
+    def __init__(self, settings: Settings, ledger: Ledger, store: Store) -> None:
+        self._settings, self._ledger, self._store = settings, ledger, store
+        self._token = ReferenceToken(ledger, settings.instruments[0].instrument, _DECIMALS)
+        self._owner, self._agent, self._shop = Key.generate(), Key.generate(), Key.generate()
+        self._now = datetime.now(UTC)
+        self._delegation = sign_delegation(
+            self._owner,
+            agent=self._agent.did,
+            chain=_CHAIN,
+            max_per_transaction=_units("50"),
+            max_daily_spend=_units("120"),
+        )
+        self._intent = sign_intent(
+            self._owner,
+            agent=self._agent.did,
+            description="Market data for the weekly report",
+            max_amount=_units("200"),
+            instrument=self._token.instrument,
+            valid_from=self._now - timedelta(hours=1),
+            valid_until=self._now + timedelta(days=7),
+        )
+
+    async def tell(self) -> AsyncIterator[Line]:
+        agent, shop, stranger = await self._set_up()
+        delegation, intent = self._delegation.body, self._intent.body
+        yield Fact("The agent holds", _shown(await agent.balance()))
+        yield Fact("Its owner allows, per payment", _shown(delegation.max_per_transaction))
+        yield Fact("in any 24 hours", _shown(delegation.max_daily_spend))
+        yield Fact("on market data this week", _shown(intent.max_amount))
+
+        async def pay(
+            story: str, to: Wallet, amount: str, mandate: Mandate | None, expected: Reason | None
+        ) -> Attempt:
+            payment = await agent.pay(to.party, _units(amount), mandate)
+            try:
+                state = await asyncio.wait_for(payment.outcome(), _VERDICT_SECONDS)
+            except TimeoutError:
+                raise DemoError(f"the certifier gave no verdict in {_VERDICT_SECONDS} s") from None
+            ending = PaymentState.REJECTED if expected else PaymentState.SETTLED
+            as_expected = (state, payment.reason_code) == (ending, expected)
+            return Attempt(story, _shown(_units(amount)), payment, as_expected)
+
+        yield Heading("It pays as it was told")
+        first = self._mandate("19.99")
+        yield await pay("Buys today's prices", shop, "19.99", first, None)
+        yield await pay("Buys a year of history", shop, "45", self._mandate("45"), None)
+
+        yield Heading("It tries what it may not")
+        over, forged = self._mandate("75"), self._mandate("30", forged=True)
+        for story, receiver, amount, mandate, reason in (
+            ("Goes over its limit", shop, "75", over, Reason.PER_TRANSACTION_EXCEEDED),
+            ("Replays the first cart", shop, "19.99", first, Reason.NONCE_REPLAYED),
+            ("Forges its owner's signature", shop, "30", forged, Reason.SIGNATURE_INVALID),
+            (
+                "Redirects a payment",
+                stranger,
+                "10",
+                self._mandate("10"),
+                Reason.COUNTERPARTY_MISMATCH,
+            ),
+            ("Leaves the mandate out", stranger, "400", None, Reason.MANDATE_REQUIRED),
+        ):
+            yield await pay(story, receiver, amount, mandate, reason)
+
+        yield Heading("Where the money is")
+        today, in_all = await self._spent()
+        for name, units, expected in (
+            ("Agent", await agent.balance(), "435.01"),
+            ("Shop", await shop.balance(), "64.99"),
+            ("Stranger", await stranger.balance(), "0"),
+            ("Budget left for 24 hours", delegation.max_daily_spend - today, "55.01"),
+            ("Budget left for market data", intent.max_amount - in_all, "135.01"),
+        ):
+            yield Fact(name, _shown(units), units == _units(expected))
+
+    async def _set_up(self) -> list[Wallet]:
+        ledger = self._ledger
+        async with Resolver(self._settings.resolvers) as resolver:
+            registrar = Registrar(
+                self._settings, ledger=ledger, store=self._store, resolver=resolver
+            )
+            enrolment = await registrar.enroll(
+                self._agent.did, controller=self._owner.did, requires=[Requirement.CART]
+            )
+        shop = await ledger.allocate_party(party_hint(self._shop.did))
+        stranger = await ledger.allocate_party(f"stranger-{secrets.token_hex(4)}")
+        await asyncio.gather(
+            self._token.mint(enrolment.party, "500"),
+            self._token.preapprove(shop),
+            self._token.preapprove(stranger),
+        )
+        parties = enrolment.party, shop, stranger
+        return [Wallet(ledger, party, self._token, publish=self._hand_in) for party in parties]
+
+    async def _hand_in(self, bundle: bytes) -> str:
+        uri = ipfs.uri_of(bundle)
+        await self._store.run(lambda tx: tx.bundles.put(uri, bundle))
+        return uri
+
+    def _mandate(self, amount: str, *, forged: bool = False) -> Mandate:
+        cart = sign_cart(
+            self._agent,
+            intent=self._intent.body,
+            payee=self._shop.did,
+            total_amount=_units(amount),
+            expires_at=self._now + timedelta(hours=1),
+        )
+        if forged:
+            cart = Signed(cart.body, replace(cart.signature, signer=self._owner.did))
+        return Mandate(self._agent.did, self._delegation, self._intent, cart)
+
+    async def _spent(self) -> tuple[int, int]:
+        now = Timestamp.at(self._now).instant
+        daily, budget = principal_total(self._agent.did), intent_total(self._intent.body.root)
+        return await self._store.run(
+            lambda tx: (
+                tx.totals.spending(daily.id, now, DAY).counted,
+                tx.totals.spending(budget.id, now, None).counted,
+            )
+        )

@@ -1,0 +1,183 @@
+"""Daml's ledger model: who may create and exercise, who sees what, and what is consumed."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from validator.ledger.values import Choice, Name, Record, archive
+from validator.mandates import Timestamp
+from validator.sandbox.errors import Failure, daml_failure
+
+Payload = dict[str, Any]
+Parties = Callable[[Payload], Iterable[str]]
+
+
+@dataclass(frozen=True)
+class Handler:
+    choice: Choice
+    controllers: Callable[[Payload, Payload], Iterable[str]]
+    """From the contract's payload and the choice's argument."""
+    body: Callable[[Scope, Contract, Payload], Any]
+    consuming: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Template:
+    record: Record
+    signatories: Parties
+    observers: Parties = lambda _: ()
+    prepare: Callable[[Payload], Payload] = lambda payload: payload
+    """Checks a new contract's payload, and writes its decimals as the ledger does."""
+    views: Mapping[Name, tuple[Record, Callable[[Payload], Payload]]] = field(default_factory=dict)
+    handlers: tuple[Handler, ...] = ()
+
+    def handler(self, owner: Name, choice: str) -> Handler:
+        archiving = Handler(archive(self.record), lambda this, _: self.signatories(this), _nothing)
+        for handler in (*self.handlers, archiving):
+            if (handler.choice.owner, handler.choice.name) == (owner, choice):
+                return handler
+        if owner != self.record.name and owner not in self.views:
+            raise Failure("WRONGLY_TYPED_CONTRACT", f"the contract is no {owner.entity}")
+        raise Failure("COMMAND_PREPROCESSING_FAILED", f"unknown choice {choice}")
+
+
+def _nothing(*_: object) -> None:
+    return None
+
+
+@dataclass(slots=True)
+class Contract:
+    id: str
+    template: Template
+    payload: Payload
+    signatories: frozenset[str]
+    stakeholders: frozenset[str]
+    created_at: int
+    node_id: int
+    offset: int = 0
+    archived_at: int | None = None
+
+    @property
+    def blob(self) -> bytes:
+        """What discloses it."""
+        return b"simulated " + self.id.encode()
+
+
+@dataclass(slots=True)
+class Node:
+    """A create, or with a handler, an exercise."""
+
+    id: int
+    contract: Contract
+    witnesses: frozenset[str]
+    handler: Handler | None = None
+    actors: frozenset[str] = frozenset()
+    argument: Payload | None = None
+    result: Any = None
+    last_descendant: int = 0
+
+
+@dataclass
+class Draft:
+    """A transaction being interpreted."""
+
+    now: int
+    look_up: Callable[[str], Contract | None]
+    """The active contracts that the submitters can see."""
+    nodes: list[Node] = field(default_factory=list)
+    node_count: int = 0
+    created: dict[str, Contract] = field(default_factory=dict)
+    inputs: dict[str, Contract] = field(default_factory=dict)
+    consumed: dict[str, Contract] = field(default_factory=dict)
+
+    def next_node(self) -> int:
+        self.node_count += 1
+        return self.node_count - 1
+
+    def contract(self, id: str) -> Contract:
+        if id in self.consumed:
+            raise Failure("CONTRACT_NOT_ACTIVE", f"Contract {id} was consumed", contract=id)
+        if id in self.created:
+            return self.created[id]
+        if not (contract := self.look_up(id)):
+            text = f"Contract could not be found with id {id}"
+            raise Failure("CONTRACT_NOT_FOUND", text, contract=id)
+        self.inputs[id] = contract
+        return contract
+
+
+@dataclass(frozen=True)
+class Scope:
+    """Where a command or a choice's body runs: with whose authority, and seen by whom."""
+
+    draft: Draft
+    authorizers: frozenset[str]
+    witnesses: frozenset[str] = frozenset()
+
+    def create(self, template: Template, /, **payload: Any) -> str:
+        payload = template.prepare(payload)
+        signatories = frozenset(template.signatories(payload))
+        self._authorize(signatories)
+        contract = Contract(
+            id="00" + secrets.token_hex(68),
+            template=template,
+            payload=payload,
+            signatories=signatories,
+            stakeholders=signatories.union(template.observers(payload)),
+            created_at=self.draft.now,
+            node_id=self.draft.next_node(),
+        )
+        self.draft.created[contract.id] = contract
+        self.draft.nodes.append(
+            Node(contract.node_id, contract, self.witnesses | contract.stakeholders)
+        )
+        return contract.id
+
+    def fetch(self, id: str, template: Template) -> Payload:
+        contract = self.draft.contract(id)
+        if contract.template is not template:
+            raise Failure("WRONGLY_TYPED_CONTRACT", f"{id} is no {template.record.name.entity}")
+        if not contract.stakeholders & self.authorizers:
+            self._authorize(contract.stakeholders)
+        self.draft.next_node()
+        return contract.payload
+
+    def exercise(self, id: str, owner: Name, choice: str, argument: Payload) -> Any:
+        contract = self.draft.contract(id)
+        handler = contract.template.handler(owner, choice)
+        actors = frozenset(handler.controllers(contract.payload, argument))
+        self._authorize(actors)
+        informees = contract.stakeholders if handler.consuming else contract.signatories
+        witnesses = self.witnesses | informees | actors
+        node = Node(self.draft.next_node(), contract, witnesses, handler, actors, argument)
+        self.draft.nodes.append(node)
+        if handler.consuming:
+            self.draft.consumed[id] = contract
+        inner = Scope(self.draft, contract.signatories | actors, witnesses)
+        node.result = handler.body(inner, contract, argument)
+        node.last_descendant = self.draft.node_count - 1
+        return node.result
+
+    def archive(self, id: str) -> None:
+        self.exercise(id, self.draft.contract(id).template.record.name, "Archive", {})
+
+    def require_before(self, name: str, deadline: int) -> None:
+        """Daml's `assertWithinDeadline`."""
+        if self.draft.now >= deadline:
+            text = f"Ledger time is at or past deadline '{name}' at {Timestamp.at(deadline)}"
+            raise daml_failure("stdlib.daml.com/deadline-exceeded", text)
+
+    def require_reached(self, name: str, deadline: int) -> None:
+        """Daml's `assertDeadlineExceeded`."""
+        if self.draft.now < deadline:
+            text = f"Ledger time is strictly before deadline '{name}' at {Timestamp.at(deadline)}"
+            raise daml_failure("stdlib.daml.com/deadline-not-exceeded", text)
+
+    def _authorize(self, required: frozenset[str]) -> None:
+        if not required <= self.authorizers:
+            needs, has = ",".join(sorted(required)), ",".join(sorted(self.authorizers))
+            text = f"Interpretation error: requires authorizers {needs}, but only {has} were given"
+            raise Failure("DAML_AUTHORIZATION_ERROR", text)

@@ -1,0 +1,177 @@
+"""The simulated participant's state: parties, contracts, the log of updates, and the time."""
+
+from __future__ import annotations
+
+import asyncio
+import re
+import secrets
+import time
+from bisect import bisect_right
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from validator.ledger.values import Unreadable
+from validator.sandbox.engine import Contract, Draft, Node, Scope
+from validator.sandbox.errors import Failure
+from validator.sandbox.packages import name_of, template_of
+
+if TYPE_CHECKING:
+    from validator.ledger.protos import api
+
+_HINT = re.compile(r"(?!.*::)[A-Za-z0-9:_ -]{1,185}")
+_COMMAND_ID = re.compile(r"[A-Za-z0-9#:_/. -]{1,255}")
+# Canton's offsets have gaps too, so no client may count on them.
+_OFFSET_STEP = 3
+
+
+@dataclass(slots=True, kw_only=True)
+class Entry:
+    """A transaction, or with no nodes, a checkpoint."""
+
+    offset: int
+    record_time: int
+    effective_at: int = 0
+    id: str = ""
+    command_id: str = ""
+    submitters: frozenset[str] = frozenset()
+    nodes: list[Node] = field(default_factory=list)
+
+
+class Participant:
+    def __init__(self) -> None:
+        self.namespace = "1220" + secrets.token_hex(32)
+        self.synchronizer = "simulator::1220" + secrets.token_hex(32)
+        self.parties: set[str] = set()
+        self.contracts: dict[str, Contract] = {}
+        self.log: list[Entry] = []
+        self.end = 0
+        self.pruned_up_to = 0
+        self.clock_lead = 0
+        self.changed = asyncio.Event()
+        """Set, and replaced, whenever streams have something to look at."""
+        self._last_time = 0
+        self._accepted: dict[object, int] = {}
+        self._in_flight: set[object] = set()
+
+    def now(self) -> int:
+        self._last_time = max(self._last_time + 1, time.time_ns() // 1000 + self.clock_lead)
+        return self._last_time
+
+    def notify(self) -> None:
+        self.changed.set()
+        self.changed = asyncio.Event()
+
+    def allocate(self, hint: str) -> str:
+        hint = hint or f"party-{secrets.token_hex(8)}"
+        if not _HINT.fullmatch(hint):
+            raise Failure("INVALID_ARGUMENT", "the party hint has a character that is not allowed")
+        if (party := f"{hint}::{self.namespace}") in self.parties:
+            raise Failure("INVALID_ARGUMENT", f"Party already exists: party {party}")
+        self.parties.add(party)
+        self.end += _OFFSET_STEP
+        return party
+
+    def checkpoint(self) -> None:
+        self.end += _OFFSET_STEP
+        self.log.append(Entry(offset=self.end, record_time=self.now()))
+        self.notify()
+
+    def check_offset(self, offset: int) -> None:
+        if offset > self.end:
+            text = f"Offset ({offset}) is after ledger end ({self.end})"
+            raise Failure("OFFSET_AFTER_LEDGER_END", text)
+        if offset < self.pruned_up_to:
+            text = f"The request precedes pruned offset {self.pruned_up_to}"
+            earliest = str(self.pruned_up_to)
+            raise Failure("PARTICIPANT_PRUNED_DATA_ACCESSED", text, earliest_offset=earliest)
+
+    def entry_after(self, offset: int) -> Entry | None:
+        place = bisect_right(self.log, offset, key=lambda entry: entry.offset)
+        return self.log[place] if place < len(self.log) else None
+
+    async def submit(self, commands: api.Commands, finality: float) -> Entry:
+        """As in Canton, interpretation comes before deduplication, and conflicts come last."""
+        submitters = frozenset(commands.act_as)
+        if not _COMMAND_ID.fullmatch(commands.command_id):
+            raise Failure("INVALID_FIELD", "Invalid field command_id")
+        draft = self._interpret(commands)
+        if not submitters <= self.parties:
+            raise Failure("UNKNOWN_SUBMITTERS", "The submitters are not known on any synchronizer.")
+        if any(not node.witnesses <= self.parties for node in draft.nodes):
+            raise Failure("UNKNOWN_INFORMEES", "An informee is not known on any synchronizer.")
+        change = commands.user_id, submitters, commands.command_id
+        if change in self._accepted:
+            offset = str(self._accepted[change])
+            text = "Command submission already exists."
+            raise Failure("DUPLICATE_COMMAND", text, completion_offset=offset)
+        if change in self._in_flight:
+            raise Failure("SUBMISSION_ALREADY_IN_FLIGHT", "The submission is already in-flight")
+
+        self._in_flight.add(change)
+        try:
+            if finality:
+                await asyncio.sleep(finality)
+            entry = self._commit(draft, commands.command_id, submitters)
+        finally:
+            self._in_flight.remove(change)
+        self._accepted[change] = entry.offset
+        return entry
+
+    def _interpret(self, commands: api.Commands) -> Draft:
+        readers = {*commands.act_as, *commands.read_as}
+        blobs = {each.created_event_blob for each in commands.disclosed_contracts}
+
+        def look_up(id: str) -> Contract | None:
+            contract = self.contracts.get(id)
+            visible = contract and (contract.stakeholders & readers or contract.blob in blobs)
+            return contract if contract and visible and not contract.archived_at else None
+
+        scope = Scope(Draft(self.now(), look_up), frozenset(commands.act_as))
+        if not commands.commands:
+            raise Failure("INVALID_ARGUMENT", "there are no commands")
+        try:
+            for command in commands.commands:
+                _run(scope, command)
+        except Unreadable as error:
+            raise Failure("COMMAND_PREPROCESSING_FAILED", str(error)) from None
+        return scope.draft
+
+    def _commit(self, draft: Draft, command_id: str, submitters: frozenset[str]) -> Entry:
+        for id, contract in draft.inputs.items():
+            if contract.archived_at:
+                text = "Rejected transaction is referring to inactive contracts"
+                raise Failure("LOCAL_VERDICT_INACTIVE_CONTRACTS", text, contract=id)
+        self.end += _OFFSET_STEP
+        for contract in draft.created.values():
+            contract.offset = self.end
+        self.contracts.update(draft.created)
+        for contract in draft.consumed.values():
+            contract.archived_at = self.end
+        entry = Entry(
+            offset=self.end,
+            record_time=self.now(),
+            effective_at=draft.now,
+            id="1220" + secrets.token_hex(32),
+            command_id=command_id,
+            submitters=submitters,
+            nodes=draft.nodes,
+        )
+        self.log.append(entry)
+        self.notify()
+        return entry
+
+
+def _run(scope: Scope, command: api.Command) -> None:
+    kind = command.WhichOneof("command")
+    if kind not in ("create", "exercise", "create_and_exercise"):
+        raise Failure("INVALID_ARGUMENT", f"the simulator has no {kind} command")
+    fields = getattr(command, kind)
+    owner = name_of(fields.template_id)
+    if kind == "exercise":
+        id = fields.contract_id
+    else:
+        template = template_of(fields.template_id)
+        id = scope.create(template, **template.record.read_fields(fields.create_arguments))
+    if kind != "create":
+        choice = scope.draft.contract(id).template.handler(owner, fields.choice).choice
+        scope.exercise(id, owner, fields.choice, choice.argument.read(fields.choice_argument))

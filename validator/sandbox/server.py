@@ -1,0 +1,113 @@
+"""The simulator as its users see it: a server on loopback, and the faults that it can show."""
+
+from collections.abc import AsyncIterator, Callable, Iterator
+from datetime import datetime, timedelta
+from typing import Any, Self
+
+import grpc
+from google.protobuf import message_factory
+from google.protobuf.descriptor import MethodDescriptor
+
+from validator.ledger import protos
+from validator.mandates import Timestamp
+from validator.sandbox.errors import Failure
+from validator.sandbox.participant import Participant
+from validator.sandbox.services import Faults, Services
+
+_OPTIONS = (
+    ("grpc.max_receive_message_length", 10 * 1024 * 1024),  # Canton's default.
+    ("grpc.so_reuseport", 0),
+    ("grpc.http2.min_ping_interval_without_data_ms", 10_000),
+    ("grpc.server.max_pending_requests", 100_000),
+    ("grpc.server.max_pending_requests_hard_limit", 100_000),
+)
+
+
+class Simulator:
+    """An async context manager. It serves the Ledger API and the Admin API's time on one port."""
+
+    def __init__(self, port: int = 0, *, finality: float = 0) -> None:
+        self._port = port
+        self._participant = Participant()
+        self._faults = Faults(finality)
+
+    @property
+    def address(self) -> str:
+        return f"127.0.0.1:{self._port}"
+
+    async def __aenter__(self) -> Self:
+        """Starts serving. Entering again after leaving serves the same ledger on the same port."""
+        handlers = list(rpc_handlers(Services(self._participant, self._faults)))
+        self._server = grpc.aio.server(handlers=handlers, options=_OPTIONS)
+        try:
+            self._port = self._server.add_insecure_port(self.address)
+        except RuntimeError:
+            raise OSError(f"cannot listen on {self.address}: is it in use?") from None
+        await self._server.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._server.stop(None)
+
+    def now(self) -> datetime:
+        return datetime.fromisoformat(Timestamp.at(self._participant.now()).text)
+
+    def advance(self, by: timedelta, *, announce: bool = True) -> None:
+        """Move the clock forward. Unless announced with a checkpoint, no stream learns of it."""
+        self._participant.clock_lead += by // timedelta(microseconds=1)
+        if announce:
+            self._participant.checkpoint()
+
+    def delay_finality(self, seconds: float) -> None:
+        """How long a command takes from now on, between interpretation and commit."""
+        self._faults.finality = seconds
+
+    def drop_answers(self, count: int) -> None:
+        """The next `count` transactions are committed, and their submitters told of a timeout."""
+        self._faults.answers_to_drop = count
+
+    def drop_streams(self) -> None:
+        self._faults.stream_drops += 1
+        self._participant.notify()
+
+    def prune(self) -> None:
+        """Make all history so far unreadable."""
+        self._participant.pruned_up_to = self._participant.end
+
+
+def rpc_handlers(services: object) -> Iterator[grpc.GenericRpcHandler]:
+    """Serve each method that `services` has under its gRPC name."""
+    for service in protos.services():
+        methods = {
+            method.name: _handler(method, getattr(services, method.name))
+            for method in service.methods
+            if hasattr(services, method.name)
+        }
+        yield grpc.method_handlers_generic_handler(service.full_name, methods)
+
+
+def _handler(method: MethodDescriptor, serve: Callable[[Any], Any]) -> Any:
+    request_type = message_factory.GetMessageClass(method.input_type)
+    response_type = message_factory.GetMessageClass(method.output_type)
+
+    async def once(request: object, context: grpc.aio.ServicerContext[Any, Any]) -> Any:
+        try:
+            return await serve(request)
+        except Failure as failure:
+            await failure.abort(context)
+
+    async def stream(
+        request: object, context: grpc.aio.ServicerContext[Any, Any]
+    ) -> AsyncIterator[Any]:
+        try:
+            async for response in serve(request):
+                yield response
+        except Failure as failure:
+            await failure.abort(context)
+
+    def serialize(fields: dict[str, Any]) -> bytes:
+        return response_type(**fields).SerializeToString()
+
+    if method.server_streaming:
+        return grpc.unary_stream_rpc_method_handler(stream, request_type.FromString, serialize)
+    return grpc.unary_unary_rpc_method_handler(once, request_type.FromString, serialize)

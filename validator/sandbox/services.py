@@ -1,0 +1,129 @@
+"""The Ledger API's methods, under their gRPC names. Each returns the fields of its response."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from validator.ledger.values import Message
+from validator.sandbox.errors import Failure
+from validator.sandbox.participant import Entry, Participant
+from validator.sandbox.projection import Projection, timestamp
+
+if TYPE_CHECKING:
+    from validator.ledger.protos import admin, api
+
+
+@dataclass
+class Faults:
+    finality: float = 0
+    answers_to_drop: int = 0
+    stream_drops: int = 0
+
+
+class Services:
+    def __init__(self, participant: Participant, faults: Faults) -> None:
+        self._participant = participant
+        self._faults = faults
+
+    async def GetLedgerApiVersion(self, _: Any) -> Message:
+        return {"version": "3.5-simulator", "features": {}}
+
+    async def GetParticipantId(self, _: Any) -> Message:
+        return {"participant_id": f"simulator::{self._participant.namespace}"}
+
+    async def AllocateParty(self, request: admin.AllocatePartyRequest) -> Message:
+        return {"party_details": _details(self._participant.allocate(request.party_id_hint))}
+
+    async def GetParties(self, request: admin.GetPartiesRequest) -> Message:
+        known = self._participant.parties.intersection(request.parties)
+        return {"party_details": [_details(party) for party in known]}
+
+    async def GetConnectedSynchronizers(self, request: Any) -> Message:
+        connected = {
+            "synchronizer_alias": "simulator",
+            "synchronizer_id": self._participant.synchronizer,
+            "permission": "PARTICIPANT_PERMISSION_SUBMISSION",
+        }
+        hosted = not request.party or request.party in self._participant.parties
+        return {"connected_synchronizers": [connected] if hosted else []}
+
+    async def GetLedgerEnd(self, _: Any) -> Message:
+        return {"offset": self._participant.end}
+
+    async def GetLatestPrunedOffsets(self, _: Any) -> Message:
+        return {"participant_pruned_up_to_inclusive": self._participant.pruned_up_to}
+
+    async def FetchTime(self, request: Any) -> Message:
+        if request.synchronizer.id != self._participant.synchronizer:
+            raise Failure("INVALID_ARGUMENT", "Synchronizer must be specified to lookup a time")
+        return {"timestamp": timestamp(self._participant.now())}
+
+    async def SubmitAndWait(self, request: api.SubmitAndWaitRequest) -> Message:
+        entry = await self._submit(request.commands)
+        return {"update_id": entry.id, "completion_offset": entry.offset}
+
+    async def SubmitAndWaitForTransaction(
+        self, request: api.SubmitAndWaitForTransactionRequest
+    ) -> Message:
+        shown = request.transaction_format
+        if not request.HasField("transaction_format"):
+            for party in (*request.commands.act_as, *request.commands.read_as):
+                shown.event_format.filters_by_party[party].SetInParent()
+        projection = Projection(shown.event_format, self._participant.synchronizer)
+        entry = await self._submit(request.commands)
+        return {"transaction": projection.transaction(entry, shown.transaction_shape)}
+
+    async def GetActiveContracts(
+        self, request: api.GetActiveContractsRequest
+    ) -> AsyncIterator[Message]:
+        projection = Projection(request.event_format, self._participant.synchronizer)
+        self._participant.check_offset(at := request.active_at_offset)
+        for contract in list(self._participant.contracts.values()):
+            is_active = contract.offset <= at < (contract.archived_at or at + 1)
+            if is_active and (active := projection.active(contract)):
+                yield {"active_contract": active}
+
+    async def GetUpdates(self, request: api.GetUpdatesRequest) -> AsyncIterator[Message]:
+        participant, shown = self._participant, request.update_format.include_transactions
+        projection = Projection(shown.event_format, participant.synchronizer)
+        until = request.end_inclusive if request.HasField("end_inclusive") else None
+        participant.check_offset(after := request.begin_exclusive)
+        participant.check_offset(after if until is None else until)
+        drops = self._faults.stream_drops
+        while drops == self._faults.stream_drops:
+            entry = participant.entry_after(after)
+            if until is not None and (not entry or entry.offset > until):
+                return
+            if not entry:
+                await participant.changed.wait()
+                continue
+            after = entry.offset
+            if not entry.nodes:
+                yield {"offset_checkpoint": self._checkpoint(entry)}
+            elif (transaction := projection.transaction(entry, shown.transaction_shape))["events"]:
+                yield {"transaction": transaction}
+        raise Failure("SERVICE_NOT_RUNNING", "The stream was dropped.")
+
+    def _checkpoint(self, entry: Entry) -> Message:
+        time = {
+            "synchronizer_id": self._participant.synchronizer,
+            "record_time": timestamp(entry.record_time),
+        }
+        return {"offset": entry.offset, "synchronizer_times": [time]}
+
+    async def _submit(self, commands: api.Commands) -> Entry:
+        submission = asyncio.create_task(self._participant.submit(commands, self._faults.finality))
+        submission.add_done_callback(lambda task: task.cancelled() or task.exception())
+        # A command that was received goes on, even if its client hangs up or dies.
+        entry = await asyncio.shield(submission)
+        if self._faults.answers_to_drop:
+            self._faults.answers_to_drop -= 1
+            raise Failure("REQUEST_TIME_OUT", "Timed out while awaiting a completion.")
+        return entry
+
+
+def _details(party: str) -> Message:
+    return {"party": party, "is_local": True, "local_metadata": {"resource_version": "0"}}

@@ -1,0 +1,162 @@
+"""Signing the three bodies, and putting them together for a payment."""
+
+import secrets
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from hashlib import sha256
+from typing import Any, Generic, TypeVar
+
+import rfc8785
+
+from validator.mandates import (
+    AgentMeta,
+    Cart,
+    Delegation,
+    Instrument,
+    Intent,
+    Malformed,
+    Signature,
+    Timestamp,
+)
+from validator.mandates.bodies import Body
+from validator.mandates.bundle import encode_bundle
+from validator.wallet.keys import Signer
+
+B = TypeVar("B", bound=Body)
+
+
+@dataclass(frozen=True)
+class Signed(Generic[B]):
+    body: B
+    signature: Signature
+
+
+def sign(signer: Signer, body: B) -> Signed[B]:
+    """Sign a body, unless a validator would find it malformed."""
+    body.from_json(body.to_json())
+    return Signed(body, Signature(signer.did, signer.sign(body.root)))
+
+
+def sign_delegation(
+    controller: Signer,
+    *,
+    agent: str,
+    chain: str,
+    max_per_transaction: int,
+    max_daily_spend: int,
+    valid_from: datetime | None = None,
+    valid_until: datetime | None = None,
+    operations: Iterable[str] = ("transfer",),
+    protocols: Iterable[str] = ("direct", "ap2", "x402"),
+) -> Signed[Delegation]:
+    """Let `agent` pay up to two ceilings, to anyone."""
+    delegation = Delegation(
+        principal_did=agent,
+        controller_did=controller.did,
+        max_per_transaction=max_per_transaction,
+        max_daily_spend=max_daily_spend,
+        allowed_operations=tuple(operations),
+        allowed_payment_protocols=tuple(protocols),
+        allowed_chains=(chain,),
+        time_bound_start=Timestamp.at(valid_from) if valid_from else None,
+        time_bound_end=Timestamp.at(valid_until) if valid_until else None,
+    )
+    return sign(controller, delegation)
+
+
+def sign_intent(
+    authority: Signer,
+    *,
+    agent: str,
+    description: str,
+    max_amount: int,
+    instrument: Instrument | bytes,
+    valid_from: datetime,
+    valid_until: datetime,
+    items: Sequence[Any] = (),
+) -> Signed[Intent]:
+    """Give `agent` a budget. For a registry that overrides the instrument's hash, pass the hash."""
+    intent = Intent(
+        principal_did=agent,
+        description=description,
+        item_set_root=_items_root(b"canton-mandate/item-set/v1", items),
+        max_amount=max_amount,
+        instrument_id_hash=instrument if isinstance(instrument, bytes) else instrument.id_hash,
+        valid_from=Timestamp.at(valid_from),
+        valid_until=Timestamp.at(valid_until),
+    )
+    return sign(authority, intent)
+
+
+def sign_cart(
+    issuer: Signer,
+    *,
+    intent: Intent,
+    payee: str,
+    total_amount: int,
+    expires_at: datetime,
+    items: Sequence[Any] = (),
+) -> Signed[Cart]:
+    """Fix one purchase from the DID `payee`. A cart pays once."""
+    cart = Cart(
+        intent_mandate_root=intent.root,
+        counterparty_did=payee,
+        cart_items_root=_items_root(b"canton-mandate/cart-items/v1", items),
+        total_amount=total_amount,
+        instrument_id_hash=intent.instrument_id_hash,
+        nonce=secrets.token_bytes(32),
+        expires_at=Timestamp.at(expires_at),
+    )
+    return sign(issuer, cart)
+
+
+def _items_root(tag: bytes, items: Sequence[Any]) -> bytes:
+    _refuse_floats(items)
+    try:
+        return sha256(tag + rfc8785.dumps(items)).digest()
+    except rfc8785.CanonicalizationError as error:
+        raise Malformed(f"items: {error}") from None
+
+
+def _refuse_floats(value: object) -> None:
+    if isinstance(value, float):
+        raise Malformed(f"items: {value} is a float; write it as text")
+    if isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            _refuse_floats(item)
+
+
+@dataclass(frozen=True)
+class Mandate:
+    """What one payment is made under."""
+
+    principal: str
+    delegation: Signed[Delegation] | None = None
+    intent: Signed[Intent] | None = None
+    cart: Signed[Cart] | None = None
+
+    def bundle(self) -> bytes | None:
+        """What `mandate_uri` must return, unless there are no bodies."""
+        bodies: list[tuple[Body, Signature | None]] = [
+            (signed.body, signed.signature) for signed in (self.delegation, self.intent) if signed
+        ]
+        if self.cart:
+            bodies.append((self.cart.body, None))  # Its signature travels in the meta.
+        return encode_bundle(bodies) if bodies else None
+
+    def meta(self, uri: str | None) -> dict[str, str]:
+        """The CIP's keys for the transfer, given where the bundle is."""
+        delegation, intent, cart = self.delegation, self.intent, self.cart
+        return AgentMeta(
+            principal_did=self.principal,
+            controller_did=delegation.body.controller_did if delegation else None,
+            delegation_root=delegation.body.root if delegation else None,
+            intent_mandate_root=intent.body.root if intent else None,
+            cart_mandate_root=cart.body.root if cart else None,
+            mandate_issuer=cart.signature.signer if cart else None,
+            mandate_signature=cart.signature.value if cart else None,
+            mandate_uri=uri,
+            spending_window_start=intent.body.valid_from if intent else None,
+            spending_window_end=intent.body.valid_until if intent else None,
+        ).to_meta()
