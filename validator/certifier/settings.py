@@ -103,7 +103,15 @@ def load_settings(path: Path, environment: Mapping[str, str] = os.environ) -> Se
         return Settings.model_validate(tables, context={"folder": path.parent})
     except ValidationError as error:
         place, fault = first_fault(error, Settings)
-        source = next((v for name, v in sources.items() if f"{place}.".startswith(name)), path)
+        unknown = fault.startswith("unknown name")
+        source = next(
+            (
+                variable
+                for name, variable in sources.items()
+                if f"{place}.".startswith(name) or (unknown and name.startswith(f"{place}."))
+            ),
+            path,
+        )
         raise SettingsError(f"{source}: {place}: {fault}") from None
 
 

@@ -84,6 +84,7 @@ def _refund(scope: Scope, transfer: Payload) -> Payload:
 
 
 def _mint(scope: Scope, factory: Contract, argument: Payload) -> str:
+    require(units(argument["amount"]) > 0, "the amount must be positive")
     return _credit(scope, argument["owner"], factory.payload["instrumentId"], argument["amount"])
 
 

@@ -1,0 +1,44 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+DAML_PACKAGES := gate token tests
+
+.PHONY: install demo test lint daml daml-test daml-syntax
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev]'
+	touch $@
+
+demo: $(INSTALLED)
+	@$(BIN)/canton-mandate demo
+
+# For Canton: make test ARGS='tests/ledger --ledger HOST:PORT --dar FILE'
+test: $(INSTALLED)
+	$(BIN)/pytest -q -n 2 $(ARGS)
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# DARS is a folder with the official token-standard DARs, from Splice's release bundle.
+daml:
+	@test -d "$(DARS)" || { echo "usage: make daml DARS=<folder with the official DARs>"; exit 2; }
+	mkdir -p daml/official
+	while read -r _ dar; do cp -f "$(DARS)/$$dar" daml/official || exit 1; done < daml/official-dars.sha256
+	cd daml/official && shasum -a 256 -c ../official-dars.sha256
+	for package in $(DAML_PACKAGES); do (cd daml/$$package && dpm build) || exit 1; done
+
+daml-test:
+	cd daml/tests && dpm test
+
+# Needs cargo, and no Daml SDK. It checks syntax, not types.
+daml-syntax: .tools/bin/daml-lint
+	.tools/bin/daml-lint $(DAML_PACKAGES:%=daml/%/daml)
+
+.tools/bin/daml-lint:
+	cargo install --quiet --locked --debug --root .tools daml-lint@0.9.4

@@ -1,0 +1,54 @@
+import asyncio
+import re
+import subprocess
+import sys
+
+from tests.support.command import as_process, canton_mandate
+from validator.ledger import Ledger, LedgerSettings
+from validator.sandbox import demo
+
+
+async def test_the_demo_tells_its_story(any_ledger):
+    address, simulator = any_ledger
+    result = await as_process("demo", *([] if simulator else ["--ledger", address]))
+    assert (result.returncode, result.stderr) == (0, "")
+    assert re.findall(r"USDX  (.*)", result.stdout) == [
+        "settled",
+        "settled",
+        "rejected per_transaction_exceeded",
+        "rejected nonce_replayed",
+        "rejected signature_invalid",
+        "rejected counterparty_mismatch",
+        "rejected mandate_required",
+    ]
+
+
+async def test_the_demo_fails_if_the_certifier_lets_a_payment_through(monkeypatch):
+    write = demo._write_config
+
+    def lax(*arguments):
+        config = write(*arguments)
+        config.write_text('registry.profile = "cip"\n' + config.read_text())
+        return config
+
+    monkeypatch.setattr(demo, "_write_config", lax)
+    result = await canton_mandate("demo")
+    assert result.exit_code == 1
+    assert "this is not what should have happened" in result.stdout
+
+
+async def test_the_sandbox_serves_until_it_is_stopped():
+    command = sys.executable, "-m", "validator", "sandbox", "--port", "0"
+    process = await asyncio.create_subprocess_exec(*command, stdout=subprocess.PIPE)
+    try:
+        address = (await process.stdout.readline()).decode().split()[-1]
+        async with Ledger(LedgerSettings(address=address)) as ledger:
+            assert (await ledger.participant_id()).startswith("simulator::")
+        second = await as_process("sandbox", "--port", address.partition(":")[2])
+        assert (second.returncode, second.stderr) == (
+            2,
+            f"error: cannot listen on {address}: is it in use?\n",
+        )
+    finally:
+        process.terminate()
+    assert await process.wait() == 0

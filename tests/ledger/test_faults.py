@@ -1,0 +1,192 @@
+"""A ledger that is slow, forgetful or far ahead of the wall clock."""
+
+import asyncio
+from datetime import timedelta
+
+import pytest
+
+from tests.support.world import HOUR, eventually
+from validator.certifier import judging
+from validator.ledger import LedgerError
+from validator.rules import Revocation
+from validator.wallet import PaymentState, WalletError
+
+
+@pytest.fixture
+async def world(simulated):
+    simulated.configure(certifier={"max_time_age_seconds": 0.1})
+    return simulated
+
+
+async def reserved_but_unsent(world, start):
+    async with world.certifier() as parts:
+        parts["ledger"].submit = lambda *_: asyncio.Event().wait()
+        payment = await start
+        await eventually(lambda: (known := world.instruction(payment)) and known.certification)
+    return payment
+
+
+async def test_lost_answers_and_dropped_streams_change_no_total(world):
+    agent, shop = await world.agent(), await world.shop()
+    async with world.certifier():
+        for _ in range(3):
+            world.simulator.drop_answers(2)  # The wallet's, and then the certifier's or a probe's.
+            world.simulator.drop_streams()
+            await world.recorded(await agent.pay(shop, 100))
+    assert (agent.spending(), await agent.wallet.balance()) == ((0, 300), 9700)
+
+
+async def test_it_waits_out_a_ledger_that_is_down(world):
+    agent, shop = await world.agent(), await world.shop()
+    payment = await agent.pay(shop, 100)
+    await world.simulator.__aexit__()
+
+    async def come_back():
+        await asyncio.sleep(0.5)
+        await world.simulator.__aenter__()
+
+    returning = asyncio.create_task(come_back())
+    async with world.certifier():
+        assert await payment.verdict() is PaymentState.SETTLED
+    await returning
+
+
+async def test_the_daily_limit_rolls_on_synchronizer_time(world):
+    agent, shop = await world.agent(daily=100), await world.shop()
+    async with world.certifier():
+        assert await agent.buy(shop, 100) == "settled"
+        world.simulator.advance(23.9 * HOUR)
+        assert await agent.buy(shop, 1) == "daily_limit_exceeded"
+        world.simulator.advance(0.1 * HOUR)
+        assert await agent.buy(shop, 100) == "settled"
+
+
+async def test_a_cart_that_expired_while_it_was_down_is_rejected_on_an_idle_ledger(world):
+    agent, shop = await world.agent(), await world.shop()
+    payment = await agent.pay(shop, 100, expires_in=5 * HOUR)
+    keyless = await agent.wallet.pay(agent.party, 100)
+    world.simulator.advance(2 * HOUR, announce=False)
+    async with world.certifier():
+        await payment.verdict(), await keyless.verdict()
+    assert (payment.reason_code, keyless.reason_code) == ("cart_expired", "instruction_expired")
+
+
+async def test_an_idle_daemon_sends_nothing(world):
+    agent, shop = await world.agent(), await world.shop(preapproved=False)
+    async with world.certifier():
+        assert await agent.buy(shop, 1) == "certified"
+        await asyncio.sleep(0.5)
+        end = await world.ledger.end()
+        await asyncio.sleep(0.7)
+        assert await world.ledger.end() == end
+
+
+@pytest.mark.parametrize("reason", ["revoked", "cart_expired"])
+async def test_a_stored_certification_is_checked_again_before_it_is_sent(world, reason):
+    agent, shop = await world.agent(), await world.shop()
+    mandate = agent.mandate(shop, 100)
+    start = agent.wallet.pay(shop.party, 100, mandate, expires_in=5 * HOUR)
+    payment = await reserved_but_unsent(world, start)
+    if reason == "revoked":
+        await world.store.run(lambda tx: tx.revocations.add(Revocation(agent.key.did)))
+    else:
+        world.simulator.advance(2 * HOUR)
+    async with world.certifier():
+        await payment.verdict(), await world.recorded(payment)
+    assert (payment.reason_code, agent.spending()) == (reason, (0, 0))
+    assert not await world.store.run(lambda tx: tx.totals.is_taken(mandate.cart.body.nonce))
+
+
+async def test_a_stored_certification_needs_its_bundle_no_longer(world):
+    agent, shop = await world.agent(), await world.shop()
+    payment = await reserved_but_unsent(world, agent.pay(shop, 100))
+    stored = world.instruction(payment).certification
+    world.host.routes.clear()
+    async with world.certifier():
+        assert await payment.verdict() is PaymentState.SETTLED
+        await world.recorded(payment)
+    assert world.instruction(payment).certification == stored
+
+
+async def test_a_certification_that_loses_to_a_withdrawal_gives_its_nonce_back(world):
+    agent, shop = await world.agent(), await world.shop()
+    mandate = agent.mandate(shop, 100)
+    payment = await agent.wallet.pay(shop.party, 100, mandate)
+    async with world.certifier() as parts:
+        submit = parts["ledger"].submit
+
+        async def too_late(*arguments):
+            parts["ledger"].submit = submit
+            await agent.wallet.withdraw(payment.id)
+            await submit(*arguments)
+
+        parts["ledger"].submit = too_late
+        assert await payment.outcome() is PaymentState.RETURNED
+        again = await agent.wallet.pay(shop.party, 100, mandate)
+        await world.recorded(again)
+    assert agent.spending() == (0, 100)
+
+
+async def test_a_certification_that_lands_after_it_was_superseded_still_counts(world):
+    agent, shop = await world.agent(), await world.shop()
+    payment, sent = await agent.pay(shop, 100), []
+
+    async def in_limbo(*arguments):
+        sent.append(arguments)
+        raise LedgerError(None, "no answer")
+
+    async with world.certifier() as parts:
+        parts["ledger"].submit = in_limbo
+        await eventually(lambda: sent)
+        await world.store.run(lambda tx: tx.revocations.add(Revocation(agent.key.did)))
+        await eventually(lambda: world.instruction(payment).rejection)
+        assert agent.spending() == (100, 0)
+        await world.ledger.submit(*sent[0])
+        await world.recorded(payment)
+    assert agent.spending() == (0, 100)
+
+
+async def test_an_error_inside_a_check_never_certifies(world, monkeypatch, caplog):
+    agent, shop = await world.agent(), await world.shop()
+    async with world.certifier():
+        with monkeypatch.context() as patch:
+            patch.setattr(judging, "check_limits", lambda *_, **__: 1 / 0)
+            payment = await agent.pay(shop, 100)
+            await eventually(lambda: "ZeroDivisionError" in caplog.text)
+            assert agent.spending() == (0, 0)
+        assert await payment.verdict() is PaymentState.SETTLED
+
+
+async def test_a_store_that_cannot_write_sends_nothing_and_recovers(world, caplog):
+    agent, shop = await world.agent(), await world.shop()
+    async with world.certifier() as parts:
+        await parts["store"].run(
+            lambda _: parts["store"]._database.execute("PRAGMA query_only = 1")
+        )
+        payment = await agent.pay(shop, 100)
+        await eventually(lambda: "readonly" in caplog.text)
+        assert await shop.wallet.balance() == 0
+        parts["store"]._database.execute("PRAGMA query_only = 0")
+        assert await payment.verdict() is PaymentState.SETTLED
+
+
+async def test_an_outage_waits_only_until_the_instruction_expires(world):
+    agent, shop = await world.agent(), await world.shop()
+    payment = await agent.pay(shop, 100, expires_in=timedelta(minutes=5))
+    world.host.routes.update(dict.fromkeys(world.host.routes, lambda request: request.answer(503)))
+    async with world.certifier():
+        await eventually(lambda: len(world.host.requests) > 1)
+        assert not world.instruction(payment).rejection
+        world.simulator.advance(HOUR)
+        await payment.verdict()
+    assert payment.reason_code == "instruction_expired"
+
+
+async def test_the_wallet_waits_for_change_and_sends_nothing_it_lacks(world):
+    agent, shop = await world.agent(funds=["3"]), await world.shop()
+    world.simulator.delay_finality(0.02)
+    results = await asyncio.gather(
+        *(agent.pay(shop, 100) for _ in range(4)), return_exceptions=True
+    )
+    [error] = [each for each in results if isinstance(each, WalletError)]
+    assert str(error) == "nothing was sent: the wallet has only 0"

@@ -1,0 +1,109 @@
+import asyncio
+import random
+import sqlite3
+
+import pytest
+
+from validator.mandates import Instrument
+from validator.rules import Reservation
+from validator.store import Store, StoreError
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "store.db"
+
+
+@pytest.fixture
+def store(path):
+    with Store(f"sqlite:///{path}") as opened:
+        yield opened
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_totals_agree_with_adding_up_the_history(store, seed):
+    chance, now, pending, settled = random.Random(seed), 0, {}, []
+    with store.transaction() as tx:
+        for number in range(400):
+            now += chance.choice([0, 1, 7])
+            if not pending or chance.random() < 0.5:
+                pending[str(number)] = amount = chance.choice([1, 999, 2**127])
+                tx.totals.reserve(str(number), Reservation(amount, ("total",)))
+            else:
+                amount = pending.pop(id := chance.choice(list(pending)))
+                settles = chance.random() < 0.7
+                settled += [(now, amount)] * settles
+                for _ in range(2):  # Ending twice changes nothing.
+                    tx.totals.settle(id, now) if settles else tx.totals.release(id)
+            for period in 50, None:
+                recent = sum(a for at, a in settled if period is None or now - at < period)
+                assert tx.totals.spending("total", now, period) == (sum(pending.values()), recent)
+
+
+def test_a_nonce_comes_back_only_if_its_certification_never_landed(store):
+    with store.transaction() as tx:
+        tx.totals.reserve("landed", Reservation(1, (), b"a"))
+        tx.totals.reserve("lost", Reservation(1, (), b"b"))
+        tx.totals.burn(b"a")
+        tx.totals.release("landed")
+        tx.totals.release("lost")
+        assert [tx.totals.is_taken(nonce) for nonce in (b"a", b"b")] == [True, False]
+
+
+async def test_a_failure_undoes_itself_and_not_what_shares_its_commit(store, path):
+    def reserve(number):
+        def work(tx):
+            tx.totals.reserve(str(number), Reservation(number, ("total",)))
+            if number % 2:
+                raise KeyError(number)
+
+        return store.run(work)
+
+    results = await asyncio.gather(*map(reserve, range(100)), return_exceptions=True)
+    assert [isinstance(each, KeyError) for each in results] == [False, True] * 50
+    with Store(f"sqlite:///{path}") as other, other.transaction() as tx:
+        assert tx.totals.spending("total", 0, None).pending == sum(range(0, 100, 2))
+
+
+def test_commits_are_durable_and_the_file_is_private(store, path):
+    assert store._database.one("PRAGMA synchronous") == (2,)
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize(
+    ("script", "message"),
+    [
+        (
+            "CREATE TABLE facts (name, value); INSERT INTO facts VALUES ('format', '99')",
+            "format 99",
+        ),
+        ("CREATE TABLE recipes (name)", "another program's"),
+    ],
+)
+def test_a_newer_or_foreign_database_is_refused_untouched(path, script, message):
+    sqlite3.connect(path).executescript(script).connection.close()
+    before = path.read_bytes()
+    with pytest.raises(StoreError, match=message):
+        Store(f"sqlite:///{path}")
+    assert path.read_bytes() == before
+
+
+def test_what_is_no_database_is_named(path):
+    path.write_text("hello " * 100)
+    with pytest.raises(StoreError, match="not a database"):
+        Store(f"sqlite:///{path}")
+    with pytest.raises(StoreError, match="No such file"):
+        Store(f"sqlite:///{path.parent}/missing/store.db")
+
+
+def test_an_instruments_decimals_cannot_change(store):
+    with store.transaction() as tx:
+        tx.position.offsets({Instrument("a::b", "USDX"): 2})
+        with pytest.raises(StoreError, match="USDX with 2 decimals"):
+            tx.position.offsets({Instrument("a::b", "USDX"): 10})
+
+
+def test_a_file_has_one_daemon(store, path):
+    store.claim()
+    with Store(f"sqlite:///{path}") as second, pytest.raises(StoreError, match="another validator"):
+        second.claim()

@@ -1,0 +1,28 @@
+"""The command, as a user runs it."""
+
+import asyncio
+import subprocess
+import sys
+
+from typer.testing import CliRunner
+
+from validator.cli import app
+
+
+def in_process(*arguments, **options):
+    """Quick, for commands that need no event loop of ours to answer them."""
+    return CliRunner().invoke(
+        app, [str(each) for each in arguments], catch_exceptions=False, **options
+    )
+
+
+async def canton_mandate(*arguments, **options):
+    """In a thread, so that a simulator in this event loop can answer."""
+    return await asyncio.to_thread(in_process, *arguments, **options)
+
+
+async def as_process(*arguments, **options):
+    command = [sys.executable, "-m", "validator", *map(str, arguments)]
+    return await asyncio.to_thread(
+        subprocess.run, command, capture_output=True, text=True, **options
+    )

@@ -1,0 +1,273 @@
+"""A registry with its token, its validator and some agents, on a simulator or on Canton."""
+
+import asyncio
+import json
+import secrets
+import sys
+import time
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+from resolvers import Resolver
+from validator.certifier import Certifier, load_settings
+from validator.certifier.cases import check_case
+from validator.certifier.enrol import Registrar
+from validator.ledger import Ledger, LedgerSettings, ReferenceToken, standard
+from validator.ledger.reference_token import MINT
+from validator.mandates import Instrument, Timestamp, party_hint
+from validator.mandates.times import DAY
+from validator.rules.limits import principal_total
+from validator.store import Store
+from validator.wallet import (
+    Key,
+    Mandate,
+    Payment,
+    Signed,
+    Wallet,
+    from_units,
+    sign_cart,
+    sign_delegation,
+    sign_intent,
+)
+
+CHAIN = "canton:test"
+HOUR = timedelta(hours=1)
+
+
+async def eventually(condition, seconds=120):
+    """Wait until `condition`, which may be a coroutine function, gives something true."""
+    deadline = time.monotonic() + seconds
+    while True:
+        value = condition()
+        if value := await value if asyncio.iscoroutine(value) else value:
+            return value
+        assert time.monotonic() < deadline, "it never came true"
+        await asyncio.sleep(0.02)
+
+
+def to_toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{name} = {to_toml(item)}" for name, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(to_toml, value)) + "]"
+    return json.dumps(value)
+
+
+@dataclass
+class Shop:
+    key: Key
+    wallet: Wallet
+
+    @property
+    def party(self):
+        return self.wallet.party
+
+
+@dataclass
+class Agent:
+    world: "World"
+    key: Key
+    owner: Key
+    wallet: Wallet
+    delegation: Signed
+    intent: Signed
+
+    @property
+    def party(self):
+        return self.wallet.party
+
+    def mandate(self, shop, amount, lasting=HOUR):
+        cart = sign_cart(
+            self.key,
+            intent=self.intent.body,
+            payee=shop.key.did,
+            total_amount=amount,
+            expires_at=self.world.now() + lasting,
+        )
+        return Mandate(self.key.did, self.delegation, self.intent, cart)
+
+    async def pay(self, shop, amount, **options):
+        return await self.wallet.pay(shop.party, amount, self.mandate(shop, amount), **options)
+
+    async def buy(self, shop, amount):
+        """Pay, and return the reason for a rejection or else the state."""
+        payment = await self.pay(shop, amount)
+        state = await payment.verdict()
+        return payment.reason_code or state
+
+    def spending(self):
+        """Pending and settled, in the last 24 hours."""
+        now = Timestamp.at(self.world.now()).instant
+        with self.world.store.transaction() as tx:
+            return tuple(tx.totals.spending(principal_total(self.key.did).id, now, DAY))
+
+    async def pay_many(self, shop, amount, count):
+        """Start many payments in a few transactions, each with fresh funds and its own cart."""
+        world, payments = self.world, []
+        factory = await world.token.transfer_factory({"receiver": shop.party})
+        decimal, instrument = from_units(amount, 2), world.token.instrument
+        for start in range(0, count, 50):
+            mint = [MINT.command(factory.contract_id, owner=self.party, amount=decimal)]
+            minted = await world.ledger.transact(world.admin, mint * min(50, count - start))
+            commands = []
+            for holding in (e.created.contract_id for e in minted.events if e.HasField("created")):
+                mandate = self.mandate(shop, amount)
+                transfer = {
+                    "sender": self.party,
+                    "receiver": shop.party,
+                    "amount": decimal,
+                    "instrumentId": {"admin": instrument.admin, "id": instrument.id},
+                    "requestedAt": Timestamp.at(world.now() - HOUR).instant,
+                    "executeBefore": Timestamp.at(world.now() + HOUR).instant,
+                    "inputHoldingCids": [holding],
+                    "meta": {"values": mandate.meta(await world.host.publish(mandate.bundle()))},
+                }
+                extra = standard.extra_args(factory.context)
+                commands.append(
+                    standard.START.command(
+                        factory.contract_id,
+                        expectedAdmin=world.admin,
+                        transfer=transfer,
+                        extraArgs=extra,
+                    )
+                )
+            done = await world.ledger.transact(self.party, commands, disclosed=factory.disclosed)
+            payments += [
+                Payment(world.ledger, self.party, event.created.contract_id, done.offset)
+                for event in done.events
+                if event.created.template_id.entity_name == "TokenTransfer"
+            ]
+        return payments
+
+
+class World:
+    @classmethod
+    @asynccontextmanager
+    async def open(cls, address, simulator, folder, host):
+        world = cls()
+        world.simulator, world.host, world.folder = simulator, host, folder
+        world.config = folder / "validator.toml"
+        async with AsyncExitStack() as world._stack:
+            connection = Ledger(LedgerSettings(address=address, user_id="wallet"))
+            world.ledger = await world._stack.enter_async_context(connection)
+            world.admin = await world.ledger.allocate_party(f"registry-{secrets.token_hex(4)}")
+            world.token = ReferenceToken(world.ledger, Instrument(world.admin, "USDX"), decimals=2)
+            world._tables = {}
+            world.configure(
+                ledger={"address": address},
+                registry={"chain": CHAIN, "did_methods": ["key", "web"]},
+                instruments=[{"admin": world.admin, "id": "USDX", "decimals": 2}],
+                resolvers={"hosts": [host.allowed]},
+                certifier={"drain_seconds": 0.5},
+            )
+            yield world
+            world.reproduce_verdicts()
+
+    def configure(self, **tables):
+        earlier = self._tables.get("store")
+        for name, table in tables.items():
+            is_table = isinstance(table, dict)
+            self._tables[name] = self._tables.get(name, {}) | table if is_table else table
+        lines = [f"{name} = {to_toml(table)}\n" for name, table in self._tables.items()]
+        self.config.write_text("".join(lines))
+        self.settings = load_settings(self.config, {})
+        if not hasattr(self, "store") or earlier != self._tables.get("store"):
+            self.store = self._stack.enter_context(Store(self.settings.store.url))
+
+    def now(self):
+        return self.simulator.now() if self.simulator else datetime.now(UTC)
+
+    def wallet(self, party):
+        return Wallet(self.ledger, party, self.token, publish=self.host.publish, now=self.now)
+
+    async def enroll(self, did, **terms):
+        async with Resolver(self.settings.resolvers) as resolver:
+            parts = {"ledger": self.ledger, "store": self.store, "resolver": resolver}
+            return await Registrar(self.settings, **parts).enroll(did, **terms)
+
+    async def shop(self, *, preapproved=True):
+        key = Key.generate()
+        party = await self.ledger.allocate_party(party_hint(key.did))
+        if preapproved:
+            await self.token.preapprove(party)
+        return Shop(key, self.wallet(party))
+
+    async def agent(self, *, funds=("100",), daily=10_000, budget=10**9, key=None, owner=None):
+        """Amounts are in cents, except `funds`, which lists holdings."""
+        key, owner = key or Key.generate(), owner or Key.generate()
+        enrolment = await self.enroll(key.did, controller=owner.did)
+        if funds:
+            await self.token.mint(enrolment.party, *funds)
+        delegation = sign_delegation(
+            owner, agent=key.did, chain=CHAIN, max_per_transaction=5000, max_daily_spend=daily
+        )
+        intent = sign_intent(
+            owner,
+            agent=key.did,
+            description="Tests",
+            max_amount=budget,
+            instrument=self.token.instrument,
+            valid_from=self.now() - HOUR,
+            valid_until=self.now() + 1000 * HOUR,
+        )
+        return Agent(self, key, owner, self.wallet(enrolment.party), delegation, intent)
+
+    @asynccontextmanager
+    async def parts(self):
+        """What a daemon is made from, on connections of its own."""
+        with Store(self.settings.store.url) as store:
+            async with (
+                Ledger(self.settings.ledger) as ledger,
+                Resolver(self.settings.resolvers) as resolver,
+            ):
+                yield {"ledger": ledger, "store": store, "resolver": resolver}
+
+    @asynccontextmanager
+    async def certifier(self, **options):
+        """The daemon, in this process."""
+        async with self.parts() as parts, running(Certifier(self.settings, **parts, **options)):
+            yield parts
+
+    @asynccontextmanager
+    async def process(self, *arguments, **options):
+        """The daemon, as the operator runs it."""
+        command = [sys.executable, "-m", "validator", "run", "--config", str(self.config)]
+        process = await asyncio.create_subprocess_exec(*command, *arguments, **options)
+        try:
+            yield process
+        finally:
+            with suppress(ProcessLookupError):
+                process.kill()
+            await process.wait()
+
+    def instruction(self, payment):
+        with self.store.transaction() as tx:
+            return tx.instructions.get(payment.id)
+
+    async def recorded(self, *payments):
+        """Wait until the store has seen these end."""
+        for payment in payments:
+            await eventually(lambda p=payment: (known := self.instruction(p)) and known.outcome)
+
+    def reproduce_verdicts(self):
+        """After every test: each verdict that the daemon stored gives the same one offline."""
+        rows = self.store._database.all("SELECT reason, record FROM verdicts LIMIT 60")
+        for reason, record in rows:
+            assert check_case(record).reason == reason
+
+
+@asynccontextmanager
+async def running(certifier):
+    task = asyncio.create_task(certifier.run())
+    ready = asyncio.create_task(certifier.ready())
+    try:
+        await asyncio.wait([task, ready], return_when=asyncio.FIRST_COMPLETED)
+        if task.done():
+            task.result()
+        yield
+    finally:
+        ready.cancel()
+        task.cancel()
+        with suppress(asyncio.CancelledError):
+            await task
