@@ -69,11 +69,11 @@ def daml_failure(error_id: str, text: str) -> Failure:
 
 
 def abort(text: str) -> Failure:
-    """Daml's `abort`, which fails as an assertion does."""
-    return daml_failure("UNHANDLED_EXCEPTION/DA.Exception.AssertionFailed:AssertionFailed", text)
+    """Daml's `abort` and `error`."""
+    return daml_failure("UNHANDLED_EXCEPTION/DA.Exception.GeneralError:GeneralError", text)
 
 
 def require(condition: object, text: str) -> None:
     """Daml's `assertMsg`."""
     if not condition:
-        raise abort(text)
+        raise daml_failure("UNHANDLED_EXCEPTION/DA.Exception.AssertionFailed:AssertionFailed", text)

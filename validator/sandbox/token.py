@@ -57,7 +57,8 @@ def _spend(
 def _is_preapproved(scope: Scope, transfer: Payload, extra_args: Payload) -> bool:
     if not (entry := extra_args["context"]["values"].get(types.PREAPPROVAL_KEY)):
         return bool(transfer["receiver"] == transfer["sender"])
-    require(entry[0] == "AV_ContractId", f"{types.PREAPPROVAL_KEY} must be a contract id")
+    if entry[0] != "AV_ContractId":
+        raise abort(f"{types.PREAPPROVAL_KEY} must be a contract id")
     expected = {"receiver": transfer["receiver"], "instrumentId": transfer["instrumentId"]}
     found = scope.fetch(entry[1], PREAPPROVAL)
     require(found == expected, "the preapproval is for another receiver or instrument")
@@ -111,7 +112,8 @@ def _decide(
     if context.get(gate.DECISION) != ("AV_Text", "certify"):
         raise abort(f"{gate.DECISION} must be certify or reject")
     if deadline := context.get(gate.VALID_UNTIL):
-        require(deadline[0] == "AV_Time", f"{gate.VALID_UNTIL} must be a time")
+        if deadline[0] != "AV_Time":
+            raise abort(f"{gate.VALID_UNTIL} must be a time")
         scope.require_before("valid-until", deadline[1])
     return certify()
 
