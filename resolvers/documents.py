@@ -15,9 +15,11 @@ from resolvers.errors import Unresolvable
 MAX_DOCUMENT_BYTES = 128 * 1024
 MAX_DOCUMENT_DEPTH = 32
 MAX_SIGNING_KEYS = 32
+MAX_DELEGATION_SERVICES = 4
 
 ED25519_PREFIX = b"\xed\x01"
 
+_DELEGATION_SERVICE = "AgentDelegation"
 # Decoding base58 is quadratic, so the length is checked first.
 _BASE58_KEY = re.compile(r"[1-9A-HJ-NP-Za-km-z]{32,48}")
 _BASE64URL_KEY = re.compile(r"[A-Za-z0-9_-]{43}=?")
@@ -28,8 +30,10 @@ class Document:
     """The parts of a DID document that the validator uses."""
 
     did: str
-    signing_keys: tuple[bytes, ...]
+    signing_keys: tuple[bytes, ...] = ()
     controllers: tuple[str, ...] = ()
+    delegation_uris: tuple[str, ...] = ()
+    """Those of its `AgentDelegation` services."""
     active: bool = True
     fetched_at: float = field(default_factory=time.monotonic, compare=False)
 
@@ -39,14 +43,14 @@ class Document:
             raise Unresolvable("the DID document is not a JSON object")
         if source.get("id") != did:
             raise Unresolvable("the DID document's id is not the DID asked for")
-        controllers = source.get("controller") or []
-        controllers = controllers if isinstance(controllers, list) else [controllers]
+        controllers = _one_or_many(source.get("controller"))
         if not all(isinstance(each, str) for each in controllers):
             raise Unresolvable("the DID document's controller is not a DID or a list of DIDs")
         return cls(
             did=did,
             signing_keys=_signing_keys(did, source),
             controllers=tuple(controllers),
+            delegation_uris=_delegation_uris(source),
             active=source.get("deactivated") is not True,
         )
 
@@ -67,6 +71,14 @@ class Document:
             "controller": list(self.controllers),
             "verificationMethod": keys,
             "assertionMethod": [key["id"] for key in keys],
+            "service": [
+                {
+                    "id": f"{self.did}#delegation-{number}",
+                    "type": _DELEGATION_SERVICE,
+                    "serviceEndpoint": uri,
+                }
+                for number, uri in enumerate(self.delegation_uris, 1)
+            ],
             "deactivated": not self.active,
         }
         return {name: value for name, value in members.items() if value}
@@ -112,6 +124,21 @@ def _list(source: Mapping[str, Any], name: str) -> list[Any]:
     if value is not None and not isinstance(value, list):
         raise Unresolvable(f"the DID document's {name} is not a list")
     return value or []
+
+
+def _one_or_many(value: object) -> list[Any]:
+    return value if isinstance(value, list) else [value] if value else []
+
+
+def _delegation_uris(source: Mapping[str, Any]) -> tuple[str, ...]:
+    uris = (
+        uri
+        for service in _one_or_many(source.get("service"))
+        if isinstance(service, dict) and _DELEGATION_SERVICE in _one_or_many(service.get("type"))
+        for uri in _one_or_many(service.get("serviceEndpoint"))
+        if isinstance(uri, str)
+    )
+    return tuple(uris)[:MAX_DELEGATION_SERVICES]
 
 
 def _signing_keys(did: str, source: Mapping[str, Any]) -> tuple[bytes, ...]:

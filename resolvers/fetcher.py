@@ -10,27 +10,34 @@ import httpx
 from resolvers.errors import Oversized, Unavailable, Unresolvable
 from resolvers.flights import Slots
 from resolvers.network import GuardedBackend, LookUp, tls_context
-from resolvers.settings import HostSettings, ResolverSettings
+from resolvers.settings import Endpoint, HostSettings, ResolverSettings
 
 MAX_REDIRECTS = 3
 
 _REDIRECTS = {301, 302, 303, 307, 308}
+_HEADERS = (b"User-Agent", b"canton-mandate"), (b"Accept", b"*/*"), (b"Accept-Encoding", b"gzip")
 _GONE = {404, 410}
 _NEXT_ADDRESS_SECONDS = 2
 _TRANSPORT_ERRORS = (OSError, UnicodeError, httpcore.NetworkError, httpcore.ProtocolError)
 
 
 class Response(NamedTuple):
+    host: str
     status: int
     location: str | None
     body: bytes
 
 
 class Fetcher:
-    def __init__(self, settings: ResolverSettings, look_up: LookUp) -> None:
+    """Reaches the allowed hosts, or if given an `endpoint`, that one origin."""
+
+    def __init__(
+        self, settings: ResolverSettings, look_up: LookUp, endpoint: Endpoint | None = None
+    ) -> None:
+        self.base = httpx.URL(endpoint.url) if endpoint else None
         self._settings = settings
-        self._host_slots = Slots(settings.fetches_per_host)
-        self._sender_slots = Slots(settings.fetches_per_sender)
+        self._endpoint = endpoint
+        self._few, self._many = Slots(settings.fetches_per_host), Slots(settings.fetches_per_sender)
         self._pool = httpcore.AsyncConnectionPool(
             ssl_context=tls_context(None),
             network_backend=GuardedBackend(self._host, look_up),
@@ -42,27 +49,47 @@ class Fetcher:
     async def close(self) -> None:
         await self._pool.aclose()
 
+    def below(self, path: str) -> str:
+        """The URL of `path` under the endpoint, which keeps its query."""
+        if self.base is None:
+            raise RuntimeError("only an endpoint has paths below it")
+        prefix, mark, query = self.base.raw_path.decode().partition("?")
+        return f"{self.base.scheme}://{self.base.netloc.decode()}{prefix.rstrip('/')}{path}{mark}{query}"
+
     async def get(self, url: str, *, limit: int, sender: str) -> bytes:
         """The body at `url`, of at most `limit` bytes once decompressed."""
+        response = await self.request(url, limit=limit, sender=sender)
+        if response.status == 200:
+            return response.body
+        failure = Unresolvable if response.status in _GONE else Unavailable
+        raise failure(f"{response.host} answered {response.status}")
+
+    async def request(
+        self, url: str, *, limit: int, sender: str, json: bytes | None = None
+    ) -> Response:
+        """A GET, or with `json` a POST. Any status is an answer."""
         target = self._parse(url)
         try:
             async with asyncio.timeout(self._settings.timeout_seconds):
                 for _ in range(MAX_REDIRECTS + 1):
-                    response = await self._request(target, limit, sender)
+                    response = await self._exchange(target, limit, sender, json)
                     if response.status not in _REDIRECTS or not response.location:
-                        break
+                        return response
                     target = self._parse(response.location, base=target)
-                else:
-                    raise Unresolvable(f"more than {MAX_REDIRECTS} redirects")
         except TimeoutError:
             seconds = self._settings.timeout_seconds
             raise Unavailable(f"{target.host} did not answer within {seconds:g} s") from None
-        if response.status == 200:
-            return response.body
-        failure = Unresolvable if response.status in _GONE else Unavailable
-        raise failure(f"{target.host} answered {response.status}")
+        raise self._refusal(f"more than {MAX_REDIRECTS} redirects")
+
+    def _refusal(self, cause: str) -> Exception:
+        """An endpoint that misbehaves is the operator's outage, and not the sender's fault."""
+        return Unavailable(cause) if self._endpoint else Unresolvable(cause)
 
     def _host(self, name: str) -> HostSettings:
+        if endpoint := self._endpoint:
+            return HostSettings.model_construct(
+                name=name, allow_private=True, ca_file=endpoint.ca_file, pins=endpoint.pins
+            )
         if host := self._settings.host(name):
             return host
         raise Unresolvable(f"{name} is not among the allowed hosts")
@@ -70,31 +97,51 @@ class Fetcher:
     def _parse(self, text: str, base: httpx.URL | None = None) -> httpx.URL:
         try:
             url = base.join(text) if base else httpx.URL(text)
-            port_is_valid = url.port is None or 0 < url.port < 65536
-            if url.scheme != "https" or not url.host or url.userinfo or not port_is_valid:
-                raise Unresolvable("only https:// URLs with a host and no user name are fetched")
+            host = url.host
         except (httpx.InvalidURL, ValueError):
-            raise Unresolvable("the URL is malformed") from None
+            raise self._refusal("the URL is malformed") from None
+        if self.base is not None:
+            if (url.scheme, url.netloc) != (self.base.scheme, self.base.netloc):
+                raise Unavailable(f"{self.base.host} redirected to another origin")
+            return url
+        port_is_valid = url.port is None or 0 < url.port < 65536
+        if url.scheme != "https" or not host or url.userinfo or not port_is_valid:
+            raise Unresolvable("only https:// URLs with a host and no user name are fetched")
         self._host(url.raw_host.decode())
         return url
 
-    async def _request(self, url: httpx.URL, limit: int, sender: str) -> Response:
+    async def _exchange(
+        self, url: httpx.URL, limit: int, sender: str, json: bytes | None
+    ) -> Response:
         target = httpcore.URL(
             scheme=url.raw_scheme, host=url.raw_host, port=url.port, target=url.raw_path
         )
-        headers = [(b"Host", url.netloc), (b"User-Agent", b"canton-mandate")]
-        headers += [(b"Accept-Encoding", b"gzip")]
-        extensions = {"timeout": {"connect": _NEXT_ADDRESS_SECONDS}}
+        headers = [(b"Host", url.netloc), *_HEADERS]
+        if json:
+            headers.append((b"Content-Type", b"application/json"))
+        host = url.netloc.decode()
+        # The smaller share is taken first, so that waiting for it uses none of the larger. All
+        # senders meet at an endpoint, so there the smaller share is the sender's.
+        few, many = (sender, host) if self._endpoint else (host, sender)
         try:
-            # The host's slot first: waiting for a slow host then uses none of the sender's.
             async with (
-                self._host_slots[url.netloc.decode()],
-                self._sender_slots[sender],
-                self._pool.stream("GET", target, headers=headers, extensions=extensions) as answer,
+                self._few[few],
+                self._many[many],
+                self._pool.stream(
+                    "POST" if json else "GET",
+                    target,
+                    headers=headers,
+                    content=json,
+                    extensions={"timeout": {"connect": _NEXT_ADDRESS_SECONDS}},
+                ) as answer,
             ):
-                received = httpx.Headers(answer.headers)
-                body = await _read(answer, received, limit) if answer.status == 200 else b""
-                return Response(answer.status, received.get("location"), body)
+                received, body = httpx.Headers(answer.headers), b""
+                try:
+                    body = await _read(answer, received, limit)
+                except Unresolvable:
+                    if answer.status == 200:  # An odd error page is still only an error.
+                        raise
+                return Response(url.host, answer.status, received.get("location"), body)
         except _TRANSPORT_ERRORS as error:
             cause = ascii(str(error) or type(error).__name__)[:200]
             raise Unavailable(f"cannot reach {url.host}: {cause}") from None

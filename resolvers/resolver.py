@@ -7,7 +7,7 @@ from typing import Self
 
 from cachetools import LRUCache
 
-from resolvers import did_key, did_web
+from resolvers import did_jwk, did_key, did_tenzro, did_web, ipfs, universal
 from resolvers.documents import Document
 from resolvers.errors import Unresolvable
 from resolvers.fetcher import Fetcher
@@ -19,14 +19,20 @@ _CACHE_BYTES = 16 * 1024 * 1024
 
 
 class Resolver:
-    """Use it as an async context manager. Which methods are allowed is the caller's to check.
+    """Use it as an async context manager. Which methods are allowed is the caller's to check,
+    and so is rewriting did:pdis to did:tenzro.
 
     `sender` names whoever caused a request, so that they can use only their share of connections.
     """
 
     def __init__(self, settings: ResolverSettings, *, look_up: LookUp = system_look_up) -> None:
         self._settings = settings
-        self._fetcher = Fetcher(settings, look_up)
+        self._web = Fetcher(settings, look_up)
+        self._tenzro, self._universal = (
+            Fetcher(settings, look_up, endpoint) if endpoint else None
+            for endpoint in (settings.tenzro_node, settings.universal_resolver)
+        )
+        self._gateways = [Fetcher(settings, look_up, each) for each in settings.ipfs_gateways]
         self._flights: SingleFlight[Document] = SingleFlight()
         self._documents: LRUCache[str, Document] = LRUCache(
             _CACHE_BYTES, getsizeof=lambda document: len(ascii(document)) + 512
@@ -37,7 +43,8 @@ class Resolver:
 
     async def __aexit__(self, *_: object) -> None:
         self._flights.cancel()
-        await self._fetcher.close()
+        for fetcher in filter(None, [self._web, self._tenzro, self._universal, *self._gateways]):
+            await fetcher.close()
 
     async def resolve(self, did: str, *, sender: str = "", since: float = -math.inf) -> Document:
         """A DID's document, asked for no earlier than `since` on the monotonic clock."""
@@ -50,7 +57,9 @@ class Resolver:
 
     async def fetch(self, uri: str, *, limit: int, sender: str = "") -> bytes:
         """What a URI holds. It is never cached, since an agent may reuse a URL for each cart."""
-        return await self._fetcher.get(uri, limit=limit, sender=sender)
+        if uri.startswith("ipfs://"):
+            return await ipfs.fetch(uri, self._gateways, limit=limit, sender=sender)
+        return await self._web.get(uri, limit=limit, sender=sender)
 
     async def _refresh(self, did: str, sender: str) -> Document:
         asked_at = time.monotonic()
@@ -63,8 +72,29 @@ class Resolver:
         return document
 
     async def _ask(self, did: str, sender: str) -> Document:
-        if did.startswith("did:key:"):
-            return did_key.resolve(did)
-        if did.startswith("did:web:"):
-            return await did_web.resolve(did, self._fetcher, sender)
+        match did.split(":")[1]:
+            case "key":
+                return did_key.resolve(did)
+            case "jwk":
+                return await did_jwk.resolve(did)
+            case "web":
+                return await did_web.resolve(did, self._web, sender)
+            case "tenzro" if self._tenzro:
+                return await did_tenzro.resolve(did, self._tenzro, sender)
+            case "tenzro" | "pdis":
+                # Never the universal resolver, whose answer hides a Tenzro revocation.
+                raise Unresolvable("no Tenzro node can resolve this DID")
+            case _ if self._universal:
+                return await universal.resolve(did, self._universal, sender)
         raise Unresolvable("there is no resolver for this DID's method")
+
+
+def lacking_for(method: str, settings: ResolverSettings) -> str | None:
+    """What the operator must provide before DIDs of this method can be resolved."""
+    if method in ("tenzro", "pdis"):
+        return None if settings.tenzro_node else "resolvers.tenzro_node"
+    if method == "jwk":
+        return None if did_jwk.is_available() else "the extra canton-mandate[didkit]"
+    if method in ("key", "web") or settings.universal_resolver:
+        return None
+    return "resolvers.universal_resolver"
