@@ -15,7 +15,7 @@ $(INSTALLED): pyproject.toml constraints.txt
 demo: $(INSTALLED)
 	@$(BIN)/canton-mandate demo
 
-# For Canton: make test ARGS='tests/ledger --ledger HOST:PORT --dar FILE'
+# For Canton: make test ARGS='tests/ledger --ledger=HOST:PORT --dar=FILE'
 test: $(INSTALLED)
 	$(BIN)/pytest -q -n 2 $(ARGS)
 

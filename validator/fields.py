@@ -1,4 +1,4 @@
-"""The parts that settings and cases share."""
+"""Validated values and tables that settings, cases and the HTTP API share."""
 
 from typing import Annotated
 
@@ -6,13 +6,14 @@ from pydantic import BeforeValidator, Field
 
 from resolvers.settings import Section
 from validator.mandates import Instrument
-from validator.mandates.dids import parse_did, parse_party
+from validator.mandates.dids import parse_did, parse_party, parse_subject
 from validator.mandates.forms import parse_bytes32, parse_text, parse_u128
 from validator.rules import IssuerKeyLimit, Policy, Profile
 
 Text = Annotated[str, BeforeValidator(parse_text)]
 Did = Annotated[str, BeforeValidator(parse_did)]
 Party = Annotated[str, BeforeValidator(parse_party)]
+Subject = Annotated[str, BeforeValidator(parse_subject)]
 Units = Annotated[int, BeforeValidator(parse_u128)]
 Bytes32 = Annotated[bytes, BeforeValidator(parse_bytes32)]
 Method = Annotated[str, Field(pattern=r"^[a-z0-9]+$")]

@@ -19,8 +19,8 @@ async def world(simulated):
 
 
 async def reserved_but_unsent(world, start):
-    async with world.certifier() as parts:
-        parts["ledger"].submit = lambda *_: asyncio.Event().wait()
+    async with world.certifier() as runtime:
+        runtime.ledger.submit = lambda *_: asyncio.Event().wait()
         payment = await start
         await eventually(lambda: (known := world.instruction(payment)) and known.certification)
     return payment
@@ -112,15 +112,15 @@ async def test_a_certification_that_loses_to_a_withdrawal_gives_its_nonce_back(w
     agent, shop = await world.agent(), await world.shop()
     mandate = agent.mandate(shop, 100)
     payment = await agent.wallet.pay(shop.party, 100, mandate)
-    async with world.certifier() as parts:
-        submit = parts["ledger"].submit
+    async with world.certifier() as runtime:
+        submit = runtime.ledger.submit
 
         async def too_late(*arguments):
-            parts["ledger"].submit = submit
+            runtime.ledger.submit = submit
             await agent.wallet.withdraw(payment.id)
             await submit(*arguments)
 
-        parts["ledger"].submit = too_late
+        runtime.ledger.submit = too_late
         assert await payment.outcome() is PaymentState.RETURNED
         again = await agent.wallet.pay(shop.party, 100, mandate)
         await world.recorded(again)
@@ -135,8 +135,8 @@ async def test_a_certification_that_lands_after_it_was_superseded_still_counts(w
         sent.append(arguments)
         raise LedgerError(None, "no answer")
 
-    async with world.certifier() as parts:
-        parts["ledger"].submit = in_limbo
+    async with world.certifier() as runtime:
+        runtime.ledger.submit = in_limbo
         await eventually(lambda: sent)
         await world.store.run(lambda tx: tx.revocations.add(Revocation(agent.key.did)))
         await eventually(lambda: world.instruction(payment).rejection)
@@ -159,14 +159,12 @@ async def test_an_error_inside_a_check_never_certifies(world, monkeypatch, caplo
 
 async def test_a_store_that_cannot_write_sends_nothing_and_recovers(world, caplog):
     agent, shop = await world.agent(), await world.shop()
-    async with world.certifier() as parts:
-        await parts["store"].run(
-            lambda _: parts["store"]._database.execute("PRAGMA query_only = 1")
-        )
+    async with world.certifier() as runtime:
+        await runtime.store.run(lambda _: runtime.store._database.execute("PRAGMA query_only = 1"))
         payment = await agent.pay(shop, 100)
         await eventually(lambda: "readonly" in caplog.text)
         assert await shop.wallet.balance() == 0
-        parts["store"]._database.execute("PRAGMA query_only = 0")
+        runtime.store._database.execute("PRAGMA query_only = 0")
         assert await payment.verdict() is PaymentState.SETTLED
 
 

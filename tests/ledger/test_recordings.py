@@ -11,7 +11,7 @@ from google.protobuf.json_format import MessageToDict, ParseDict
 from resolvers import Document
 from tests.support.scenario import DATA
 from tests.support.world import eventually, running
-from validator.certifier import Certifier, Settings
+from validator.certifier import Certifier, Runtime, Settings
 from validator.ledger import Ledger, LedgerError, protos, standard
 from validator.ledger.client import event_format
 from validator.ledger.gate import Decision
@@ -87,23 +87,27 @@ async def daemon_on(playback, case):
     registry = dict(case["registry"])
     instrument = case["transfer"]["instrumentId"] | {"decimals": registry.pop("decimals")}
     settings = Settings(
-        registry=registry, instruments=[instrument], ledger={"address": f"127.0.0.1:{port}"}
+        resolvers={"tenzro_node": "http://127.0.0.1:1"},
+        registry=registry,
+        instruments=[instrument],
+        ledger={"address": f"127.0.0.1:{port}"},
     )
     with Store("sqlite:///:memory:") as store:
         with store.transaction() as tx:
             for each in case["enrolments"]:
                 tx.enrolments.put(Enrolment(**each))
-        async with Ledger(settings.ledger) as ledger:
-            parts = {"ledger": ledger, "store": store, "resolver": CaseResolver(case)}
-            async with running(Certifier(settings, **parts)):
+        runtime = Runtime(settings, Ledger(settings.ledger), store, CaseResolver(case))
 
-                async def show_next():
-                    shown = playback.show_next()
-                    read = lambda tx: tx.position.offsets(settings.decimals)  # noqa: E731
-                    while shown.offset not in (await store.run(read)).values():
-                        await asyncio.sleep(0.01)
+        async def show_next():
+            shown = playback.show_next()
+            while shown.offset not in (await store.run(offsets)).values():
+                await asyncio.sleep(0.01)
 
-                yield store, show_next
+        def offsets(tx):
+            return tx.position.offsets(settings.decimals)
+
+        async with runtime.ledger, running(Certifier(runtime)):
+            yield store, show_next
     await server.stop(None)
 
 

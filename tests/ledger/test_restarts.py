@@ -10,8 +10,8 @@ from itertools import count
 import pytest
 
 from tests.support.command import canton_mandate
-from tests.support.world import eventually, running
-from validator.certifier import Certifier, HistoryError
+from tests.support.world import eventually
+from validator.certifier import HistoryError
 from validator.rules import Reservation
 from validator.store.position import Hold
 from validator.wallet import PaymentState
@@ -76,9 +76,9 @@ async def test_a_crash_before_or_after_each_step_loses_and_doubles_nothing(simul
 
             return wrapped
 
-        async with world.parts() as parts, running(Certifier(world.settings, **parts)):
-            parts["store"].run = mortal(parts["store"].run)
-            parts["ledger"].submit = mortal(parts["ledger"].submit)
+        async with world.certifier() as runtime:
+            runtime.store.run = mortal(runtime.store.run)
+            runtime.ledger.submit = mortal(runtime.ledger.submit)
             payments = await agent.pay_many(shop, 1, 2)
 
             def finished(payments=payments):
@@ -145,15 +145,15 @@ async def test_another_or_a_reset_ledger_stops_it(world, cause):
             tx.position.move(tx.position.offsets(world.settings.decimals), 10**12)
     async with world.process(stderr=subprocess.PIPE) as process:
         log = (await process.communicate())[1].decode()
-    assert (process.returncode, log.count("\n")) == (2, 1)
-    assert cause in log
+    assert (process.returncode, "Traceback" in log) == (2, False)
+    assert cause in log.splitlines()[-1]
 
 
 async def test_what_was_reserved_and_never_landed_is_judged_anew_after_a_hold(simulated):
     world = simulated
     agent, shop = await world.agent(daily=100), await world.shop()
-    async with world.certifier() as parts:
-        parts["ledger"].submit = lambda *_: asyncio.Event().wait()
+    async with world.certifier() as runtime:
+        runtime.ledger.submit = lambda *_: asyncio.Event().wait()
         payment = await agent.pay(shop, 100)
         await eventually(lambda: agent.spending() == (100, 0))
     with world.store.transaction() as tx:

@@ -14,6 +14,7 @@ from validator.mandates import Instrument, Timestamp
 from validator.wallet import PaymentState
 
 ASSERTION = "UNHANDLED_EXCEPTION/DA.Exception.AssertionFailed:AssertionFailed"
+ABORT = "UNHANDLED_EXCEPTION/DA.Exception.GeneralError:GeneralError"
 DEADLINE = "stdlib.daml.com/deadline-exceeded"
 
 
@@ -47,7 +48,7 @@ async def test_a_transfer_waits_for_the_admin_with_its_funds_locked(world):
     assert await refusal(shop.wallet.decline(payment.id)) == ASSERTION
     assert await refusal(decide(world, payment, agent.party)) == "DAML_AUTHORIZATION_ERROR"
     undecided = standard.UPDATE.command(payment.id, extraActors=[], extraArgs=standard.extra_args())
-    assert await refusal(world.ledger.transact(world.admin, [undecided])) == ASSERTION
+    assert await refusal(world.ledger.transact(world.admin, [undecided])) == ABORT
 
     await decide(world, payment)
     assert await payment.verdict() is PaymentState.CERTIFIED
@@ -115,10 +116,10 @@ async def test_the_factory_refuses_what_the_sender_does_not_have(world):
         for id in ("USDX", "GOLD")
     )
     [theirs] = await views(world, other.party, standard.HOLDING, standard.HOLDING_VIEW)
-    factory = await world.token.transfer_factory({"receiver": shop.party})
+    factory = await world.factory(agent, shop)
     now = Timestamp.at(world.now()).instant
 
-    def start(disclosed=factory.disclosed, admin=world.admin, **changes):
+    def start(disclosed=factory.context.disclosed, admin=world.admin, **changes):
         transfer = {
             "sender": agent.party,
             "receiver": shop.party,
@@ -129,7 +130,7 @@ async def test_the_factory_refuses_what_the_sender_does_not_have(world):
             "inputHoldingCids": [own],
             "meta": {"values": {}},
         } | changes
-        extra = standard.extra_args(factory.context)
+        extra = standard.extra_args(factory.context.values)
         command = standard.START.command(
             factory.contract_id, expectedAdmin=admin, transfer=transfer, extraArgs=extra
         )
@@ -153,6 +154,6 @@ async def test_the_factory_refuses_what_the_sender_does_not_have(world):
     ):
         assert (changes, await refusal(start(**changes))) == (changes, expected)
     mint = MINT.command(factory.contract_id, owner=agent.party, amount="1.0")
-    minting = world.ledger.transact(agent.party, [mint], disclosed=factory.disclosed)
+    minting = world.ledger.transact(agent.party, [mint], disclosed=factory.context.disclosed)
     assert await refusal(minting) == "DAML_AUTHORIZATION_ERROR"
     await start()

@@ -3,16 +3,18 @@
 import asyncio
 import json
 import secrets
+import socket
 import sys
 import time
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
-from resolvers import Resolver
-from validator.certifier import Certifier, load_settings
+from validator import web
+from validator.api import EnrolmentRequest
+from validator.certifier import Certifier, Runtime, load_settings
 from validator.certifier.cases import check_case
-from validator.certifier.enrol import Registrar
+from validator.certifier.enrol import enroll
 from validator.ledger import Ledger, LedgerSettings, ReferenceToken, standard
 from validator.ledger.reference_token import MINT
 from validator.mandates import Instrument, Timestamp, party_hint
@@ -24,14 +26,17 @@ from validator.wallet import (
     Mandate,
     Payment,
     Signed,
+    ValidatorClient,
     Wallet,
     from_units,
-    sign_cart,
-    sign_delegation,
-    sign_intent,
+    make_cart,
+    make_delegation,
+    make_intent,
+    sign,
 )
 
 CHAIN = "canton:test"
+OPERATOR_TOKEN = "the-operators-token-for-these-tests"
 HOUR = timedelta(hours=1)
 
 
@@ -44,6 +49,16 @@ async def eventually(condition, seconds=120):
             return value
         assert time.monotonic() < deadline, "it never came true"
         await asyncio.sleep(0.02)
+
+
+def free_port():
+    """From below the ephemeral range, so that no outgoing connection takes it meanwhile."""
+    while True:
+        with (
+            suppress(OSError),
+            socket.create_server(("127.0.0.1", 10_000 + secrets.randbelow(20_000))) as probe,
+        ):
+            return probe.getsockname()[1]
 
 
 def to_toml(value):
@@ -78,12 +93,14 @@ class Agent:
         return self.wallet.party
 
     def mandate(self, shop, amount, lasting=HOUR):
-        cart = sign_cart(
+        cart = sign(
             self.key,
-            intent=self.intent.body,
-            payee=shop.key.did,
-            total_amount=amount,
-            expires_at=self.world.now() + lasting,
+            make_cart(
+                intent=self.intent.body,
+                payee=shop.key.did,
+                total_amount=amount,
+                expires_at=self.world.now() + lasting,
+            ),
         )
         return Mandate(self.key.did, self.delegation, self.intent, cart)
 
@@ -105,7 +122,7 @@ class Agent:
     async def pay_many(self, shop, amount, count):
         """Start many payments in a few transactions, each with fresh funds and its own cart."""
         world, payments = self.world, []
-        factory = await world.token.transfer_factory({"receiver": shop.party})
+        factory = await world.factory(self, shop)
         decimal, instrument = from_units(amount, 2), world.token.instrument
         for start in range(0, count, 50):
             mint = [MINT.command(factory.contract_id, owner=self.party, amount=decimal)]
@@ -123,7 +140,7 @@ class Agent:
                     "inputHoldingCids": [holding],
                     "meta": {"values": mandate.meta(await world.host.publish(mandate.bundle()))},
                 }
-                extra = standard.extra_args(factory.context)
+                extra = standard.extra_args(factory.context.values)
                 commands.append(
                     standard.START.command(
                         factory.contract_id,
@@ -132,7 +149,9 @@ class Agent:
                         extraArgs=extra,
                     )
                 )
-            done = await world.ledger.transact(self.party, commands, disclosed=factory.disclosed)
+            done = await world.ledger.transact(
+                self.party, commands, disclosed=factory.context.disclosed
+            )
             payments += [
                 Payment(world.ledger, self.party, event.created.contract_id, done.offset)
                 for event in done.events
@@ -157,8 +176,11 @@ class World:
             world.configure(
                 ledger={"address": address},
                 registry={"chain": CHAIN, "did_methods": ["key", "web"]},
-                instruments=[{"admin": world.admin, "id": "USDX", "decimals": 2}],
+                instruments=[
+                    {"admin": world.admin, "id": "USDX", "decimals": 2, "reference_token": True}
+                ],
                 resolvers={"hosts": [host.allowed]},
+                api={"address": f"127.0.0.1:{free_port()}", "operator_token": OPERATOR_TOKEN},
                 certifier={"drain_seconds": 0.5},
             )
             yield world
@@ -182,9 +204,12 @@ class World:
         return Wallet(self.ledger, party, self.token, publish=self.host.publish, now=self.now)
 
     async def enroll(self, did, **terms):
-        async with Resolver(self.settings.resolvers) as resolver:
-            parts = {"ledger": self.ledger, "store": self.store, "resolver": resolver}
-            return await Registrar(self.settings, **parts).enroll(did, **terms)
+        async with Runtime.open(self.settings) as runtime:
+            return await enroll(runtime, EnrolmentRequest(did=did, **terms))
+
+    async def factory(self, sender, receiver):
+        transfer = {"sender": sender.party, "receiver": receiver.party}
+        return await self.token.factory(standard.START, {"transfer": transfer})
 
     async def shop(self, *, preapproved=True):
         key = Key.generate()
@@ -199,35 +224,54 @@ class World:
         enrolment = await self.enroll(key.did, controller=owner.did)
         if funds:
             await self.token.mint(enrolment.party, *funds)
-        delegation = sign_delegation(
-            owner, agent=key.did, chain=CHAIN, max_per_transaction=5000, max_daily_spend=daily
-        )
-        intent = sign_intent(
+        delegation = sign(
             owner,
-            agent=key.did,
-            description="Tests",
-            max_amount=budget,
-            instrument=self.token.instrument,
-            valid_from=self.now() - HOUR,
-            valid_until=self.now() + 1000 * HOUR,
+            make_delegation(
+                controller=owner.did,
+                agent=key.did,
+                chain=CHAIN,
+                max_per_transaction=5000,
+                max_daily_spend=daily,
+            ),
+        )
+        intent = sign(
+            owner,
+            make_intent(
+                agent=key.did,
+                description="Tests",
+                max_amount=budget,
+                instrument=self.token.instrument,
+                valid_from=self.now() - HOUR,
+                valid_until=self.now() + 1000 * HOUR,
+            ),
         )
         return Agent(self, key, owner, self.wallet(enrolment.party), delegation, intent)
 
     @asynccontextmanager
-    async def parts(self):
-        """What a daemon is made from, on connections of its own."""
-        with Store(self.settings.store.url) as store:
-            async with (
-                Ledger(self.settings.ledger) as ledger,
-                Resolver(self.settings.resolvers) as resolver,
-            ):
-                yield {"ledger": ledger, "store": store, "resolver": resolver}
+    async def certifier(self, **options):
+        """The daemon, in this process, on connections of its own."""
+        async with Runtime.open(self.settings) as runtime, running(Certifier(runtime, **options)):
+            yield runtime
 
     @asynccontextmanager
-    async def certifier(self, **options):
-        """The daemon, in this process."""
-        async with self.parts() as parts, running(Certifier(self.settings, **parts, **options)):
-            yield parts
+    async def serving(self):
+        """The daemon with its HTTP API."""
+        async with self.certifier() as runtime:
+            server = asyncio.create_task(web.serve(runtime))
+            await asyncio.sleep(0.01)
+            try:
+                yield runtime
+            finally:
+                server.cancel()
+                with suppress(asyncio.CancelledError):
+                    await server
+
+    @property
+    def url(self):
+        return f"http://{self.settings.api.address}"
+
+    async def client(self, key):
+        return await self._stack.enter_async_context(ValidatorClient(self.url, key))
 
     @asynccontextmanager
     async def process(self, *arguments, **options):

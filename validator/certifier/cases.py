@@ -7,20 +7,21 @@ from pydantic import Base64Bytes, BeforeValidator, Field, StrictBool, Validation
 
 from resolvers import Document, Unresolvable, did_key
 from resolvers.settings import Section
-from validator.certifier.fields import (
+from validator.certifier.gather import Gathered
+from validator.certifier.judging import Question, ask
+from validator.fields import (
     Bytes32,
     Did,
     InstrumentId,
     Party,
     RegistrySettings,
+    Subject,
     Text,
     Units,
 )
-from validator.certifier.gather import Gathered
-from validator.certifier.judging import Question, ask
 from validator.files import first_fault, read_text
 from validator.mandates import Malformed
-from validator.mandates.dids import canonical_did, parse_subject
+from validator.mandates.dids import canonical_did
 from validator.mandates.documents import member_text, parse_json, parse_object, refuse_repeats
 from validator.mandates.times import parse_instant
 from validator.rules import (
@@ -69,7 +70,7 @@ class _Enrolment(Section):
 
 
 class _Revocation(Section):
-    subject: Annotated[str, BeforeValidator(parse_subject)]
+    subject: Subject
     signer: Did | None = None
 
 

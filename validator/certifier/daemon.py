@@ -8,53 +8,36 @@ import logging
 import time
 from hashlib import sha256
 
-from resolvers import Resolver, Unavailable
+from cachetools import LRUCache
+
+from resolvers import Unavailable
+from resolvers.flights import together
 from validator.certifier.decide import Send, decide
 from validator.certifier.follow import Follower
 from validator.certifier.gather import Gathered, Gatherer, without_stale
 from validator.certifier.lanes import Lanes
-from validator.certifier.settings import Settings
-from validator.certifier.tasks import together
+from validator.certifier.runtime import Runtime
 from validator.certifier.watch import Watcher
-from validator.ledger import Ledger, LedgerError
-from validator.ledger.clock import SynchronizerClock
-from validator.mandates.dids import namespace_of
+from validator.ledger import LedgerError
 from validator.mandates.meta import PREFIX
 from validator.rules import Profile, Wanted
-from validator.store import Instruction, Store, StoreUnavailable
+from validator.store import Instruction, StoreUnavailable
 
 log = logging.getLogger(__name__)
 
 
 class Certifier:
-    def __init__(
-        self,
-        settings: Settings,
-        *,
-        ledger: Ledger,
-        store: Store,
-        resolver: Resolver,
-        skip_missing_history: bool = False,
-    ) -> None:
-        self._settings = settings
-        self._ledger = ledger
-        self._store = store
-        self._gatherer = Gatherer(resolver, store)
-        limits = settings.certifier
+    def __init__(self, runtime: Runtime, *, skip_missing_history: bool = False) -> None:
+        self._runtime = runtime
+        self._settings, self._store, self._clock = runtime.settings, runtime.store, runtime.clock
+        self._gatherer = Gatherer(runtime.resolver, runtime.store)
+        limits = self._settings.certifier
         self._in_flight = asyncio.Semaphore(limits.max_in_flight)
+        # What we have consumed and the stream has yet to show. Sending again would only fail.
+        self._consumed: LRUCache[str, bool] = LRUCache(10_000)
         self._lanes = Lanes(self._attempt, width=limits.max_in_flight)
-        self._clock = SynchronizerClock(
-            ledger, settings.instruments[0].admin, limits.max_time_age_seconds
-        )
-        self._follower = Follower(
-            ledger,
-            store,
-            self._clock,
-            settings.decimals,
-            self._wake,
-            skip_missing_history=skip_missing_history,
-        )
-        self._watcher = Watcher(store, self._clock, self._wake, limits.drain_seconds)
+        self._follower = Follower(runtime, self._wake, skip_missing_history=skip_missing_history)
+        self._watcher = Watcher(runtime.store, self._clock, self._wake, limits.drain_seconds)
 
     async def run(self) -> None:
         """Certify until cancelled. `HistoryError` and `StoreError` need the operator."""
@@ -66,7 +49,6 @@ class Certifier:
             await together(self._follower.run(), self._watcher.run(self._follower))
         finally:
             await self._lanes.close()
-            self._clock.close()
 
     async def ready(self) -> None:
         """Wait until the store has caught up with the ledger."""
@@ -106,23 +88,30 @@ class Certifier:
         async with self._in_flight:
             await self.ready()
             now = await self._clock.now()
-            policies = self._settings.policies(namespace_of(self._follower.participant))
-            policy, fresh = policies[instruction.transfer.instrument], without_stale(gathered)
+            policy = await self._runtime.policy(instruction.transfer.instrument)
+            fresh = without_stale(gathered)
             step = await self._store.run(lambda tx: decide(tx, instruction.id, fresh, policy, now))
             if not isinstance(step, Send):
                 return step
+            if step.is_stale:
+                return Wanted()  # Nothing more is needed, but it must be checked again.
             await self._send(instruction, step)
         return None
 
     async def _send(self, instruction: Instruction, step: Send) -> None:
         decision, admin = step.decision, instruction.transfer.instrument.admin
+        if step.contract_id in self._consumed:
+            return
         command_id = sha256(f"{step.contract_id} {decision.verdict}".encode()).hexdigest()
         try:
-            await self._ledger.submit(admin, [decision.command(step.contract_id)], command_id)
+            await self._runtime.ledger.submit(
+                admin, [decision.command(step.contract_id)], command_id
+            )
         except LedgerError as error:
             if error.metadata.get("error_id") == "stdlib.daml.com/deadline-exceeded":
                 self._clock.doubt()
             raise
+        self._consumed[step.contract_id] = True
         log.info(
             "%s %s",
             instruction.id,

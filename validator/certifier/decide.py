@@ -1,30 +1,30 @@
 """What to send for one instruction. The verdict and its reservation share one transaction."""
 
-from dataclasses import dataclass, replace
+import time
+from dataclasses import dataclass, field, replace
 
 from validator.certifier.gather import Gathered
 from validator.certifier.judging import Judgement, Question, ask
 from validator.certifier.records import stored_bundle, write_case
 from validator.ledger.gate import Decision
 from validator.mandates import AgentMeta
-from validator.rules import Policy, Reason, Reservation, Stage, Wanted
+from validator.rules import Policy, Reservation, Stage, Wanted
 from validator.rules.limits import totals_in_meta
 from validator.store import Instruction, StoredVerdict, Transaction
 
-# A cached document may predate a new key or a resumption, so it alone never causes these.
-_NEEDS_FRESH_DOCUMENTS = {
-    Reason.REVOKED,
-    Reason.CONTROLLER_MISMATCH,
-    Reason.DELEGATION_UNAUTHORIZED,
-    Reason.SIGNATURE_INVALID,
-    Reason.INTENT_UNAUTHORIZED,
-}
+SEND_WITHIN_SECONDS = 2.0
+"""How long a check stays good. A revocation waits this long before it is acknowledged."""
 
 
 @dataclass(frozen=True, slots=True)
 class Send:
     contract_id: str
     decision: Decision
+    checked_at: float = field(default_factory=time.monotonic)
+
+    @property
+    def is_stale(self) -> bool:
+        return time.monotonic() - self.checked_at >= SEND_WITHIN_SECONDS
 
 
 def decide(
@@ -55,8 +55,6 @@ def decide(
         return answer
 
     reason = answer.verdict.reason
-    if reason in _NEEDS_FRESH_DOCUMENTS and (cached := gathered.older_than(gathered.began)):
-        return Wanted(cached)
     if not reason and stage is Stage.CERTIFIED:
         return None
     if not reason and certification:
@@ -86,6 +84,8 @@ def _store(tx: Transaction, instruction: Instruction, judgement: Judgement) -> S
     else:
         if verdict.reservation and judgement.question.stage is Stage.NEW:
             tx.totals.reserve(instruction.id, verdict.reservation)
+        for mandate in verdict.mandates:
+            tx.mandates.note(mandate)
         instruction.certification = stored.hash
     tx.instructions.save(instruction)
     return stored

@@ -1,7 +1,7 @@
 """What the ledger's word does to the store. Nothing else settles or releases a reservation."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from validator.ledger.gate import Decision
 from validator.ledger.instructions import Consumed, Created, Result, Update
@@ -25,7 +25,7 @@ class Effects:
         self._decimals = decimals
         self._changed: dict[str, Instruction] = {}
 
-    def apply(self, updates: Iterable[Update]) -> list[Instruction]:
+    def apply(self, updates: Sequence[Update]) -> list[Instruction]:
         """Returns the instructions that changed. An update that was applied before is skipped."""
         offsets = self._tx.position.offsets(self._decimals)
         for update in updates:
@@ -41,6 +41,7 @@ class Effects:
             offsets.update(dict.fromkeys(behind, update.offset))
         for instrument, offset in offsets.items():
             self._tx.position.move([instrument], offset)
+        self._tx.position.record_time = max((u.record_time or 0 for u in updates), default=0)
         return list(self._changed.values())
 
     def restart_from(self, snapshot: Update) -> None:
@@ -141,6 +142,13 @@ def all_open(tx: Transaction) -> Iterator[Instruction]:
     while page:
         yield from page
         page = tx.instructions.open(after=page[-1])
+
+
+def confirm_records(tx: Transaction) -> bool:
+    """The operator vouches for the enrolments and revocations. Returns whether anything waited."""
+    if held := bool(tx.position.hold):
+        tx.position.hold = Hold.DRAINING
+    return held
 
 
 def lift_hold(tx: Transaction) -> None:

@@ -1,72 +1,116 @@
-"""Taking on an agent: binding its DID to one party and to its controller."""
+"""Taking on agents: binding each DID to one party and to its controller."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 
-from resolvers import Resolver, Unresolvable
-from validator.certifier.settings import Settings
-from validator.ledger import Ledger
-from validator.mandates import Instrument, party_hint
-from validator.mandates.dids import canonical_did, did_method, parse_did
-from validator.rules import Enrolment, Requirement
-from validator.store import Store, Transaction
+from validator.api import EnrolmentRequest
+from validator.certifier.errors import Refusal
+from validator.certifier.runtime import Runtime
+from validator.mandates import Malformed, Signature, party_hint
+from validator.mandates.dids import alias_key, canonical_did, hint_of, namespace_of, parse_did
+from validator.mandates.forms import parse_member, parse_signature
+from validator.mandates.statements import party_digest
+from validator.rules import Enrolment
+from validator.store import Transaction
+
+ANY_INSTRUMENT = "any"
 
 
-class EnrolmentError(Exception):
-    """The enrolment was refused, and nothing was stored."""
+async def enroll(runtime: Runtime, request: EnrolmentRequest) -> Enrolment:
+    """Safe to repeat. Raises `Refusal`."""
+    [enrolment] = await enroll_all(runtime, {"": request})
+    return enrolment
 
 
-class Registrar:
-    def __init__(self, settings: Settings, *, ledger: Ledger, store: Store, resolver: Resolver):
-        self._settings = settings
-        self._ledger = ledger
-        self._store = store
-        self._resolver = resolver
-
-    async def enroll(
-        self,
-        did: str,
-        *,
-        controller: str | None = None,
-        instrument: Instrument | None = None,
-        requires: Iterable[Requirement] = (),
-    ) -> Enrolment:
-        """Allocate the DID's party and store its enrolment. Safe to repeat."""
-        documented = await self._controllers(parse_did(did))
-        controller = _choose_controller(did, controller, documented)
-        if controller:
-            await self._controllers(parse_did(controller))
-        party = await self._ledger.allocate_party(party_hint(did))
-        enrolment = Enrolment(
-            did=did,
-            party=party,
-            controller=controller,
-            instrument=instrument or self._settings.instruments[0].instrument,
-            requires=frozenset(requires),
-        )
-        await self._store.run(lambda tx: _put(tx, enrolment))
-        return enrolment
-
-    async def _controllers(self, did: str) -> list[str]:
-        """The other DIDs that a DID's document names as its controller."""
-        if did_method(did) not in self._settings.registry.did_methods:
-            raise EnrolmentError(f"{did}: registry.did_methods does not list {did_method(did)}")
+async def enroll_all(runtime: Runtime, requests: Mapping[str, EnrolmentRequest]) -> list[Enrolment]:
+    """Enrol all or none. A refusal begins with the key of the request at fault."""
+    enrolments = {}
+    for label, request in requests.items():
         try:
-            document = await self._resolver.resolve(canonical_did(did))
-        except Unresolvable as error:
-            raise EnrolmentError(f"{did}: {error}") from None
-        return [each for each in document.controllers if canonical_did(each) != document.did]
+            enrolments[label] = await _prepare(runtime, request)
+        except (Refusal, Malformed) as error:
+            raise Refusal(f"{label}{error}") from None
+
+    def store(tx: Transaction) -> None:
+        for label, enrolment in enrolments.items():
+            earlier = tx.enrolments.of_identity(enrolment.did)
+            if conflict := _conflict(earlier, enrolment, requests[label].update):
+                raise Refusal(f"{label}{conflict}")
+            tx.enrolments.put(enrolment)
+
+    await runtime.store.run(store)
+    return list(enrolments.values())
 
 
-def _choose_controller(did: str, given: str | None, documented: list[str]) -> str | None:
-    if given and documented and canonical_did(given) not in map(canonical_did, documented):
-        raise EnrolmentError(f"the document of {did} names another controller than {given}")
-    if not given and len(documented) > 1:
-        raise EnrolmentError(f"the document of {did} names several controllers: choose one")
-    return given or next(iter(documented), None)
+async def _prepare(runtime: Runtime, request: EnrolmentRequest) -> Enrolment:
+    earlier = await runtime.store.run(lambda tx: tx.enrolments.of_identity(request.did))
+    if earlier and earlier.did != request.did:
+        raise Refusal(_ALIAS.format(earlier.did))
+    instrument = None
+    if request.instrument != ANY_INSTRUMENT:
+        instrument = runtime.settings.instrument_named(request.instrument)
+    controller = await _controller(runtime, request)
+    if earlier and request.party in (None, earlier.party):
+        party = earlier.party
+    else:
+        party = await _party(runtime, request)
+    return Enrolment(
+        did=request.did,
+        party=party,
+        controller=controller,
+        instrument=instrument,
+        requires=request.requires,
+    )
 
 
-def _put(tx: Transaction, enrolment: Enrolment) -> None:
-    earlier = tx.enrolments.of_identity(enrolment.did)
-    if earlier and earlier != enrolment:
-        raise EnrolmentError(f"{earlier.did} is already enrolled, on other terms")
-    tx.enrolments.put(enrolment)
+async def _controller(runtime: Runtime, request: EnrolmentRequest) -> str | None:
+    did, given = request.did, request.controller
+    if not (document := await runtime.document(did, fresh=True)).active:
+        raise Refusal(f"{did} is revoked, suspended or deactivated at its source")
+    named = [each for each in document.controllers if canonical_did(each) != document.did]
+    if given and named and canonical_did(given) not in map(canonical_did, named):
+        raise Refusal(f"the document of {did} names another controller than {given}")
+    if not given and len(named) > 1:
+        raise Refusal(f"the document of {did} names several controllers: choose one")
+    if not (controller := given or next(iter(named), None)):
+        return None
+    if alias_key(parse_member("its controller", parse_did, controller)) == alias_key(did):
+        raise Refusal(f"{did} cannot be its own controller: it would set its own limits")
+    if not (await runtime.document(controller, fresh=True)).signing_keys:
+        raise Refusal(f"the controller {controller} has no Ed25519 key to sign a delegation with")
+    return controller
+
+
+async def _party(runtime: Runtime, request: EnrolmentRequest) -> str:
+    did, party = request.did, request.party
+    if not party:
+        return await runtime.ledger.allocate_party(party_hint(did))
+    if hint_of(party) != party_hint(did):
+        raise Refusal(f"{party} is not a party of {did}, whose hint is {party_hint(did)}")
+    if request.proof:
+        proof = Signature(did, parse_member("proof", parse_signature, request.proof))
+        if not await runtime.verifies(proof, party_digest(party)):
+            raise Refusal(f"the proof is not a signature of {party} by {did}")
+    elif namespace_of(party) not in (await runtime.policy()).trusted_namespaces:
+        # Anyone can have this hint in a namespace of their own.
+        raise Refusal(
+            f"{party} is outside the trusted namespaces, so it needs a proof:"
+            " the DID's holder makes one with `canton-mandate key prove`"
+        )
+    if not await runtime.ledger.knows_party(party):
+        raise Refusal(f"the participant does not know the party {party}")
+    return party
+
+
+_ALIAS = "this identity is already enrolled as {}, and an alias would get a second budget"
+
+
+def _conflict(earlier: Enrolment | None, enrolment: Enrolment, update: bool) -> str | None:
+    if not earlier or earlier == enrolment:
+        return None
+    if earlier.did != enrolment.did:
+        return _ALIAS.format(earlier.did)
+    if earlier.party != enrolment.party:
+        return f"{earlier.did} keeps its party {earlier.party}: its funds would be left ungoverned"
+    terms = "controller", "instrument", "requires"
+    changed = ", ".join(t for t in terms if getattr(earlier, t) != getattr(enrolment, t))
+    return None if update else f"{earlier.did} is enrolled on other terms ({changed}): use --update"

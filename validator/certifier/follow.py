@@ -2,18 +2,17 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import aclosing
 
+from resolvers.flights import together
 from validator.certifier import backoff
 from validator.certifier.effects import Effects
-from validator.certifier.tasks import together
-from validator.ledger import Ledger, LedgerError, standard
+from validator.certifier.runtime import Runtime
+from validator.ledger import LedgerError, standard
 from validator.ledger.client import event_format
-from validator.ledger.clock import SynchronizerClock
 from validator.ledger.instructions import Update, read_created, read_update
-from validator.mandates import Instrument
-from validator.store import Instruction, Store, StoreUnavailable, Transaction
+from validator.store import Instruction, StoreUnavailable, Transaction
 
 log = logging.getLogger(__name__)
 
@@ -34,10 +33,7 @@ class HistoryError(Exception):
 class Follower:
     def __init__(
         self,
-        ledger: Ledger,
-        store: Store,
-        clock: SynchronizerClock,
-        decimals: Mapping[Instrument, int],
+        runtime: Runtime,
         on_change: Callable[[Instruction], None],
         *,
         skip_missing_history: bool,
@@ -46,11 +42,9 @@ class Follower:
         """Set while the store has all that the ledger had on connecting, and the stream is open."""
         self.catch_ups = 0
         """What changes during a catch-up is not announced, since most of it is long over."""
-        self.participant = ""
-        self._ledger = ledger
-        self._store = store
-        self._clock = clock
-        self._decimals = decimals
+        self._participant = ""
+        self._ledger, self._store, self._clock = runtime.ledger, runtime.store, runtime.clock
+        self._decimals = decimals = runtime.settings.decimals
         self._on_change = on_change
         self._skip_missing_history = skip_missing_history
         self._events = event_format(
@@ -65,7 +59,7 @@ class Follower:
                 after, end = await self._find_place()
                 if after < end:
                     await self._follow(after, end)
-                log.info("following %s from offset %d", self.participant, end)
+                log.info("following %s from offset %d", self._participant, end)
                 self.catch_ups += 1
                 self.caught_up.set()
                 await self._follow(end, None)
@@ -77,7 +71,7 @@ class Follower:
 
     async def _find_place(self) -> tuple[int, int]:
         """The store's offset and the ledger's end, having checked that one leads to the other."""
-        participant = self.participant = await self._ledger.participant_id()
+        participant = self._participant = await self._ledger.participant_id()
         pruned, end = await self._ledger.pruned_up_to(), await self._ledger.end()
 
         def read(tx: Transaction) -> tuple[str, list[int]]:
@@ -107,7 +101,7 @@ class Follower:
 
         def restart(tx: Transaction) -> None:
             Effects(tx, self._decimals).restart_from(snapshot)
-            tx.position.participant = self.participant
+            tx.position.participant = self._participant
 
         await self._store.run(restart)
 

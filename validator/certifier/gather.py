@@ -5,20 +5,23 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from resolvers import Document, Oversized, Resolver, Unresolvable
-from validator.certifier.tasks import together
-from validator.mandates import AgentMeta
+from resolvers import Document, Oversized, Resolver, Unavailable, Unresolvable
+from resolvers.flights import together
+from validator.mandates import AgentMeta, Bundle, Delegation, Malformed
 from validator.mandates.bundle import MAX_BUNDLE_BYTES
+from validator.mandates.dids import canonical_did
 from validator.rules import Identity, NotFound, TooLarge, Transfer, Wanted
 from validator.store import Store
 
 MAX_EVIDENCE_AGE_SECONDS = 300
 
+Fetched = bytes | NotFound | TooLarge
+
 
 @dataclass(frozen=True, slots=True)
 class Gathered:
     documents: Mapping[str, Document | NotFound] = field(default_factory=dict)
-    bundle: bytes | NotFound | TooLarge | None = None
+    bundle: Fetched | None = None
     began: float = -math.inf
     """When gathering began, on the monotonic clock. An older document came from the cache."""
 
@@ -59,7 +62,7 @@ class Gatherer:
         async def fetch() -> None:
             nonlocal bundle
             if wanted.bundle:
-                bundle = await self._bundle(transfer)
+                bundle = await self._bundle(transfer, gathered.began)
 
         await together(fetch(), *map(resolve, wanted.dids))
         return Gathered(documents, bundle, gathered.began)
@@ -70,17 +73,56 @@ class Gatherer:
         except Unresolvable as error:
             return NotFound(str(error))
 
-    async def _bundle(self, transfer: Transfer) -> bytes | NotFound | TooLarge:
-        if not (uri := AgentMeta.parse(transfer.meta).mandate_uri):
+    async def _bundle(self, transfer: Transfer, began: float) -> Fetched:
+        meta = AgentMeta.parse(transfer.meta)
+        if meta.mandate_uri:
+            return await self._fetch(meta.mandate_uri, transfer.sender)
+        if not (root := meta.delegation_root) or not meta.principal_did:
             return NotFound("the meta has no mandate_uri")
+        if handed_in := await self._store.run(lambda tx: tx.bundles.with_delegation(root)):
+            return handed_in
+        return await self._from_services(meta.principal_did, root, transfer.sender, began)
+
+    async def _from_services(
+        self, principal: str, root: bytes, sender: str, began: float
+    ) -> Fetched:
+        """Look at the principal's `AgentDelegation` services, as cached and then as they are."""
+        asked: dict[str, Fetched | Unavailable] = {}
+        for since in -math.inf, began:
+            document = await self._resolve(canonical_did(principal), sender, since)
+            for uri in document.delegation_uris if isinstance(document, Document) else ():
+                if uri not in asked:
+                    try:
+                        asked[uri] = answer = await self._fetch(uri, sender)
+                    except Unavailable as error:
+                        asked[uri] = error
+                        continue
+                    if _delegation_root(answer) == root:
+                        return answer
+        nearest: Fetched = NotFound("the delegation was not handed in, and no service has it")
+        for answer_or_outage in asked.values():
+            if isinstance(answer_or_outage, Unavailable):
+                raise answer_or_outage
+            if not isinstance(answer_or_outage, NotFound):
+                nearest = answer_or_outage
+        return nearest
+
+    async def _fetch(self, uri: str, sender: str) -> Fetched:
         if handed_in := await self._store.run(lambda tx: tx.bundles.get(uri)):
             return handed_in
         try:
-            return await self._resolver.fetch(uri, limit=MAX_BUNDLE_BYTES, sender=transfer.sender)
+            return await self._resolver.fetch(uri, limit=MAX_BUNDLE_BYTES, sender=sender)
         except Oversized:
             return TooLarge()
         except Unresolvable as error:
             return NotFound(str(error))
+
+
+def _delegation_root(answer: Fetched) -> bytes | None:
+    try:
+        return Bundle.parse(answer).body(Delegation).root if isinstance(answer, bytes) else None
+    except Malformed:
+        return None
 
 
 def without_stale(gathered: Gathered) -> Gathered:

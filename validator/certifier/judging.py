@@ -9,6 +9,7 @@ from validator.mandates.dids import canonical_did
 from validator.rules import (
     Evidence,
     Policy,
+    Reason,
     Stage,
     Total,
     Transfer,
@@ -18,6 +19,15 @@ from validator.rules import (
     judge,
 )
 from validator.store import Transaction
+
+# A cached document may predate a new key or a resumption, so it alone never causes these.
+_NEEDS_FRESH_DOCUMENTS = {
+    Reason.REVOKED,
+    Reason.CONTROLLER_MISMATCH,
+    Reason.DELEGATION_UNAUTHORIZED,
+    Reason.SIGNATURE_INVALID,
+    Reason.INTENT_UNAUTHORIZED,
+}
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -48,6 +58,9 @@ def ask(tx: Transaction, question: Question) -> Judgement | Wanted:
     verdict = judge(question.transfer, evidence, question.policy, question.now, question.stage)
     if isinstance(verdict, Wanted):
         return verdict
+    gathered = question.gathered
+    if verdict.reason in _NEEDS_FRESH_DOCUMENTS and (cached := gathered.older_than(gathered.began)):
+        return Wanted(cached)
     if question.stage is not Stage.NEW or not verdict.reservation:
         return Judgement(question, verdict, evidence, {}, None)
     nonce = verdict.reservation.nonce

@@ -4,16 +4,27 @@ import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationError, ValidationInfo, field_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    SecretStr,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from resolvers import ResolverSettings
-from resolvers.settings import Section
-from validator.certifier.fields import Bytes32, InstrumentId, RegistrySettings
+from resolvers.resolver import lacking_for
+from resolvers.settings import ConfigPath, Section, parse_service_url
+from validator.fields import Bytes32, InstrumentId, RegistrySettings
 from validator.files import first_fault, read_text
 from validator.ledger import LedgerSettings
+from validator.ledger.settings import Address
 from validator.mandates import Instrument, Malformed
+from validator.mandates.bodies import choose_instrument
 from validator.rules import Policy
 from validator.store.database import SQLITE
 
@@ -29,6 +40,8 @@ class SettingsError(Exception):
 class InstrumentSettings(InstrumentId):
     decimals: int = Field(10, ge=0, le=18)
     instrument_id_hash: Bytes32 | None = None
+    reference_token: bool = False
+    """Whether it is an instrument of the reference token, whose registry API we then serve."""
 
 
 class StoreSettings(Section):
@@ -53,6 +66,27 @@ class CertifierSettings(Section):
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
 
+class ApiSettings(Section):
+    enabled: bool = True
+    address: Address = "127.0.0.1:8202"
+    public_url: Annotated[str, AfterValidator(parse_service_url)] | None = None
+    """Where callers reach it, if that is not `address`. They sign this into each request."""
+    cert_file: ConfigPath | None = None
+    key_file: ConfigPath | None = None
+    operator_token: SecretStr | None = Field(None, min_length=32)
+    """Without one, the operator's routes are closed."""
+    requests_per_second: float = Field(100, gt=0)
+    """For each client address, with a burst of two seconds' worth."""
+    bundles_per_caller: int = Field(1000, ge=1)
+    revocations_per_signer: int = Field(10_000, ge=1)
+
+    @model_validator(mode="after")
+    def _tls_needs_both(self) -> Self:
+        if bool(self.cert_file) != bool(self.key_file):
+            raise ValueError("cert_file and key_file go together")
+        return self
+
+
 class Settings(Section):
     registry: RegistrySettings
     instruments: tuple[InstrumentSettings, ...] = Field(min_length=1)
@@ -60,17 +94,32 @@ class Settings(Section):
     store: StoreSettings = Field(default_factory=dict, validate_default=True)
     resolvers: ResolverSettings = ResolverSettings()
     certifier: CertifierSettings = CertifierSettings()
+    api: ApiSettings = ApiSettings()
+
+    @model_validator(mode="after")
+    def _methods_have_resolvers(self) -> Self:
+        for method in sorted(self.registry.did_methods):
+            if lacking := lacking_for(method, self.resolvers):
+                raise ValueError(f"registry.did_methods: {method} needs {lacking}")
+        return self
 
     @field_validator("instruments")
     @classmethod
     def _distinct(cls, listed: tuple[InstrumentSettings, ...]) -> tuple[InstrumentSettings, ...]:
         if len({each.instrument for each in listed}) < len(listed):
             raise ValueError("an instrument is listed twice")
+        if len({each.admin for each in listed if each.reference_token}) > 1:
+            raise ValueError(
+                "a registry API has one admin, so reference_token is for one admin only"
+            )
         return listed
 
     @property
     def decimals(self) -> dict[Instrument, int]:
         return {each.instrument: each.decimals for each in self.instruments}
+
+    def instrument_named(self, name: str | None) -> Instrument:
+        return choose_instrument(name, self.decimals)
 
     def policies(self, namespace: str | None) -> dict[Instrument, Policy]:
         """Each instrument's policy, on a participant with this namespace."""
@@ -112,7 +161,7 @@ def load_settings(path: Path, environment: Mapping[str, str] = os.environ) -> Se
             ),
             path,
         )
-        raise SettingsError(f"{source}: {place}: {fault}") from None
+        raise SettingsError(": ".join(filter(None, [str(source), place, fault]))) from None
 
 
 def _parse_toml(text: str) -> dict[str, Any]:

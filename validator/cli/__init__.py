@@ -7,7 +7,18 @@ import os
 
 import typer
 
-from validator.cli import certifier, check, enrolment, sandbox
+from validator.cli import (
+    certifier,
+    check,
+    enrolment,
+    keys,
+    mandates,
+    payments,
+    resolve,
+    revocation,
+    sandbox,
+    token,
+)
 
 app = typer.Typer(
     help="Certify agents' payments on Canton against their mandates.",
@@ -16,8 +27,10 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for _module in certifier, enrolment, check, sandbox:
+for _module in sandbox, certifier, enrolment, revocation, check, resolve, mandates, payments:
     app.add_typer(_module.commands)
+app.add_typer(keys.commands, name="key")
+app.add_typer(token.commands, name="token")
 
 
 def main() -> None:

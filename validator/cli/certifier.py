@@ -4,14 +4,14 @@ from typing import Annotated
 
 import typer
 
-from validator.cli import common
-from validator.cli.common import Config, connected, reported, say, settings_from, until_stopped
+from validator.cli.common import Config, blocking, opened, say, until_stopped
 
 commands = typer.Typer()
 
 
 @commands.command()
-def run(
+@blocking
+async def run(
     config: Config,
     skip_missing_history: Annotated[
         bool,
@@ -23,39 +23,34 @@ def run(
     ] = False,
 ) -> None:
     """Certify or reject instructions, until stopped."""
+    import logging
+
+    from resolvers.flights import together
+    from validator.certifier import Certifier
 
     async def serve() -> None:
-        import logging
+        async with opened(config) as runtime:
+            logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+            logging.getLogger("validator").setLevel(runtime.settings.certifier.log_level.upper())
+            parts = [Certifier(runtime, skip_missing_history=skip_missing_history).run()]
+            if runtime.settings.api.enabled:
+                from validator import web
 
-        from validator.certifier import Certifier
+                parts.append(web.serve(runtime))
+            await together(*parts)
 
-        settings = settings_from(config)
-        logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
-        logging.getLogger("validator").setLevel(settings.certifier.log_level.upper())
-        async with connected(settings) as (ledger, store, resolver):
-            await Certifier(
-                settings,
-                ledger=ledger,
-                store=store,
-                resolver=resolver,
-                skip_missing_history=skip_missing_history,
-            ).run()
-
-    common.run(until_stopped(serve()))
+    await until_stopped(serve())
 
 
 @commands.command()
-def confirm(config: Config) -> None:
+@blocking
+async def confirm(config: Config) -> None:
     """After a store was lost or restored: vouch for its enrolments and revocations."""
-    from validator.store import Store
-    from validator.store.position import Hold
+    from validator.certifier.effects import confirm_records
 
-    settings = settings_from(config)
-    with reported(), Store(settings.store.url) as store, store.transaction() as tx:
-        if held := tx.position.hold:
-            tx.position.hold = Hold.DRAINING
-    if held:
-        drain = settings.certifier.drain_seconds
-        say(f"Confirmed. Certifying resumes within {drain:g} s, once nothing can be in flight.")
-    else:
-        say("There is nothing to confirm: the certifier is not on hold.")
+    async with opened(config) as runtime:
+        if await runtime.store.run(confirm_records):
+            drain = runtime.settings.certifier.drain_seconds
+            say(f"Confirmed. Certifying resumes within {drain:g} s, once nothing can be in flight.")
+        else:
+            say("There is nothing to confirm: the certifier is not on hold.")

@@ -2,30 +2,57 @@
 
 from __future__ import annotations
 
+import functools
+import json
+import os
 import sys
-from collections.abc import AsyncIterator, Coroutine, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import AbstractAsyncContextManager, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn, ParamSpec, TypeVar
 
 import typer
 
 if TYPE_CHECKING:
-    from resolvers import Resolver
-    from validator.certifier import Settings
-    from validator.ledger import Ledger
-    from validator.store import Store
+    from pydantic import BaseModel
 
+    from validator.certifier import Runtime
+    from validator.ledger import Ledger
+    from validator.wallet import Signer, ValidatorClient
+
+M = TypeVar("M", bound="BaseModel")
+P = ParamSpec("P")
 T = TypeVar("T")
+
+LOCAL_LEDGER = "127.0.0.1:6865"
+LOCAL_VALIDATOR = "http://127.0.0.1:8202"
 
 REFUSED = 1
 """The exit status when the answer is no."""
 BROKEN = 2
 """The exit status when there is no answer."""
 
-Config = Annotated[
-    Path,
-    typer.Option(metavar="FILE", envvar="CANTON_MANDATE_CONFIG", help="The validator's settings."),
+_CONFIG = typer.Option(
+    metavar="FILE", envvar="CANTON_MANDATE_CONFIG", help="The validator's settings."
+)
+Config = Annotated[Path, _CONFIG]
+OptionalConfig = Annotated[Path | None, _CONFIG]
+KeyPath = Annotated[
+    Path, typer.Option("--key", metavar="FILE", envvar="CANTON_MANDATE_KEY", help="Your key file.")
+]
+ValidatorUrl = Annotated[
+    str, typer.Option(metavar="URL", envvar="CANTON_MANDATE_VALIDATOR", help="The validator's API.")
+]
+LedgerAddress = Annotated[
+    str,
+    typer.Option(
+        metavar="HOST:PORT",
+        envvar="CANTON_MANDATE_PARTICIPANT",
+        help="Your participant's Ledger API.",
+    ),
+]
+InstrumentName = Annotated[
+    str | None, typer.Option(metavar="ID", help="Needed only if there is a choice.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
 
@@ -56,33 +83,34 @@ def reported() -> Iterator[None]:
     except Exception as error:
         from resolvers import Unavailable, Unresolvable
         from validator.certifier import HistoryError, SettingsError
-        from validator.certifier.enrol import EnrolmentError
+        from validator.certifier.errors import Refusal
         from validator.ledger import LedgerError
         from validator.mandates import Malformed
         from validator.store import StoreError
-        from validator.wallet import WalletError
+        from validator.wallet import ValidatorError, WalletError
 
-        if isinstance(error, EnrolmentError | Unresolvable | WalletError):
+        if isinstance(error, ValidatorError):
+            fail(error, REFUSED if error.is_refusal else BROKEN)
+        if isinstance(error, Refusal | Unresolvable | WalletError):
             fail(error, REFUSED)
-        broken = (
-            HistoryError,
-            LedgerError,
-            Malformed,
-            SettingsError,
-            StoreError,
-            Unavailable,
-            OSError,
-        )
-        if isinstance(error, broken):
+        if isinstance(error, HistoryError | LedgerError | Malformed | SettingsError | StoreError):
             fail(error)
+        if isinstance(error, Unavailable | OSError):
+            fail(f"cannot tell: {error}" if isinstance(error, Unavailable) else error)
         raise
 
 
-def run(coroutine: Coroutine[Any, Any, T]) -> T:
-    import asyncio
+def blocking(command: Callable[P, Coroutine[Any, Any, None]]) -> Callable[P, None]:
+    """Make a command of a coroutine function."""
 
-    with reported():
-        return asyncio.run(coroutine)
+    @functools.wraps(command)
+    def run(*arguments: P.args, **options: P.kwargs) -> None:
+        import asyncio
+
+        with reported():
+            asyncio.run(command(*arguments, **options))
+
+    return run
 
 
 async def until_stopped(coroutine: Coroutine[Any, Any, object]) -> None:
@@ -103,19 +131,54 @@ async def until_stopped(coroutine: Coroutine[Any, Any, object]) -> None:
         task.result()
 
 
-def settings_from(config: Path) -> Settings:
-    from validator.certifier import load_settings
+def opened(config: Path) -> AbstractAsyncContextManager[Runtime]:
+    from validator.certifier import Runtime, load_settings
 
-    with reported():
-        return load_settings(config)
+    return Runtime.open(load_settings(config))
 
 
-@asynccontextmanager
-async def connected(settings: Settings) -> AsyncIterator[tuple[Ledger, Store, Resolver]]:
-    from resolvers import Resolver
-    from validator.ledger import Ledger
-    from validator.store import Store
+def passphrase(prompt: str, *, twice: bool = False) -> str:
+    given = os.environ.get("CANTON_MANDATE_PASSPHRASE")
+    return given or str(typer.prompt(prompt, hide_input=True, confirmation_prompt=twice, err=True))
 
-    with Store(settings.store.url) as store:
-        async with Ledger(settings.ledger) as ledger, Resolver(settings.resolvers) as resolver:
-            yield ledger, store, resolver
+
+def signer(key: Path) -> Signer:
+    from validator.wallet import load_key
+
+    return load_key(key, lambda: passphrase(f"Passphrase of {key}"))
+
+
+def client(validator: str, key: Path) -> ValidatorClient:
+    from validator.wallet import ValidatorClient
+
+    ca_file = os.environ.get("CANTON_MANDATE_CA_FILE")
+    return ValidatorClient(validator, signer(key), ca_file=Path(ca_file) if ca_file else None)
+
+
+def connection(ledger: str) -> Ledger:
+    from validator.ledger import Ledger, LedgerSettings
+    from validator.ledger.settings import parse_address
+
+    return Ledger(LedgerSettings(address=option("--ledger", parse_address, ledger)))
+
+
+def option(name: str, parse: Callable[[str], T], text: str) -> T:
+    from validator.files import naming
+
+    with naming(name):
+        return parse(text)
+
+
+def validated(model: type[M], **values: object) -> M:
+    from pydantic import ValidationError
+
+    from validator.files import first_fault
+
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        fail(": ".join(first_fault(error, model)))
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value, indent=2))

@@ -1,31 +1,114 @@
-"""Commands that take on agents."""
+"""The operator's commands for taking on agents and seeing where they stand."""
 
+from functools import partial
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from validator.cli.common import Config, connected, run, say, settings_from, warn
+from validator.cli.common import (
+    AsJson,
+    Config,
+    blocking,
+    fail,
+    opened,
+    print_json,
+    say,
+    validated,
+    warn,
+)
 
 commands = typer.Typer()
 
 
 @commands.command()
-def enroll(
-    did: str,
+@blocking
+async def enroll(
     config: Config,
-    controller: Annotated[str | None, typer.Option(metavar="DID")] = None,
+    did: Annotated[str | None, typer.Argument(metavar="[DID]")] = None,
+    controller: Annotated[
+        str | None, typer.Option(metavar="DID", help="Default: the one its document names.")
+    ] = None,
+    require: Annotated[
+        list[str] | None,
+        typer.Option(metavar="WHAT", help="intent, cart, approved_cart or grant. Repeatable."),
+    ] = None,
+    instrument: Annotated[
+        str | None, typer.Option(metavar="ID", help="What it may spend, or `any`.")
+    ] = None,
+    party: Annotated[
+        str | None, typer.Option(metavar="ID", help="Bind this party, and allocate none.")
+    ] = None,
+    proof: Annotated[
+        str | None,
+        typer.Option(metavar="HEX", help="From `key prove`, for an untrusted namespace."),
+    ] = None,
+    update: Annotated[bool, typer.Option("--update", help="Replace the earlier terms.")] = False,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Enrol every row, or none.")
+    ] = None,
 ) -> None:
-    """Bind a DID to its party and its controller."""
-    from validator.certifier.enrol import Registrar
+    """Bind a DID to its party and its controller, and print the party."""
+    from validator.api import EnrolmentRequest
+    from validator.certifier.enrol import enroll_all
+    from validator.certifier.enrolment_csv import read_enrolments
+    from validator.files import naming
 
-    settings = settings_from(config)
-
-    async def work() -> None:
-        async with connected(settings) as (ledger, store, resolver):
-            registrar = Registrar(settings, ledger=ledger, store=store, resolver=resolver)
-            enrolment = await registrar.enroll(did, controller=controller)
-        say(enrolment.party)
+    terms = {"controller": controller, "instrument": instrument, "party": party, "proof": proof}
+    if bool(did) == bool(csv) or (csv and (require or any(terms.values()))):
+        fail("give either a DID with its terms, or --csv")
+    if csv:
+        with naming(csv):
+            requests = {f"{csv}: {at}": r for at, r in read_enrolments(csv, update=update).items()}
+    else:
+        requests = {
+            "": validated(EnrolmentRequest, did=did, requires=require or [], update=update, **terms)
+        }
+    async with opened(config) as runtime:
+        enrolments = await enroll_all(runtime, requests)
+    for enrolment in enrolments:
+        say(f"{enrolment.party} {enrolment.did}" if csv else enrolment.party)
         if not enrolment.governed:
-            warn("the party is ungoverned: it can send without any mandate")
+            warn(
+                f"{enrolment.did} is ungoverned: with no controller and nothing required, its party"
+                " can send without any mandate. That suits a person or a shop, and no agent."
+            )
 
-    run(work())
+
+@commands.command()
+@blocking
+async def agents(
+    config: Config,
+    did: Annotated[str | None, typer.Argument(metavar="[DID]")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the enrolments, or show one, with what is left of each budget."""
+    from validator.certifier.reports import agent_report, enrolment_of
+    from validator.cli.words import show_agent
+    from validator.ledger import LedgerError
+
+    async with opened(config) as runtime:
+        settings = runtime.settings
+        try:
+            now = await runtime.clock.now()
+        except LedgerError as error:
+            warn(f"budgets are as of the store's last update, since the time is unknown: {error}")
+            now = await runtime.store.run(lambda tx: tx.position.record_time)
+        enrolments = await runtime.store.run(
+            lambda tx: [enrolment_of(tx, did, None, settings)] if did else tx.enrolments.all()
+        )
+        # One transaction each, so that a long list does not hold up the daemon.
+        reports = [
+            await runtime.store.run(
+                partial(agent_report, enrolment=each, settings=settings, now=now)
+            )
+            for each in enrolments
+        ]
+    if as_json:
+        listed = [report.model_dump(mode="json") for report in reports]
+        print_json(listed[0] if did else listed)
+        return
+    for report in reports:
+        show_agent(report, settings.decimals, in_full=bool(did))
+    if not reports:
+        say("Nobody is enrolled.")

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from validator.cli.common import REFUSED, fail, run, say, until_stopped
+from validator.cli.common import REFUSED, blocking, fail, say, until_stopped
 
 commands = typer.Typer()
 
@@ -13,7 +13,8 @@ _MAX_DAR_BYTES = 32 * 1024 * 1024
 
 
 @commands.command()
-def sandbox(
+@blocking
+async def sandbox(
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 6865,
     finality: Annotated[
         float, typer.Option(min=0, metavar="SECONDS", help="How long each command takes.")
@@ -30,11 +31,12 @@ def sandbox(
             say(f"The simulator (not Canton) is listening on {simulator.address}")
             await asyncio.Event().wait()
 
-    run(until_stopped(serve()))
+    await until_stopped(serve())
 
 
 @commands.command()
-def demo(
+@blocking
+async def demo(
     ledger: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Play on this Canton participant.")
     ] = None,
@@ -76,7 +78,7 @@ def demo(
         return as_expected
 
     try:
-        as_expected = run(show())
+        as_expected = await show()
     except DemoError as error:
         fail(error)
     if not as_expected:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import uuid
 from collections.abc import AsyncGenerator, Collection, Iterable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Self
 
 import grpc
@@ -69,6 +70,11 @@ class Ledger:
         await self._channel.close(None)
         if self._admin_channel:
             await self._admin_channel.close(None)
+
+    async def wait_until_reachable(self, seconds: float = 10) -> None:
+        """For a ledger that is just starting. If it does not come, the next call says why."""
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._channel.channel_ready(), seconds)
 
     async def participant_id(self) -> str:
         request = protos.admin.GetParticipantIdRequest()

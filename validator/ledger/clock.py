@@ -55,6 +55,10 @@ class SynchronizerClock:
         """A guess that costs nothing, good only for deciding whether to ask `now`."""
         return self._lead is None or _elapsed() + self._lead >= instant
 
+    async def estimate(self) -> int:
+        """The time for reports, which must not cost a transaction each. Never for a verdict."""
+        return await self.now() if self._lead is None else _elapsed() + self._lead
+
     def doubt(self) -> None:
         """Make the next `now` ask the ledger."""
         self._lead = None

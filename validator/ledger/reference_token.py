@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 from validator.ledger import standard
 from validator.ledger.client import Ledger, event_format
-from validator.ledger.registry import Factory
+from validator.ledger.registry import Context, Disclosure, Factory
 from validator.ledger.values import (
     BOOL,
     CONTRACT_ID,
     DECIMAL,
     PARTY,
-    Message,
+    Choice,
     Name,
     Optional,
     Record,
@@ -74,14 +74,22 @@ class ReferenceToken:
             command = create(PREAPPROVAL, receiver=receiver, instrumentId=self._id)
             await self._ledger.transact(receiver, [command])
 
-    async def transfer_factory(self, transfer: Mapping[str, Any]) -> Factory:
-        factory = await self._find_factory()
-        context, disclosed = {}, [_disclosure(factory)]
-        admin, receiver = self.instrument.admin, transfer["receiver"]
-        if preapproval := await self._find(PREAPPROVAL, admin, receiver=receiver):
-            context[PREAPPROVAL_KEY] = "AV_ContractId", preapproval.created_event.contract_id
-            disclosed.append(_disclosure(preapproval))
-        return Factory(factory.created_event.contract_id, context, disclosed)
+    async def factory(self, choice: Choice, arguments: Mapping[str, Any]) -> Factory:
+        factory, transfer = await self._find_factory(), arguments["transfer"]
+        values, disclosures, kind = {}, [Disclosure.of(factory)], "offer"
+        if transfer["receiver"] == transfer["sender"]:
+            kind = "self"
+        elif found := await self._find(
+            PREAPPROVAL, self.instrument.admin, receiver=transfer["receiver"]
+        ):
+            values[PREAPPROVAL_KEY] = "AV_ContractId", found.created_event.contract_id
+            disclosures.append(Disclosure.of(found))
+            kind = "direct"
+        return Factory(factory.created_event.contract_id, Context(values, disclosures), kind)
+
+    async def context(self, choice: Choice, contract_id: str) -> Context:
+        """An instruction holds its own funds, so its choices need nothing."""
+        return Context()
 
     async def _find_factory(self) -> api.ActiveContract:
         """The instrument's factory, created on first use."""
@@ -102,13 +110,3 @@ class ReferenceToken:
             if template.read_fields(contract.created_event.create_arguments) == wanted:
                 return contract
         return None
-
-
-def _disclosure(contract: api.ActiveContract) -> Message:
-    event = contract.created_event
-    return {
-        "template_id": event.template_id,
-        "contract_id": event.contract_id,
-        "created_event_blob": event.created_event_blob,
-        "synchronizer_id": contract.synchronizer_id,
-    }

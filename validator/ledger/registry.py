@@ -1,20 +1,117 @@
-"""What a wallet needs from a token's registry in order to start a transfer."""
+"""A token's registry: the source of its factories, choice contexts and disclosed contracts."""
 
+import asyncio
+import base64
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from contextlib import aclosing
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Protocol, Self
+from urllib.parse import quote
 
-from validator.ledger.values import Message
+import grpc
+import httpx
+
+from validator.ledger import standard
+from validator.ledger.daml_json import from_json, to_json
+from validator.ledger.errors import LedgerError
+from validator.ledger.values import Choice, Message
 from validator.mandates import Instrument
+from validator.mandates.documents import decode_text, parse_json
+
+if TYPE_CHECKING:
+    from validator.ledger.protos import api
+
+MAX_ANSWER_BYTES = 1024 * 1024
+
+FACTORY_ROUTES = {standard.START: "/registry/transfer-instruction/v1/transfer-factory"}
+_TRANSFER_CONTEXTS = "/registry/transfer-instruction/v1/{id}/choice-contexts"
+CONTEXT_ROUTES = {
+    standard.ACCEPT: f"{_TRANSFER_CONTEXTS}/accept",
+    standard.REJECT: f"{_TRANSFER_CONTEXTS}/reject",
+    standard.WITHDRAW: f"{_TRANSFER_CONTEXTS}/withdraw",
+}
+
+
+@dataclass(frozen=True)
+class Disclosure:
+    template_id: str
+    """Package id, module and template, with colons between."""
+    contract_id: str
+    blob: bytes
+    synchronizer: str
+
+    @classmethod
+    def of(cls, contract: "api.ActiveContract") -> Self:
+        """From a contract that was read with its blob."""
+        event, name = contract.created_event, contract.created_event.template_id
+        template_id = f"{name.package_id}:{name.module_name}:{name.entity_name}"
+        return cls(
+            template_id, event.contract_id, event.created_event_blob, contract.synchronizer_id
+        )
+
+    @property
+    def message(self) -> Message:
+        parts = self.template_id.split(":")
+        return {
+            "template_id": dict(
+                zip(("package_id", "module_name", "entity_name"), parts, strict=False)
+            ),
+            "contract_id": self.contract_id,
+            "created_event_blob": self.blob,
+            "synchronizer_id": self.synchronizer,
+        }
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a token wants passed to one choice."""
+
+    values: Mapping[str, tuple[str, Any]] = field(default_factory=dict)
+    disclosures: Sequence[Disclosure] = ()
+
+    @property
+    def disclosed(self) -> list[Message]:
+        return [each.message for each in self.disclosures]
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "choiceContextData": to_json(standard.CONTEXT, {"values": self.values}),
+            "disclosedContracts": [
+                {
+                    "templateId": each.template_id,
+                    "contractId": each.contract_id,
+                    "createdEventBlob": base64.b64encode(each.blob).decode(),
+                    "synchronizerId": each.synchronizer,
+                }
+                for each in self.disclosures
+            ],
+        }
+
+    @classmethod
+    def from_json(cls, members: Any) -> Self:
+        disclosures = [
+            Disclosure(
+                str(each["templateId"]),
+                str(each["contractId"]),
+                base64.b64decode(each["createdEventBlob"]),
+                str(each["synchronizerId"]),
+            )
+            for each in members["disclosedContracts"]
+        ]
+        data = {"values": {}} | members["choiceContextData"]
+        return cls(from_json(standard.CONTEXT, data)["values"], disclosures)
 
 
 @dataclass(frozen=True)
 class Factory:
-    """A transfer factory, with the choice context and disclosed contracts for one transfer."""
-
     contract_id: str
-    context: Mapping[str, tuple[str, Any]]
-    disclosed: Sequence[Message]
+    context: Context
+    transfer_kind: str | None = None
+    """For a transfer: `self`, `direct` if the receiver has preapproved, or `offer`."""
+
+    def to_json(self) -> dict[str, Any]:
+        kind = {"transferKind": self.transfer_kind} if self.transfer_kind else {}
+        return {"factoryId": self.contract_id, "choiceContext": self.context.to_json()} | kind
 
 
 class Registry(Protocol):
@@ -24,5 +121,57 @@ class Registry(Protocol):
     @property
     def decimals(self) -> int: ...
 
-    async def transfer_factory(self, transfer: Mapping[str, Any]) -> Factory:
-        """`transfer` is the standard's `Transfer` record."""
+    async def factory(self, choice: Choice, arguments: Mapping[str, Any]) -> Factory:
+        """Where and with what context to exercise a factory's choice with these arguments."""
+
+    async def context(self, choice: Choice, contract_id: str) -> Context: ...
+
+
+class HttpRegistry:
+    """Any token's registry, through the standard's HTTP API. Failures are `LedgerError`s."""
+
+    def __init__(self, http: httpx.AsyncClient, instrument: Instrument, decimals: int = 10) -> None:
+        self.instrument = instrument
+        self.decimals = decimals
+        self._http = http
+
+    async def factory(self, choice: Choice, arguments: Mapping[str, Any]) -> Factory:
+        request = {"choiceArguments": to_json(choice.argument, arguments)}
+        answer, context = await self._post(FACTORY_ROUTES[choice], request, "choiceContext")
+        return Factory(str(answer.get("factoryId")), context, answer.get("transferKind"))
+
+    async def context(self, choice: Choice, contract_id: str) -> Context:
+        route = CONTEXT_ROUTES[choice].format(id=quote(contract_id, safe=""))
+        return (await self._post(route, {}, None))[1]
+
+    async def _post(
+        self, route: str, request: dict[str, Any], member: str | None
+    ) -> tuple[dict[str, Any], Context]:
+        try:
+            status, body = await read_answer(
+                self._http, self._http.build_request("POST", route, json=request), MAX_ANSWER_BYTES
+            )
+            if status != 200:
+                raise ValueError(f"it answered {status}: {body[:200].decode(errors='replace')}")
+            answer = parse_json(decode_text(body), max_depth=32)
+            return answer, Context.from_json(answer[member] if member else answer)
+        except (httpx.HTTPError, TimeoutError, ValueError, LookupError, TypeError) as error:
+            cause = f"the registry API at {self._http.base_url.host}: {str(error) or 'no answer'}"
+            raise LedgerError(grpc.StatusCode.UNAVAILABLE, cause) from None
+
+
+async def read_answer(
+    http: httpx.AsyncClient, request: httpx.Request, limit: int
+) -> tuple[int, bytes]:
+    """Status and body, within the client's timeout in all. Over `limit`, a `ValueError`."""
+    request.headers["Accept-Encoding"] = "identity"
+    async with (
+        asyncio.timeout(http.timeout.read),
+        aclosing(await http.send(request, stream=True)) as answer,
+    ):
+        body = bytearray()
+        async for chunk in answer.aiter_raw():
+            body += chunk
+            if len(body) > limit:
+                raise ValueError(f"its answer has more than {limit} bytes")
+        return answer.status_code, bytes(body)

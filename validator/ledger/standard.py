@@ -9,7 +9,6 @@ from validator.ledger.values import (
     DATE,
     DECIMAL,
     INT,
-    OPAQUE,
     PARTY,
     TEXT,
     TIME,
@@ -17,6 +16,7 @@ from validator.ledger.values import (
     List,
     Map,
     Name,
+    Nested,
     Optional,
     Record,
     TextMap,
@@ -47,7 +47,16 @@ INSTRUCTION = Name(
 FACTORY = INSTRUCTION.sibling("TransferFactory")
 
 METADATA = Record(_metadata("Metadata"), values=TextMap(TEXT))
-ANY_VALUE = Variant(
+_RELATIVE_TIME = Record(
+    Name(
+        "daml-stdlib-DA-Time-Types",
+        "b70db8369e1c461d5c70f1c86f526a29e9776c655e6ffc2560f95b05ccb8b946",
+        "DA.Time.Types",
+        "RelTime",
+    ),
+    microseconds=INT,
+)
+ANY_VALUE: Variant = Variant(
     _metadata("AnyValue"),
     AV_Text=TEXT,
     AV_Int=INT,
@@ -55,11 +64,11 @@ ANY_VALUE = Variant(
     AV_Bool=BOOL,
     AV_Date=DATE,
     AV_Time=TIME,
-    AV_RelTime=OPAQUE,
+    AV_RelTime=_RELATIVE_TIME,
     AV_Party=PARTY,
     AV_ContractId=CONTRACT_ID,
-    AV_List=OPAQUE,
-    AV_Map=OPAQUE,
+    AV_List=Nested(lambda: List(ANY_VALUE)),
+    AV_Map=Nested(lambda: TextMap(ANY_VALUE)),
 )
 CONTEXT = Record(_metadata("ChoiceContext"), values=TextMap(ANY_VALUE))
 EXTRA_ARGS = Record(_metadata("ExtraArgs"), context=CONTEXT, meta=METADATA)
@@ -69,7 +78,7 @@ LOCK = Record(
     HOLDING.sibling("Lock"),
     holders=List(PARTY),
     expiresAt=Optional(TIME),
-    expiresAfter=Optional(OPAQUE),
+    expiresAfter=Optional(_RELATIVE_TIME),
     context=Optional(TEXT),
 )
 HOLDING_VIEW = Record(

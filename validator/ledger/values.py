@@ -7,7 +7,7 @@ the type says, so a deeply nested value costs nothing.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -81,13 +81,18 @@ class Primitive:
         return {self.kind: {} if self.kind == "unit" else value}
 
 
-class Opaque:
-    """A value that is passed on unread."""
+@dataclass(frozen=True)
+class Nested:
+    """Where a type contains itself. It is written whole, but read only if the reader goes on."""
+
+    inner: Callable[[], Type]
 
     def read(self, value: api.Value) -> Any:
         return value
 
     def write(self, value: Any, verbose: bool | None = None) -> Message:
+        if isinstance(value, list | dict):
+            return self.inner().write(value, verbose)
         kind = value.WhichOneof("sum")
         return {kind: getattr(value, kind)}
 
@@ -101,7 +106,6 @@ DECIMAL = Primitive("numeric")
 TIME = Primitive("timestamp")
 DATE = Primitive("date")
 CONTRACT_ID = Primitive("contract_id")
-OPAQUE = Opaque()
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ A root is SHA-256 over a tag and the body in bincode 1.x: fixed-width, little-en
 version first and then the fields in the order in which they are declared here.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 from hashlib import sha256
@@ -118,6 +118,14 @@ class Delegation(Body):
     time_bound_start: _Bound = None
     time_bound_end: _Bound = None
 
+    @property
+    def start(self) -> Timestamp | None:
+        return self.time_bound_start
+
+    @property
+    def end(self) -> Timestamp | None:
+        return self.time_bound_end
+
 
 @dataclass(frozen=True, kw_only=True)
 class Intent(Body):
@@ -133,6 +141,14 @@ class Intent(Body):
     instrument_id_hash: _Bytes32
     valid_from: _Time
     valid_until: _Time
+
+    @property
+    def start(self) -> Timestamp | None:
+        return self.valid_from
+
+    @property
+    def end(self) -> Timestamp | None:
+        return self.valid_until
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,6 +166,14 @@ class Cart(Body):
     nonce: _Bytes32
     expires_at: _Time
 
+    @property
+    def start(self) -> Timestamp | None:
+        return None
+
+    @property
+    def end(self) -> Timestamp | None:
+        return self.expires_at
+
 
 @dataclass(frozen=True)
 class Instrument:
@@ -165,4 +189,12 @@ class Instrument:
         return sha256(b"canton-mandate/instrument-id/v1" + encoded).digest()
 
     def __str__(self) -> str:
-        return f"{self.id} of {self.admin}"
+        return f"{self.id}@{self.admin}"
+
+
+def choose_instrument(name: str | None, among: Collection[Instrument]) -> Instrument:
+    """The one that `ID` or `ID@ADMIN` names. If there is only one, it needs no name."""
+    found = [each for each in among if name in (None, each.id, str(each))]
+    if len(found) != 1:
+        raise Malformed(f"name one of the instruments: {', '.join(map(str, among))}")
+    return found[0]

@@ -76,6 +76,11 @@ class Bundle:
     def body(self, kind: type[B]) -> B:
         return parse_member(kind.NAME, kind.from_json, self._members.get(kind.NAME))
 
+    def bodies(self) -> list[Delegation | Intent | Cart]:
+        """All that it has, in that order."""
+        kinds: list[type[Delegation | Intent | Cart]] = [Delegation, Intent, Cart]
+        return [self.body(kind) for kind in kinds if self.has(kind)]
+
     def signature(self, kind: type[Body]) -> Signature | None:
         signatures = self._members.get("signatures")
         if signatures is None:

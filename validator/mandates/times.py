@@ -71,3 +71,18 @@ def parse_instant(value: object) -> int:
         return Timestamp.at(time.instant).instant
     except OverflowError:
         raise Malformed(f"{quote(value)} is outside the years 1 to 9999") from None
+
+
+_UNITS = {"w": 7 * 86_400, "d": 86_400, "h": 3600, "m": 60, "s": 1}
+_MAX_DURATION = timedelta(days=100 * 365)
+
+
+def parse_duration(text: str) -> timedelta:
+    """`7d`, `90m` or `1h30m`, in weeks, days, hours, minutes and seconds."""
+    if not re.fullmatch(r"(?:[0-9]{1,6}[wdhms]){1,5}", text):
+        raise Malformed(f"{quote(text)} is not a duration such as 30s, 15m, 12h, 7d or 2w")
+    parts = re.findall(r"([0-9]+)(.)", text)
+    duration = timedelta(seconds=sum(int(count) * _UNITS[unit] for count, unit in parts))
+    if not timedelta() < duration <= _MAX_DURATION:
+        raise Malformed(f"{quote(text)} is not between a second and 100 years")
+    return duration

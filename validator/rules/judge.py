@@ -70,6 +70,7 @@ def _judge_mandate(hearing: Hearing) -> Verdict | Wanted:
         Reservation(amount, totals, cart.nonce if cart else None),
         _limits(hearing.policy, claim, contents, issuer_key),
         hearing.valid_until,
+        tuple(body for body in (delegation, intent) if body),
     )
 
 

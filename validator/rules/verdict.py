@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from hashlib import sha256
 from typing import Literal, NamedTuple
 
+from validator.mandates import Delegation, Intent
 from validator.rules.reasons import Reason
 
 
@@ -92,6 +93,8 @@ class Verdict:
     limits: tuple[Limit, ...] = ()
     valid_until: int | None = None
     """The earliest end among the windows that were checked."""
+    mandates: tuple[Delegation | Intent, ...] = ()
+    """What a certification is under."""
 
     @property
     def reason(self) -> Reason | None:

@@ -14,9 +14,10 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from resolvers import Resolver, ipfs
-from validator.certifier import Settings, load_settings
-from validator.certifier.enrol import Registrar
+from validator.api import EnrolmentRequest
+from validator.certifier import Runtime, load_settings
+from validator.certifier.enrol import enroll
+from validator.certifier.hand_in import hand_in
 from validator.certifier.settings import ENVIRONMENT_PREFIX
 from validator.ledger import Ledger, LedgerSettings, ReferenceToken
 from validator.mandates import Timestamp, party_hint
@@ -24,7 +25,6 @@ from validator.mandates.times import DAY
 from validator.rules import Reason, Requirement
 from validator.rules.limits import intent_total, principal_total
 from validator.sandbox.server import Simulator
-from validator.store import Store
 from validator.wallet import (
     Key,
     Mandate,
@@ -33,9 +33,10 @@ from validator.wallet import (
     Signed,
     Wallet,
     from_units,
-    sign_cart,
-    sign_delegation,
-    sign_intent,
+    make_cart,
+    make_delegation,
+    make_intent,
+    sign,
     to_units,
 )
 
@@ -89,11 +90,10 @@ async def play(address: str | None = None, dar: bytes | None = None) -> AsyncIte
             await ledger.upload(dar)
         admin = await ledger.allocate_party(f"registry-{secrets.token_hex(4)}")
         config = _write_config(Path(stack.enter_context(TemporaryDirectory())), address, admin)
-        settings = load_settings(config, {})
-        store = stack.enter_context(Store(settings.store.url))
+        runtime = await stack.enter_async_context(Runtime.open(load_settings(config, {})))
         await stack.enter_async_context(_daemon(config))
         yield Heading(f"An agent gets a budget, on {where}")
-        async for line in _Story(settings, ledger, store).tell():
+        async for line in _Story(runtime).tell():
             yield line
 
 
@@ -102,6 +102,7 @@ def _write_config(folder: Path, address: str, admin: str) -> Path:
     config.write_text(
         f'ledger.address = "{address}"\n'
         f'registry.chain = "{_CHAIN}"\n'
+        "api.enabled = false\n"
         'certifier.log_level = "error"\n'
         f'instruments = [{{admin = "{admin}", id = "USDX", decimals = {_DECIMALS}}}]\n'
     )
@@ -123,26 +124,33 @@ async def _daemon(config: Path) -> AsyncIterator[None]:
 
 
 class _Story:
-    def __init__(self, settings: Settings, ledger: Ledger, store: Store) -> None:
-        self._settings, self._ledger, self._store = settings, ledger, store
-        self._token = ReferenceToken(ledger, settings.instruments[0].instrument, _DECIMALS)
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._token = ReferenceToken(
+            runtime.ledger, runtime.settings.instrument_named("USDX"), _DECIMALS
+        )
         self._owner, self._agent, self._shop = Key.generate(), Key.generate(), Key.generate()
         self._now = datetime.now(UTC)
-        self._delegation = sign_delegation(
+        self._delegation = sign(
             self._owner,
-            agent=self._agent.did,
-            chain=_CHAIN,
-            max_per_transaction=_units("50"),
-            max_daily_spend=_units("120"),
+            make_delegation(
+                controller=self._owner.did,
+                agent=self._agent.did,
+                chain=_CHAIN,
+                max_per_transaction=_units("50"),
+                max_daily_spend=_units("120"),
+            ),
         )
-        self._intent = sign_intent(
+        self._intent = sign(
             self._owner,
-            agent=self._agent.did,
-            description="Market data for the weekly report",
-            max_amount=_units("200"),
-            instrument=self._token.instrument,
-            valid_from=self._now - timedelta(hours=1),
-            valid_until=self._now + timedelta(days=7),
+            make_intent(
+                agent=self._agent.did,
+                description="Market data for the weekly report",
+                max_amount=_units("200"),
+                instrument=self._token.instrument,
+                valid_from=self._now - timedelta(hours=1),
+                valid_until=self._now + timedelta(days=7),
+            ),
         )
 
     async def tell(self) -> AsyncIterator[Line]:
@@ -199,14 +207,11 @@ class _Story:
             yield Fact(name, _shown(units), units == _units(expected))
 
     async def _set_up(self) -> list[Wallet]:
-        ledger = self._ledger
-        async with Resolver(self._settings.resolvers) as resolver:
-            registrar = Registrar(
-                self._settings, ledger=ledger, store=self._store, resolver=resolver
-            )
-            enrolment = await registrar.enroll(
-                self._agent.did, controller=self._owner.did, requires=[Requirement.CART]
-            )
+        ledger = self._runtime.ledger
+        terms = EnrolmentRequest(
+            did=self._agent.did, controller=self._owner.did, requires=frozenset({Requirement.CART})
+        )
+        enrolment = await enroll(self._runtime, terms)
         shop = await ledger.allocate_party(party_hint(self._shop.did))
         stranger = await ledger.allocate_party(f"stranger-{secrets.token_hex(4)}")
         await asyncio.gather(
@@ -218,17 +223,17 @@ class _Story:
         return [Wallet(ledger, party, self._token, publish=self._hand_in) for party in parties]
 
     async def _hand_in(self, bundle: bytes) -> str:
-        uri = ipfs.uri_of(bundle)
-        await self._store.run(lambda tx: tx.bundles.put(uri, bundle))
-        return uri
+        return await hand_in(self._runtime, self._agent.did, bundle)
 
     def _mandate(self, amount: str, *, forged: bool = False) -> Mandate:
-        cart = sign_cart(
+        cart = sign(
             self._agent,
-            intent=self._intent.body,
-            payee=self._shop.did,
-            total_amount=_units(amount),
-            expires_at=self._now + timedelta(hours=1),
+            make_cart(
+                intent=self._intent.body,
+                payee=self._shop.did,
+                total_amount=_units(amount),
+                expires_at=self._now + timedelta(hours=1),
+            ),
         )
         if forged:
             cart = Signed(cart.body, replace(cart.signature, signer=self._owner.did))
@@ -237,7 +242,7 @@ class _Story:
     async def _spent(self) -> tuple[int, int]:
         now = Timestamp.at(self._now).instant
         daily, budget = principal_total(self._agent.did), intent_total(self._intent.body.root)
-        return await self._store.run(
+        return await self._runtime.store.run(
             lambda tx: (
                 tx.totals.spending(daily.id, now, DAY).counted,
                 tx.totals.spending(budget.id, now, None).counted,

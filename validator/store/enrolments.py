@@ -37,6 +37,9 @@ class Enrolments(Table):
         """The enrolment of this DID, or of another way to write it."""
         return next(iter(self._select("WHERE alias = ?", alias_key(did))), None)
 
+    def is_controller(self, did: str) -> bool:
+        return bool(self._select("WHERE controller = ? LIMIT 1", did))
+
     def all(self) -> list[Enrolment]:
         return self._select("ORDER BY did")
 

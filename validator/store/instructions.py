@@ -105,6 +105,11 @@ class Instructions(Table):
             *(expiring or ()),
         )
 
+    def any_certification_unsent(self) -> bool:
+        """Whether a certification is stored that the ledger has not shown: it may be on its way."""
+        where = "outcome IS NULL AND certification IS NOT NULL AND rejection IS NULL"
+        return bool(self._select(f"{where} AND certified = 0 LIMIT 1"))
+
     def next_deadline(self, after: int) -> int | None:
         row = self._db.one(
             "SELECT MIN(execute_before) FROM instructions"

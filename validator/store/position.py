@@ -48,6 +48,15 @@ class Position(Table):
     def hold(self, hold: Hold | None) -> None:
         Facts(self._db).set("hold", hold or "")
 
+    @property
+    def record_time(self) -> int:
+        """The newest that the store has seen."""
+        return int(Facts(self._db).get("record_time") or 0)
+
+    @record_time.setter
+    def record_time(self, instant: int) -> None:
+        Facts(self._db).set("record_time", str(max(instant, self.record_time)))
+
     def offsets(self, decimals: Mapping[Instrument, int]) -> dict[Instrument, int]:
         """How far each instrument has been followed. A new one starts at the ledger's beginning."""
         offsets = {}

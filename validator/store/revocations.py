@@ -27,6 +27,18 @@ class Revocations(Table):
         if changed:
             Facts(self._db).set("revocations", str(self.revision + 1))
 
+    def resume(self, subject: str) -> bool:
+        """End the operator's suspension. Returns whether there was one."""
+        sql = "DELETE FROM revocations WHERE subject = ? AND signer = ? AND permanent = 0"
+        return bool(self._db.execute(sql, subject, _OPERATOR))
+
+    def is_suspension(self, revocation: Revocation) -> bool:
+        sql = "SELECT 1 FROM revocations WHERE subject = ? AND signer = ? AND permanent = 0"
+        return bool(self._db.one(sql, revocation.subject, revocation.signer or _OPERATOR))
+
+    def count_by(self, signer: str) -> int:
+        return int(self._db.one("SELECT COUNT(*) FROM revocations WHERE signer = ?", signer)[0])
+
     def among(self, subjects: Collection[str]) -> frozenset[Revocation]:
         if not subjects:
             return frozenset()

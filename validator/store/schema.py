@@ -24,13 +24,36 @@ CREATE TABLE enrolments (
     requires TEXT NOT NULL
 );
 CREATE INDEX enrolments_by_alias ON enrolments (alias);
+CREATE INDEX enrolments_by_controller ON enrolments (controller);
 CREATE TABLE revocations (
     subject TEXT NOT NULL,
     signer TEXT NOT NULL,
     permanent INTEGER NOT NULL,
     PRIMARY KEY (subject, signer)
 );
-CREATE TABLE bundles (uri TEXT PRIMARY KEY, content BYTEA NOT NULL);
+CREATE INDEX revocations_by_signer ON revocations (signer);
+CREATE TABLE bundles (
+    uri TEXT NOT NULL,
+    owner TEXT NOT NULL,
+    principal TEXT NOT NULL,
+    root TEXT NOT NULL,
+    delegation_root TEXT,
+    nonce TEXT,
+    expires_at BIGINT NOT NULL,
+    received_at BIGINT NOT NULL,
+    content BYTEA NOT NULL,
+    PRIMARY KEY (uri, owner)
+);
+CREATE INDEX bundles_by_owner ON bundles (owner);
+CREATE INDEX bundles_by_principal ON bundles (principal);
+CREATE INDEX bundles_by_delegation ON bundles (delegation_root, received_at);
+CREATE TABLE mandates (
+    principal TEXT NOT NULL,
+    root TEXT NOT NULL,
+    kind TEXT NOT NULL,
+    body TEXT NOT NULL,
+    PRIMARY KEY (principal, root)
+);
 CREATE TABLE instructions (
     id TEXT PRIMARY KEY,
     contract_id TEXT NOT NULL UNIQUE,

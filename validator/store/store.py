@@ -12,6 +12,7 @@ from validator.store.bundles import Bundles
 from validator.store.database import Database, StoreUnavailable
 from validator.store.enrolments import Enrolments
 from validator.store.instructions import Instructions
+from validator.store.mandates import Mandates
 from validator.store.position import Position
 from validator.store.revocations import Revocations
 from validator.store.schema import migrate
@@ -28,6 +29,7 @@ class Transaction:
         self.bundles = Bundles(database)
         self.enrolments = Enrolments(database)
         self.instructions = Instructions(database)
+        self.mandates = Mandates(database)
         self.position = Position(database)
         self.revocations = Revocations(database)
         self.totals = Totals(database)

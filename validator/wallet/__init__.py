@@ -4,24 +4,34 @@ Amounts are whole numbers of the instrument's smallest unit; `to_units` converts
 """
 
 from validator.mandates.amounts import from_units, to_units
-from validator.wallet.holdings import WalletError
-from validator.wallet.keys import Key, Signer
-from validator.wallet.mandate import Mandate, Signed, sign_cart, sign_delegation, sign_intent
+from validator.wallet.client import ValidatorClient
+from validator.wallet.errors import OutcomeUnknown, ValidatorError, WalletError
+from validator.wallet.key_files import load_key, save_key
+from validator.wallet.keys import Key, Signer, did_document, prove_party
+from validator.wallet.mandate import Mandate, Signed, make_cart, make_delegation, make_intent, sign
 from validator.wallet.payment import Payment, PaymentState
 from validator.wallet.wallet import Wallet
 
 __all__ = [
     "Key",
     "Mandate",
+    "OutcomeUnknown",
     "Payment",
     "PaymentState",
     "Signed",
     "Signer",
+    "ValidatorClient",
+    "ValidatorError",
     "Wallet",
     "WalletError",
+    "did_document",
     "from_units",
-    "sign_cart",
-    "sign_delegation",
-    "sign_intent",
+    "load_key",
+    "make_cart",
+    "make_delegation",
+    "make_intent",
+    "prove_party",
+    "save_key",
+    "sign",
     "to_units",
 ]

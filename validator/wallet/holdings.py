@@ -9,10 +9,7 @@ from validator.ledger.client import event_format
 from validator.ledger.instructions import read_view
 from validator.mandates import Instrument
 from validator.mandates.amounts import LEDGER_DECIMALS, from_units, to_units
-
-
-class WalletError(Exception):
-    """The wallet could not do as asked. The message says whether anything was sent."""
+from validator.wallet.errors import WalletError
 
 
 class Holdings:

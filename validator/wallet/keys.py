@@ -4,8 +4,10 @@ from typing import Protocol, Self
 
 from nacl.signing import SigningKey
 
-from resolvers import did_key
-from validator.mandates.dids import parse_did
+from resolvers import Document, did_key
+from validator.mandates import Malformed, party_hint
+from validator.mandates.dids import hint_of, parse_did, parse_party
+from validator.mandates.statements import party_digest
 
 
 class Signer(Protocol):
@@ -32,5 +34,23 @@ class Key:
     def sign(self, message: bytes) -> bytes:
         return self._key.sign(message).signature
 
+    @property
+    def seed(self) -> bytes:
+        """The secret."""
+        return bytes(self._key)
+
     def __repr__(self) -> str:
         return f"<Key of {self.did}>"
+
+
+def did_document(did: str, *public_keys: bytes, controller: str | None = None) -> dict[str, object]:
+    """The document to host for a did:web. List both keys while you change from one to the other."""
+    controllers = (parse_did(controller),) if controller else ()
+    return Document(did=parse_did(did), signing_keys=public_keys, controllers=controllers).to_json()
+
+
+def prove_party(signer: Signer, party: str) -> str:
+    """What an operator needs to enrol a DID with a party from an untrusted namespace."""
+    if hint_of(parse_party(party)) != party_hint(signer.did):
+        raise Malformed(f"the party's hint is not that of {signer.did}: {party_hint(signer.did)}")
+    return signer.sign(party_digest(party)).hex()

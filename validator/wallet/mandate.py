@@ -1,16 +1,17 @@
-"""Signing the three bodies, and putting them together for a payment."""
+"""Making and signing the three bodies, and putting them together for a payment."""
 
 import secrets
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from hashlib import sha256
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import rfc8785
 
 from validator.mandates import (
     AgentMeta,
+    Bundle,
     Cart,
     Delegation,
     Instrument,
@@ -25,11 +26,17 @@ from validator.wallet.keys import Signer
 
 B = TypeVar("B", bound=Body)
 
+PROTOCOLS = "direct", "ap2", "x402"
+
 
 @dataclass(frozen=True)
 class Signed(Generic[B]):
     body: B
     signature: Signature
+
+    def to_bundle(self) -> bytes:
+        """A bundle with this body alone: the form in which a mandate is saved and passed on."""
+        return encode_bundle([(self.body, self.signature)])
 
 
 def sign(signer: Signer, body: B) -> Signed[B]:
@@ -38,9 +45,9 @@ def sign(signer: Signer, body: B) -> Signed[B]:
     return Signed(body, Signature(signer.did, signer.sign(body.root)))
 
 
-def sign_delegation(
-    controller: Signer,
+def make_delegation(
     *,
+    controller: str,
     agent: str,
     chain: str,
     max_per_transaction: int,
@@ -48,12 +55,12 @@ def sign_delegation(
     valid_from: datetime | None = None,
     valid_until: datetime | None = None,
     operations: Iterable[str] = ("transfer",),
-    protocols: Iterable[str] = ("direct", "ap2", "x402"),
-) -> Signed[Delegation]:
+    protocols: Iterable[str] = PROTOCOLS,
+) -> Delegation:
     """Let `agent` pay up to two ceilings, to anyone."""
-    delegation = Delegation(
+    return Delegation(
         principal_did=agent,
-        controller_did=controller.did,
+        controller_did=controller,
         max_per_transaction=max_per_transaction,
         max_daily_spend=max_daily_spend,
         allowed_operations=tuple(operations),
@@ -62,11 +69,9 @@ def sign_delegation(
         time_bound_start=Timestamp.at(valid_from) if valid_from else None,
         time_bound_end=Timestamp.at(valid_until) if valid_until else None,
     )
-    return sign(controller, delegation)
 
 
-def sign_intent(
-    authority: Signer,
+def make_intent(
     *,
     agent: str,
     description: str,
@@ -75,9 +80,9 @@ def sign_intent(
     valid_from: datetime,
     valid_until: datetime,
     items: Sequence[Any] = (),
-) -> Signed[Intent]:
+) -> Intent:
     """Give `agent` a budget. For a registry that overrides the instrument's hash, pass the hash."""
-    intent = Intent(
+    return Intent(
         principal_did=agent,
         description=description,
         item_set_root=_items_root(b"canton-mandate/item-set/v1", items),
@@ -86,20 +91,18 @@ def sign_intent(
         valid_from=Timestamp.at(valid_from),
         valid_until=Timestamp.at(valid_until),
     )
-    return sign(authority, intent)
 
 
-def sign_cart(
-    issuer: Signer,
+def make_cart(
     *,
     intent: Intent,
     payee: str,
     total_amount: int,
     expires_at: datetime,
     items: Sequence[Any] = (),
-) -> Signed[Cart]:
+) -> Cart:
     """Fix one purchase from the DID `payee`. A cart pays once."""
-    cart = Cart(
+    return Cart(
         intent_mandate_root=intent.root,
         counterparty_did=payee,
         cart_items_root=_items_root(b"canton-mandate/cart-items/v1", items),
@@ -108,7 +111,6 @@ def sign_cart(
         nonce=secrets.token_bytes(32),
         expires_at=Timestamp.at(expires_at),
     )
-    return sign(issuer, cart)
 
 
 def _items_root(tag: bytes, items: Sequence[Any]) -> bytes:
@@ -135,6 +137,18 @@ class Mandate:
     delegation: Signed[Delegation] | None = None
     intent: Signed[Intent] | None = None
     cart: Signed[Cart] | None = None
+
+    @classmethod
+    def from_bundles(cls, principal: str, bundles: Iterable[bytes]) -> Self:
+        """Put together the signed bodies of saved bundles."""
+        parts: dict[str, Any] = {}
+        for bundle in map(Bundle.parse, bundles):
+            for body in bundle.bodies():
+                if not (signature := bundle.signature(type(body))):
+                    raise Malformed(f"the {body.NAME} is not signed")
+                if parts.setdefault(body.NAME, Signed(body, signature)).body != body:
+                    raise Malformed(f"a payment is under one {body.NAME}, and there are two")
+        return cls(principal, **parts)
 
     def bundle(self) -> bytes | None:
         """What `mandate_uri` must return, unless there are no bodies."""

@@ -11,11 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 from validator.ledger import Ledger, LedgerError, standard
 from validator.ledger.client import event_format
+from validator.ledger.instructions import Created, read_created
 from validator.ledger.registry import Registry
 from validator.ledger.values import Choice
 from validator.mandates import Timestamp
 from validator.mandates.amounts import LEDGER_DECIMALS, from_units, to_units
-from validator.wallet.holdings import Holdings, WalletError
+from validator.wallet.errors import OutcomeUnknown, WalletError
+from validator.wallet.holdings import Holdings
 from validator.wallet.mandate import Mandate
 from validator.wallet.payment import Payment
 
@@ -42,7 +44,7 @@ class Wallet:
     ) -> None:
         self.party = party
         self._ledger = ledger
-        self._registry = registry
+        self.registry = registry
         self._publish = publish
         self._now = now
         self._holdings = Holdings(ledger, party, registry.instrument)
@@ -50,7 +52,7 @@ class Wallet:
     async def balance(self) -> int:
         """What it can spend, in units. Funds in payments under way are not included."""
         total = sum((await self._holdings.unlocked()).values())
-        return int(total * 10**self._registry.decimals // 10**LEDGER_DECIMALS)
+        return int(total * 10**self.registry.decimals // 10**LEDGER_DECIMALS)
 
     async def pay(
         self,
@@ -64,9 +66,9 @@ class Wallet:
         """Lock `amount` for the party `receiver`, and ask the registry to certify the transfer."""
         if type(amount) is not int or amount <= 0:
             raise WalletError(f"nothing was sent: {amount!r} is not a positive number of units")
-        decimal = from_units(amount, self._registry.decimals)
+        decimal = from_units(amount, self.registry.decimals)
         keys = mandate.meta(await self._uri_of(mandate)) if mandate else {}
-        instrument = self._registry.instrument
+        instrument = self.registry.instrument
         async with self._holdings.covering(to_units(decimal, LEDGER_DECIMALS)) as inputs:
             transfer = {
                 "sender": self.party,
@@ -88,6 +90,14 @@ class Wallet:
             self._ledger, self.party, detail["transferInstructionCid"], transaction.offset
         )
 
+    async def under_way(self) -> list[Created]:
+        """The payments to or from this party that have not ended."""
+        events = event_format([self.party], interfaces=[standard.INSTRUCTION])
+        found = (read_created(each.created_event) for each in await self._ledger.contracts(events))
+        return [
+            each for each in found if each and each.transfer.instrument == self.registry.instrument
+        ]
+
     async def accept(self, contract_id: str) -> None:
         """As the receiver, take a certified payment."""
         await self._exercise(standard.ACCEPT, contract_id)
@@ -100,8 +110,9 @@ class Wallet:
         await self._exercise(standard.WITHDRAW, contract_id)
 
     async def _exercise(self, choice: Choice, contract_id: str) -> None:
-        command = choice.command(contract_id, extraArgs=standard.extra_args())
-        await self._ledger.transact(self.party, [command])
+        context = await self.registry.context(choice, contract_id)
+        command = choice.command(contract_id, extraArgs=standard.extra_args(context.values))
+        await self._ledger.transact(self.party, [command], disclosed=context.disclosed)
 
     async def _uri_of(self, mandate: Mandate) -> str | None:
         if not (bundle := mandate.bundle()):
@@ -112,18 +123,22 @@ class Wallet:
 
     async def _start(self, transfer: dict[str, Any]) -> api.Transaction:
         """Repeating the command cannot pay twice, since it consumes the same holdings."""
-        factory = await self._registry.transfer_factory(transfer)
-        command = standard.START.command(
-            factory.contract_id,
-            expectedAdmin=self._registry.instrument.admin,
-            transfer=transfer,
-            extraArgs=standard.extra_args(factory.context),
-        )
+        arguments = {
+            "expectedAdmin": self.registry.instrument.admin,
+            "transfer": transfer,
+            "extraArgs": standard.extra_args(),
+        }
+        factory = await self.registry.factory(standard.START, arguments)
+        arguments["extraArgs"] = standard.extra_args(factory.context.values)
+        command = standard.START.command(factory.contract_id, **arguments)
         command_id, before = uuid.uuid4().hex, await self._ledger.end()
         for attempt in range(_ATTEMPTS):
             try:
                 return await self._ledger.transact(
-                    self.party, [command], disclosed=factory.disclosed, command_id=command_id
+                    self.party,
+                    [command],
+                    disclosed=factory.context.disclosed,
+                    command_id=command_id,
                 )
             except LedgerError as error:
                 if attempt == 0 and not error.transient:
@@ -132,7 +147,7 @@ class Wallet:
             await asyncio.sleep(0.2 * 2**attempt)
             if transaction := await self._find(command_id, before):
                 return transaction
-        raise WalletError(f"the payment may yet be made; look before you pay again: {failure}")
+        raise OutcomeUnknown(f"the payment may yet be made; look before you pay again: {failure}")
 
     async def _find(self, command_id: str, after: int) -> api.Transaction | None:
         """Our transaction, if it was committed and only its answer was lost."""

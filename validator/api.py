@@ -1,0 +1,144 @@
+"""The messages of the validator's HTTP API, shared by its server and its client."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, Field, PlainSerializer, WithJsonSchema
+
+from resolvers.settings import Section
+from validator.fields import Did, Party, Subject, Text
+from validator.mandates import Instrument
+from validator.mandates.bodies import choose_instrument
+from validator.rules import Enrolment, Profile, Requirement
+
+MAX_SUBJECTS = 500
+
+Units = Annotated[
+    int,
+    PlainSerializer(str, when_used="json"),
+    WithJsonSchema({"type": "string", "pattern": "^[0-9]+$", "description": "In smallest units."}),
+]
+ContractId = Annotated[str, Field(pattern=r"^[0-9a-f]{2,512}$")]
+Standing = Literal["active", "suspended", "revoked"]
+
+
+class Problem(BaseModel):
+    error: str
+
+
+class InstrumentInfo(BaseModel):
+    admin: str
+    id: str
+    decimals: int
+    instrument_id_hash: str
+
+    @property
+    def instrument(self) -> Instrument:
+        return Instrument(self.admin, self.id)
+
+
+class RegistryInfo(BaseModel):
+    """What one must know to write a mandate for this registry."""
+
+    chain: str
+    profile: Profile
+    now: str = Field(description="The synchronizer's time, roughly.")
+    instruments: list[InstrumentInfo]
+
+    def instrument(self, name: str | None, default: Instrument | None = None) -> InstrumentInfo:
+        listed = {each.instrument: each for each in self.instruments}
+        return listed[choose_instrument(name or (str(default) if default else None), listed)]
+
+
+class EnrolmentInfo(BaseModel):
+    did: str
+    party: str
+    controller: str | None
+    instrument: Instrument | None
+    requires: list[Requirement]
+    governed: bool = Field(description="If not, the party can send without any mandate.")
+
+    @classmethod
+    def of(cls, enrolment: Enrolment) -> Self:
+        return cls.model_validate(enrolment, from_attributes=True).model_copy(
+            update={"requires": sorted(enrolment.requires)}
+        )
+
+
+class MandateInfo(BaseModel):
+    """A delegation with its 24-hour limit, or an intent with its budget."""
+
+    kind: Literal["delegation", "intent"]
+    root: str
+    status: Standing | Literal["expired", "not yet in force"]
+    limit: Units
+    pending: Units
+    settled: Units
+    remaining: Units
+    body: dict[str, Any]
+
+
+class AgentInfo(BaseModel):
+    enrolment: EnrolmentInfo
+    status: Standing = Field(description="Its own or its controller's, whichever is worse.")
+    as_of: str
+    mandates: list[MandateInfo] = Field(description="Those handed in, or paid under.")
+
+
+class CheckInfo(BaseModel):
+    rule: str
+    clause: str
+    passed: bool
+    compared: dict[str, Any]
+
+
+class VerdictInfo(BaseModel):
+    decision: Literal["certify", "reject"] | None = Field(description="Null while it waits.")
+    reason: str | None = None
+    sentence: str | None = None
+    check: CheckInfo | None = Field(None, description="The check that failed.")
+
+
+class InstructionInfo(VerdictInfo):
+    id: str
+    verdict_hash: str | None
+    outcome: Literal["completed", "failed", "unreadable"] | None
+
+
+class HandedIn(BaseModel):
+    uri: str
+
+
+class PartyInfo(BaseModel):
+    party: str
+
+
+class Subjects(Section):
+    subjects: list[Subject] = Field(
+        min_length=1, max_length=MAX_SUBJECTS, description="DIDs, and roots in hex."
+    )
+
+
+class RevocationStatement(Section):
+    signer: Did
+    subjects: list[Text] = Field(
+        min_length=1, max_length=MAX_SUBJECTS, description="DIDs, and roots in hex."
+    )
+    signature: Text
+
+
+class DryRun(Section):
+    receiver: Party
+    amount: Text = Field(description="A decimal, as on the ledger.")
+    instrument: Text | None = Field(None, description="Its id, if the registry has several.")
+    meta: dict[Text, Text] = Field(default_factory=dict)
+    bundle: Text | None = Field(None, description="Its text, in place of fetching `mandate_uri`.")
+
+
+class EnrolmentRequest(Section):
+    did: Did
+    controller: Did | None = Field(None, description="Default: the one that its document names.")
+    party: Party | None = Field(None, description="Default: one allocated on the participant.")
+    proof: Text | None = Field(None, description="The DID's signature over `party`, in hex.")
+    instrument: Text | None = Field(None, description="Its id, or `any`. Default: the only one.")
+    requires: frozenset[Requirement] = frozenset()
+    update: bool = Field(False, description="Replace the terms of an earlier enrolment.")

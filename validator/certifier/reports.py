@@ -1,0 +1,167 @@
+"""Answers that change nothing: budgets, verdicts, and what a payment's verdict would be."""
+
+import json
+import time
+from functools import partial
+
+from validator.api import (
+    AgentInfo,
+    CheckInfo,
+    DryRun,
+    EnrolmentInfo,
+    InstructionInfo,
+    MandateInfo,
+    Standing,
+    VerdictInfo,
+)
+from validator.certifier.errors import Unknown
+from validator.certifier.gather import Gathered, Gatherer
+from validator.certifier.judging import Question, ask
+from validator.certifier.runtime import Runtime
+from validator.certifier.settings import Settings
+from validator.certifier.standing import authorities_over, may_see
+from validator.mandates import Bundle, Cart, Delegation, Intent, Timestamp, party_hint
+from validator.mandates.dids import canonical_did
+from validator.mandates.meta import relevant_part
+from validator.mandates.times import DAY
+from validator.rules import Enrolment, Reason, Transfer, Wanted
+from validator.rules.limits import intent_total, principal_total
+from validator.store import Transaction
+
+
+def enrolment_of(tx: Transaction, did: str, caller: str | None, settings: Settings) -> Enrolment:
+    """A `caller` of `None` is the operator. Others cannot tell a stranger's agent from none."""
+    enrolment = tx.enrolments.of_identity(did)
+    if not enrolment or not may_see(caller, enrolment, settings):
+        raise Unknown(f"{did} is not enrolled" + (", or is not yours to see" if caller else ""))
+    return enrolment
+
+
+async def agent(runtime: Runtime, did: str, caller: str | None) -> AgentInfo:
+    settings, now = runtime.settings, await runtime.clock.estimate()
+    return await runtime.store.run(
+        lambda tx: agent_report(tx, enrolment_of(tx, did, caller, settings), settings, now)
+    )
+
+
+def agent_report(tx: Transaction, enrolment: Enrolment, settings: Settings, now: int) -> AgentInfo:
+    def standing(*subjects: str | None) -> Standing:
+        signers = {None, *map(canonical_did, authorities_over(enrolment, settings))}
+        found = tx.revocations.among([canonical_did(each) for each in subjects if each])
+        suspended = [tx.revocations.is_suspension(each) for each in found if each.signer in signers]
+        return "active" if not suspended else "suspended" if all(suspended) else "revoked"
+
+    people = enrolment.did, enrolment.controller
+    mandates = [
+        _mandate_report(tx, body, standing(*people, body.root.hex()), now)
+        for body in _known_mandates(tx, enrolment.did)
+    ]
+    return AgentInfo(
+        enrolment=EnrolmentInfo.of(enrolment),
+        status=standing(*people),
+        as_of=Timestamp.at(now).text,
+        mandates=mandates,
+    )
+
+
+def _known_mandates(tx: Transaction, did: str) -> list[Delegation | Intent]:
+    handed_in = (
+        body for data in tx.bundles.of_principal(did) for body in Bundle.parse(data).bodies()
+    )
+    known = {*tx.mandates.of_principal(did), *(b for b in handed_in if not isinstance(b, Cart))}
+    return sorted(known, key=lambda b: (b.NAME, b.start.instant if b.start else 0, b.root))
+
+
+def _mandate_report(
+    tx: Transaction, body: Delegation | Intent, standing: Standing, now: int
+) -> MandateInfo:
+    if isinstance(body, Delegation):
+        limit = body.max_daily_spend
+        spending = tx.totals.spending(principal_total(body.principal_did).id, now, DAY)
+    else:
+        limit = body.max_amount
+        spending = tx.totals.spending(intent_total(body.root).id, now, None)
+    status: str = standing
+    if standing != "revoked" and body.end and body.end.instant <= now:
+        status = "expired"
+    elif standing == "active" and body.start and now < body.start.instant:
+        status = "not yet in force"
+    return MandateInfo.model_validate(
+        {
+            "kind": body.NAME,
+            "root": body.root.hex(),
+            "status": status,
+            "limit": limit,
+            **spending._asdict(),
+            "remaining": max(0, limit - spending.counted) if status == "active" else 0,
+            "body": body.to_json(),
+        }
+    )
+
+
+async def instruction(runtime: Runtime, id: str, caller: str | None) -> InstructionInfo:
+    """`id` is the instruction's first or latest contract id."""
+    return await runtime.store.run(lambda tx: _instruction_report(tx, id, caller, runtime.settings))
+
+
+def _instruction_report(
+    tx: Transaction, id: str, caller: str | None, settings: Settings
+) -> InstructionInfo:
+    instruction = tx.instructions.get(id) or tx.instructions.at_contract(id)
+    sender = tx.enrolments.of_party(instruction.transfer.sender) if instruction else None
+    if not instruction or (caller and not (sender and may_see(caller, sender, settings))):
+        raise Unknown("the validator has not seen that instruction, or it is not yours to see")
+    hash = instruction.rejection or instruction.certification
+    if stored := tx.verdicts.get(hash):
+        verdict = _verdict_report(
+            stored.reason, json.loads(stored.record)["expect"]["check"], caller
+        )
+    else:  # It waits, or a lost store judged it.
+        verdict = VerdictInfo(
+            decision=("reject" if instruction.rejection else "certify") if hash else None
+        )
+    outcome = instruction.outcome.value if instruction.outcome else None
+    return InstructionInfo(**dict(verdict), id=instruction.id, verdict_hash=hash, outcome=outcome)
+
+
+def _verdict_report(reason: Reason | None, check: object, caller: str | None) -> VerdictInfo:
+    if not reason:
+        return VerdictInfo(decision="certify")
+    shown = CheckInfo.model_validate(check)
+    if caller and reason is Reason.ISSUER_KEY_LIMIT_EXCEEDED:
+        shown.compared = {}  # That total has other people's payments in it.
+    return VerdictInfo(decision="reject", reason=reason, sentence=reason.sentence, check=shown)
+
+
+async def dry_run(runtime: Runtime, caller: str, request: DryRun) -> VerdictInfo:
+    """The verdict that the caller's payment would get now. It reserves nothing."""
+    settings, store = runtime.settings, runtime.store
+    enrolment = await store.run(lambda tx: enrolment_of(tx, caller, caller, settings))
+    instrument, now = settings.instrument_named(request.instrument), await runtime.clock.estimate()
+    transfer = Transfer(
+        sender=enrolment.party,
+        receiver=request.receiver,
+        amount=request.amount,
+        instrument=instrument,
+        execute_before=now + DAY,
+        meta=relevant_part(request.meta),
+    )
+    policy, gatherer = await runtime.policy(instrument), Gatherer(runtime.resolver, store)
+    gathered = Gathered({}, request.bundle.encode() if request.bundle else None, time.monotonic())
+    while True:
+        question = Question(transfer=transfer, gathered=gathered, policy=policy, now=now)
+        answer = await store.run(partial(ask, question=question))
+        if not isinstance(answer, Wanted):
+            verdict = answer.verdict
+            return _verdict_report(verdict.reason, verdict.checks[-1].to_json(), caller)
+        gathered = await gatherer.gather(transfer, answer, gathered)
+
+
+async def party_of(runtime: Runtime, did: str) -> str:
+    """The party that a cart for this payee must pay."""
+    if enrolled := await runtime.store.run(lambda tx: tx.enrolments.of_dids([did])):
+        return enrolled[0].party
+    for namespace in sorted((await runtime.policy()).trusted_namespaces):
+        if await runtime.ledger.knows_party(party := f"{party_hint(did)}::{namespace}"):
+            return party
+    raise Unknown(f"{did} has no party at this registry: the operator can enrol it")

@@ -1,0 +1,62 @@
+"""A validator's connections, which the daemon, the HTTP API and the operator's commands share."""
+
+import math
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing
+from typing import Self
+
+from resolvers import Document, Resolver, Unresolvable
+from validator.certifier.errors import Refusal
+from validator.certifier.settings import Settings
+from validator.ledger import Ledger
+from validator.ledger.clock import SynchronizerClock
+from validator.mandates import Instrument, Signature
+from validator.mandates.dids import canonical_did, did_method
+from validator.rules import Policy
+from validator.store import Store
+
+
+class Runtime:
+    def __init__(self, settings: Settings, ledger: Ledger, store: Store, resolver: Resolver):
+        self.settings = settings
+        self.ledger = ledger
+        self.store = store
+        self.resolver = resolver
+        self.clock = SynchronizerClock(
+            ledger, settings.instruments[0].admin, settings.certifier.max_time_age_seconds
+        )
+        self._policies: dict[Instrument, Policy] = {}
+
+    @classmethod
+    @asynccontextmanager
+    async def open(cls, settings: Settings) -> AsyncIterator[Self]:
+        with Store(settings.store.url) as store:
+            async with Ledger(settings.ledger) as ledger, Resolver(settings.resolvers) as resolver:
+                runtime = cls(settings, ledger, store, resolver)
+                with closing(runtime.clock):
+                    yield runtime
+
+    async def policy(self, instrument: Instrument | None = None) -> Policy:
+        """An instrument's policy, or without one, the parts that all of them share."""
+        if not self._policies:
+            self._policies = self.settings.policies(await self.ledger.namespace())
+        return self._policies[instrument or self.settings.instruments[0].instrument]
+
+    async def document(self, did: str, *, fresh: bool = False) -> Document:
+        """Raises `Refusal` for a DID that no payment could use, and `Unavailable` in an outage."""
+        if did_method(did) not in self.settings.registry.did_methods:
+            raise Refusal(f"{did}: registry.did_methods does not list {did_method(did)}")
+        since = time.monotonic() if fresh else -math.inf
+        try:
+            return await self.resolver.resolve(canonical_did(did), sender=did, since=since)
+        except Unresolvable as error:
+            raise Refusal(f"{did}: {error}") from None
+
+    async def verifies(self, signature: Signature, digest: bytes) -> bool:
+        """Whether its signer made it. A cached document may lack a new key, so it cannot say no."""
+        for fresh in False, True:
+            document = await self.document(signature.signer, fresh=fresh)
+            if document.active and signature.verifying_key(digest, document.signing_keys):
+                return True
+        return False

@@ -1,0 +1,105 @@
+"""Commands for key files."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from validator.cli import common
+from validator.cli.common import blocking, fail, option, print_json, say, signer
+
+commands = typer.Typer(help="Make and use keys.", no_args_is_help=True)
+
+File = Annotated[Path, typer.Argument(metavar="FILE")]
+AsDid = Annotated[
+    str | None,
+    typer.Option("--did", metavar="DID", help="The DID that lists this key. Default: its did:key."),
+]
+
+
+@commands.command()
+@blocking
+async def new(
+    file: File,
+    did: AsDid = None,
+    passphrase: Annotated[
+        bool,
+        typer.Option(
+            "--passphrase", help="Seal it with one, typed or in CANTON_MANDATE_PASSPHRASE."
+        ),
+    ] = False,
+) -> None:
+    """Make a key in a file that only you can read, and print its DID."""
+    from validator.wallet import Key, save_key
+
+    if did and did.startswith("did:key:"):
+        fail("a did:key follows from its key, so it cannot be chosen")
+    key = Key.generate(did)
+    save_key(key, file, common.passphrase("New passphrase", twice=True) if passphrase else None)
+    say(key.did)
+
+
+@commands.command()
+@blocking
+async def external(
+    file: File,
+    public_key: Annotated[str, typer.Option(metavar="HEX", help="The Ed25519 key.")],
+    command: Annotated[
+        str,
+        typer.Option(metavar="TEXT", help="Reads a message in hex, prints its signature in hex."),
+    ],
+    did: AsDid = None,
+) -> None:
+    """Make a key file for a key that is kept elsewhere, and print its DID."""
+    import shlex
+
+    from resolvers import did_key
+    from validator.mandates.dids import parse_did
+    from validator.mandates.forms import parse_bytes32
+    from validator.wallet.key_files import CommandSigner, save_key
+
+    public = option("--public-key", parse_bytes32, public_key)
+    try:
+        program, *arguments = shlex.split(command)
+    except ValueError:
+        fail("--command: it is empty, or a quotation mark is not closed")
+    key = CommandSigner(parse_did(did or did_key.did_of(public)), public, [program, *arguments])
+    save_key(key, file)
+    say(key.did)
+
+
+@commands.command()
+@blocking
+async def show(file: File) -> None:
+    """Print a key file's DID."""
+    from validator.wallet.key_files import read_key_file
+
+    say(read_key_file(file).did)
+
+
+@commands.command()
+@blocking
+async def document(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...")],
+    controller: Annotated[str | None, typer.Option(metavar="DID")] = None,
+) -> None:
+    """Print the did:web document that lists these keys, and say where to host it."""
+    from resolvers import did_web
+    from validator.wallet import did_document
+    from validator.wallet.key_files import read_key_file
+
+    keys = [read_key_file(file) for file in files]
+    did = keys[0].did
+    if not did.startswith("did:web:") or any(key.did != did for key in keys):
+        fail("the keys must be of one did:web, as made by `key new FILE --did did:web:HOST`")
+    say(f"Host this at {did_web.url_of(did)}", err=True)
+    print_json(did_document(did, *(key.public_key for key in keys), controller=controller))
+
+
+@commands.command()
+@blocking
+async def prove(file: File, party: str) -> None:
+    """Sign that a party is this DID's, for `enroll --party --proof`."""
+    from validator.wallet import prove_party
+
+    say(prove_party(signer(file), party))

@@ -1,0 +1,37 @@
+"""A mandate's file is a bundle with that one signed body."""
+
+from pathlib import Path
+
+from validator.cli.common import fail
+from validator.files import naming, read_bytes
+from validator.mandates import Bundle, Malformed
+from validator.mandates.bundle import MAX_BUNDLE_BYTES
+from validator.wallet import Mandate
+
+
+def read_file(path: Path) -> bytes:
+    """The file's bytes, if every body and signature in them is well formed."""
+    with naming(path):
+        bundle = Bundle.parse(data := read_bytes(path, limit=MAX_BUNDLE_BYTES))
+        if not [bundle.signature(type(body)) for body in bundle.bodies()]:
+            raise Malformed("it has no delegation, intent or cart")
+    return data
+
+
+def read_bundle(path: Path) -> Bundle:
+    return Bundle.parse(read_file(path))
+
+
+def read_mandate(principal: str, paths: list[Path]) -> Mandate:
+    return Mandate.from_bundles(principal, map(read_file, paths))
+
+
+def check_output(path: Path) -> None:
+    """Before anything is signed: the file can be written, and replaces only another mandate."""
+    if not path.parent.is_dir():
+        fail(f"--out: there is no folder {path.parent}")
+    if path.exists():
+        try:
+            read_file(path)
+        except Malformed:
+            fail(f"--out: {path} exists and is no mandate, so it is not overwritten")

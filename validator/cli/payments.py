@@ -1,0 +1,256 @@
+"""An agent's commands: paying, and seeing what it has and may spend."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from validator.cli.common import (
+    LOCAL_LEDGER,
+    LOCAL_VALIDATOR,
+    REFUSED,
+    AsJson,
+    InstrumentName,
+    KeyPath,
+    LedgerAddress,
+    ValidatorUrl,
+    blocking,
+    client,
+    connection,
+    fail,
+    option,
+    print_json,
+    say,
+)
+
+if TYPE_CHECKING:
+    from validator.api import VerdictInfo
+    from validator.cli.words import Money
+    from validator.wallet import Payment, ValidatorClient, Wallet
+
+commands = typer.Typer()
+
+UNDECIDED = 3
+"""The exit status of a payment that was sent and may yet go through, so must not be repeated."""
+
+_ALL = "all"
+
+
+def _money(wallet: Wallet) -> Money:
+    from validator.cli.words import Money
+
+    return Money(wallet.registry.instrument.id, wallet.registry.decimals)
+
+
+@commands.command()
+@blocking
+async def pay(
+    amount: Annotated[str, typer.Argument(help=f"Such as 19.99, or `{_ALL}`.")],
+    to: Annotated[str, typer.Option(metavar="DID|PARTY", help="The payee.")],
+    key: KeyPath,
+    mandate: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="A delegation, an intent or a cart. Repeatable."),
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Ask what the verdict would be, and send nothing.")
+    ] = False,
+    wait: Annotated[str, typer.Option(metavar="DURATION", help="For the verdict.")] = "1m",
+    expires: Annotated[
+        str, typer.Option(metavar="DURATION", help="When the funds return if it has not settled.")
+    ] = "10m",
+    instrument: InstrumentName = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    ledger: LedgerAddress = LOCAL_LEDGER,
+    as_json: AsJson = False,
+) -> None:
+    """Pay, and wait for the verdict. Under an intent, paying a DID signs the cart as well.
+
+    Exit status: 0 certified, 1 rejected, 2 an error, 3 sent and still undecided.
+    """
+    import asyncio
+    from contextlib import suppress
+
+    from validator.cli.mandate_files import read_mandate
+    from validator.ledger import LedgerError
+    from validator.mandates.dids import parse_did, parse_party
+    from validator.mandates.times import parse_duration
+    from validator.wallet import make_cart, sign
+    from validator.wallet.errors import OutcomeUnknown
+
+    patience, lasting = (
+        option("--wait", parse_duration, wait),
+        option("--expires", parse_duration, expires),
+    )
+    to_did = to.startswith("did:")
+    option("--to", parse_did if to_did else parse_party, to)
+    async with client(validator, key) as api, connection(ledger) as participant:
+        under = read_mandate(api.signer.did, mandate) if mandate else None
+        wallet = await api.wallet(participant, instrument)
+        money, receiver = _money(wallet), await api.party_of(to) if to_did else to
+        units = await wallet.balance() if amount == _ALL else money.parse("AMOUNT", amount)
+        if under and under.intent and not under.cart and to_did:
+            ends = datetime.fromisoformat((await api.registry()).now) + lasting
+            terms = under.intent.body
+            cart = sign(
+                api.signer, make_cart(intent=terms, payee=to, total_amount=units, expires_at=ends)
+            )
+            under = replace(under, cart=cart)
+        if dry_run:
+            verdict = await api.dry_run(
+                receiver, money.decimal(units), under, wallet.registry.instrument
+            )
+            _report_verdict(verdict, money, as_json, "would be ")
+            return
+        try:
+            payment = await wallet.pay(receiver, units, under, expires_in=lasting)
+        except OutcomeUnknown as error:
+            fail(error, UNDECIDED)
+        with suppress(
+            TimeoutError, LedgerError
+        ):  # It was sent, so either is reported as undecided.
+            await asyncio.wait_for(payment.verdict(), patience.total_seconds())
+        await _report_payment(api, payment, money, units, as_json)
+
+
+async def _report_payment(
+    api: ValidatorClient, payment: Payment, money: Money, units: int, as_json: bool
+) -> None:
+    from contextlib import suppress
+
+    from validator.cli.words import show_refusal
+    from validator.wallet import PaymentState, ValidatorError
+
+    state, amount = payment.state, money.show(units)
+    if as_json:
+        ids = {"id": payment.id, "update_id": payment.update_id}
+        print_json({"state": state, "reason": payment.reason_code, "amount": str(units)} | ids)
+    elif state is PaymentState.SETTLED:
+        say(f"Settled: {amount}", fg="green")
+    elif state is PaymentState.CERTIFIED:
+        say(f"Certified: {amount} waits for the receiver to accept it", fg="green")
+    elif state is PaymentState.REJECTED:
+        say(f"Rejected, {payment.reason}", fg="red")
+        with suppress(ValidatorError):
+            show_refusal(await api.verdict(payment.id), money)
+    elif state is PaymentState.RETURNED:
+        say(f"Returned: {amount} was withdrawn or declined")
+    else:
+        say(f"No verdict yet. Do not pay again: ask with `canton-mandate verdict {payment.id}`")
+    if state in (PaymentState.SUBMITTED, PaymentState.UNKNOWN):
+        raise typer.Exit(UNDECIDED)
+    if state in (PaymentState.REJECTED, PaymentState.RETURNED):
+        raise typer.Exit(REFUSED)
+
+
+def _report_verdict(verdict: VerdictInfo, money: Money, as_json: bool, tense: str) -> None:
+    from validator.cli.words import show_refusal
+
+    if as_json:
+        print_json(verdict.model_dump(mode="json"))
+    elif verdict.decision == "certify":
+        say(f"It {tense}certified", fg="green")
+    elif verdict.decision == "reject":
+        why = f", {verdict.reason}: {verdict.sentence}" if verdict.reason else ""
+        say(f"It {tense}rejected{why}", fg="red")
+        show_refusal(verdict, money)
+    else:
+        say("It has no verdict")
+    if verdict.decision != "certify":
+        raise typer.Exit(REFUSED if verdict.decision else UNDECIDED)
+
+
+@commands.command()
+@blocking
+async def verdict(
+    id: Annotated[str, typer.Argument(help="The instruction's contract id.")],
+    key: KeyPath,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    as_json: AsJson = False,
+) -> None:
+    """Ask for the verdict on your own payment, or your agent's."""
+    from validator.cli.words import Money
+
+    async with client(validator, key) as api:
+        _report_verdict(await api.verdict(id), Money(), as_json, "was ")
+
+
+@commands.command()
+@blocking
+async def budget(
+    key: KeyPath,
+    agent: Annotated[str | None, typer.Option(metavar="DID", help="Default: yourself.")] = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    as_json: AsJson = False,
+) -> None:
+    """Show what is left of your own budgets, or your agent's."""
+    from validator.cli.words import show_agent
+
+    async with client(validator, key) as api:
+        report, registry = await api.agent(agent), await api.registry()
+    if as_json:
+        print_json(report.model_dump(mode="json"))
+    else:
+        show_agent(report, {e.instrument: e.decimals for e in registry.instruments}, in_full=True)
+
+
+@commands.command()
+@blocking
+async def balance(
+    key: KeyPath,
+    instrument: InstrumentName = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    ledger: LedgerAddress = LOCAL_LEDGER,
+) -> None:
+    """Show your funds, and the payments under way."""
+    async with client(validator, key) as api, connection(ledger) as participant:
+        wallet = await api.wallet(participant, instrument)
+        say(_money(wallet).show(await wallet.balance()))
+        for each in await wallet.under_way():
+            way = "out" if each.transfer.sender == wallet.party else "in"
+            waits = "a verdict" if each.awaiting else "the receiver"
+            amount = each.transfer.amount.rstrip("0").rstrip(".")
+            say(f"  {amount} {way}, waiting for {waits}: {each.contract_id}")
+
+
+@commands.command()
+@blocking
+async def accept(
+    key: KeyPath,
+    instrument: InstrumentName = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    ledger: LedgerAddress = LOCAL_LEDGER,
+) -> None:
+    """Accept every certified payment that waits for you."""
+    from validator.ledger import LedgerError
+
+    async with client(validator, key) as api, connection(ledger) as participant:
+        wallet, accepted = await api.wallet(participant, instrument), 0
+        for each in await wallet.under_way():
+            if each.transfer.receiver == wallet.party and not each.awaiting:
+                try:
+                    await wallet.accept(each.contract_id)
+                    accepted += 1
+                except LedgerError as error:  # One that has just expired must not block the rest.
+                    say(f"Could not accept {each.contract_id}: {error}", err=True)
+        say(f"Accepted {accepted}. You have {_money(wallet).show(await wallet.balance())}")
+
+
+@commands.command()
+@blocking
+async def withdraw(
+    id: Annotated[str, typer.Argument(help="The contract id that `balance` shows.")],
+    key: KeyPath,
+    instrument: InstrumentName = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    ledger: LedgerAddress = LOCAL_LEDGER,
+) -> None:
+    """Take back a payment that has not settled."""
+    async with client(validator, key) as api, connection(ledger) as participant:
+        wallet = await api.wallet(participant, instrument)
+        await wallet.withdraw(id)
+        say(f"Withdrawn. You have {_money(wallet).show(await wallet.balance())}")

@@ -1,0 +1,51 @@
+"""The command that shows a DID as the validator sees it."""
+
+import typer
+
+from validator.cli.common import REFUSED, AsJson, OptionalConfig, blocking, fail, print_json, say
+
+commands = typer.Typer()
+
+
+@commands.command()
+@blocking
+async def resolve(did: str, config: OptionalConfig = None, as_json: AsJson = False) -> None:
+    """Show a DID's signing keys, controller and party hint. Without --config, did:key only.
+
+    Exit status: 0 if it resolves, 1 if it is not found or not allowed, 2 if there is no telling.
+    """
+    from resolvers import Resolver, ResolverSettings
+    from validator.certifier import load_settings
+    from validator.mandates.dids import canonical_did, did_method, parse_did, party_hint
+
+    method, settings = did_method(parse_did(did)), load_settings(config) if config else None
+    if not settings and method != "key":
+        fail(f"did:{method} needs --config: without one, only did:key is resolved", REFUSED)
+    if settings and method not in settings.registry.did_methods:
+        fail(f"registry.did_methods does not list {method}", REFUSED)
+    async with Resolver(settings.resolvers if settings else ResolverSettings()) as resolver:
+        document = await resolver.resolve(canonical_did(did))
+
+    keys = [key.hex() for key in document.signing_keys]
+    if as_json:
+        print_json(
+            {
+                "did": did,
+                "party_hint": party_hint(did),
+                "active": document.active,
+                "signing_keys": keys,
+                "controllers": document.controllers,
+                "delegation_uris": document.delegation_uris,
+            }
+        )
+        return
+    say(did, bold=True)
+    for name, values in (
+        ("party hint", [party_hint(did)]),
+        ("status", ["active" if document.active else "revoked, suspended or deactivated"]),
+        ("signing key", keys or ["none: only an Ed25519 key can sign a mandate"]),
+        ("controller", document.controllers),
+        ("delegation at", document.delegation_uris),
+    ):
+        for value in values:
+            say(f"  {name:<14}{value}")

@@ -1,0 +1,74 @@
+"""Commands for the reference token."""
+
+from typing import Annotated
+
+import typer
+
+from validator.cli.common import (
+    LOCAL_LEDGER,
+    LOCAL_VALIDATOR,
+    Config,
+    InstrumentName,
+    KeyPath,
+    LedgerAddress,
+    ValidatorUrl,
+    blocking,
+    client,
+    connection,
+    opened,
+    say,
+)
+
+commands = typer.Typer(help="Run the reference token.", no_args_is_help=True)
+
+
+@commands.command()
+@blocking
+async def admin(
+    name: Annotated[str, typer.Argument(help="The party's hint.")] = "registry",
+    ledger: LedgerAddress = LOCAL_LEDGER,
+) -> None:
+    """Allocate the party that will be the token's admin, and print it. Safe to repeat."""
+    async with connection(ledger) as participant:
+        await participant.wait_until_reachable()
+        say(await participant.allocate_party(name))
+
+
+@commands.command()
+@blocking
+async def mint(
+    amount: str,
+    to: Annotated[str, typer.Option(metavar="DID|PARTY")],
+    config: Config,
+    instrument: InstrumentName = None,
+) -> None:
+    """As the admin, give a party new funds."""
+    from validator.certifier.reports import party_of
+    from validator.cli.words import Money
+    from validator.ledger import ReferenceToken
+    from validator.mandates.dids import parse_did, parse_party
+
+    async with opened(config) as runtime:
+        chosen = runtime.settings.instrument_named(instrument)
+        money = Money(chosen.id, runtime.settings.decimals[chosen])
+        units = money.parse("AMOUNT", amount)
+        owner = await party_of(runtime, parse_did(to)) if to.startswith("did:") else parse_party(to)
+        await ReferenceToken(runtime.ledger, chosen).mint(owner, money.decimal(units))
+    say(f"Minted {money.show(units)}")
+
+
+@commands.command()
+@blocking
+async def preapprove(
+    key: KeyPath,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    ledger: LedgerAddress = LOCAL_LEDGER,
+    instrument: InstrumentName = None,
+) -> None:
+    """As a receiver, accept all payments in advance, so that they settle when certified."""
+    from validator.ledger import ReferenceToken
+
+    async with client(validator, key) as api, connection(ledger) as participant:
+        wallet = await api.wallet(participant, instrument)
+        await ReferenceToken(participant, wallet.registry.instrument).preapprove(wallet.party)
+    say(f"Payments in {wallet.registry.instrument.id} now settle without being accepted")

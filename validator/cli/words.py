@@ -1,0 +1,122 @@
+"""Mandates, budgets and verdicts in plain words."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from validator.api import AgentInfo, EnrolmentInfo, RegistryInfo, VerdictInfo
+from validator.cli.common import fail, option, say
+from validator.mandates import Cart, Delegation, Instrument, Intent, Timestamp
+from validator.mandates.amounts import from_units, to_units
+from validator.rules import Profile, Requirement
+
+
+@dataclass(frozen=True)
+class Money:
+    symbol: str = "units"
+    decimals: int = 0
+
+    def parse(self, name: str, text: str) -> int:
+        if not (units := option(name, lambda each: to_units(each, self.decimals), text)):
+            fail(f"{name}: it must be more than zero")
+        return units
+
+    def decimal(self, units: int) -> str:
+        return from_units(units, self.decimals)
+
+    def show(self, units: int) -> str:
+        whole, _, fraction = self.decimal(units).partition(".")
+        fraction = fraction[:2] + fraction[2:].rstrip("0")
+        return f"{whole}{'.' if fraction else ''}{fraction} {self.symbol}"
+
+
+def _when(time: Timestamp) -> str:
+    if not time.text.endswith("Z"):
+        return time.text
+    return f"{time.text[:10]} {time.text[11:19]} UTC"
+
+
+def describe(body: Delegation | Intent | Cart, money: Money) -> Iterator[str]:
+    if isinstance(body, Delegation):
+        yield f"Delegation: {body.controller_did}"
+        yield f"  lets {body.principal_did} pay anyone"
+        yield f"  up to {money.show(body.max_per_transaction)} at a time,"
+        yield f"  and up to {money.show(body.max_daily_spend)} in any 24 hours,"
+        operations, protocols, chains = (
+            ", ".join(listed) or "nothing"
+            for listed in (
+                body.allowed_operations,
+                body.allowed_payment_protocols,
+                body.allowed_chains,
+            )
+        )
+        yield f"  by {operations} ({protocols}) on {chains},"
+    elif isinstance(body, Intent):
+        yield f"Intent: {body.principal_did}"
+        yield f"  may spend up to {money.show(body.max_amount)} in all"
+        yield f"  for {body.description!r} (the registry does not check what is bought),"
+    else:
+        yield f"Cart: one payment of exactly {money.show(body.total_amount)}"
+        yield f"  to {body.counterparty_did},"
+        yield f"  under the intent {body.intent_mandate_root.hex()},"
+    start = f"from {_when(body.start)} " if body.start else ""
+    yield f"  {start}until {_when(body.end) if body.end else 'it is revoked'}."
+
+
+def loopholes(
+    body: Delegation | Intent | Cart, signer: str, enrolment: EnrolmentInfo, registry: RegistryInfo
+) -> Iterator[str]:
+    """How the agent could pay without heeding this mandate."""
+    fix = "The operator can change that with `enroll --update"
+    if registry.profile is Profile.CIP:
+        yield f"this registry runs the cip profile, so the agent can leave the {body.NAME} out."
+    elif isinstance(body, Intent) and not set(enrolment.requires) - {Requirement.GRANT}:
+        yield f"the enrolment lets the agent leave the intent out. {fix} --require intent`."
+    elif isinstance(body, Cart) and signer != enrolment.did:
+        if Requirement.APPROVED_CART not in enrolment.requires:
+            yield (
+                "the enrolment lets the agent sign its own carts or leave them out."
+                f" {fix} --require approved_cart`."
+            )
+    elif isinstance(body, Delegation) and not enrolment.instrument:
+        yield f"the limits apply to any instrument, in its own units. {fix} --instrument ID`."
+
+
+def show_agent(agent: AgentInfo, decimals: Mapping[Instrument, int], *, in_full: bool) -> None:
+    enrolment = agent.enrolment
+    instrument = enrolment.instrument or (next(iter(decimals)) if len(decimals) == 1 else None)
+    money = (
+        Money(instrument.id, decimals[instrument])
+        if instrument in decimals and instrument
+        else Money()
+    )
+    say(f"{enrolment.did}  {agent.status}{'' if enrolment.governed else ', ungoverned'}", bold=True)
+    if in_full:
+        say(f"  party       {enrolment.party}")
+        say(f"  controller  {enrolment.controller or 'none'}")
+        say(f"  instrument  {enrolment.instrument or 'any'}")
+        say(f"  requires    {', '.join(enrolment.requires) or 'nothing'}")
+    for each in agent.mandates:
+        is_daily = each.kind == "delegation"
+        purpose = "for 24 hours" if is_daily else f"for {each.body['description'][:60]!r}"
+        if each.status == "active":
+            pending = f", {money.show(each.pending)} pending" if each.pending else ""
+            left = f"{money.show(each.remaining)} left of {money.show(each.limit)}"
+            say(f"  {each.kind:<12}{left} {purpose}{pending}")
+        elif in_full:
+            say(f"  {each.kind:<12}{each.status}: {money.show(each.limit)} {purpose}", dim=True)
+        if in_full:
+            say(f"{'':<14}root {each.root}", dim=True)
+
+
+_AMOUNTS = {"amount", "limit", "spent"}
+
+
+def show_refusal(verdict: VerdictInfo, money: Money) -> None:
+    """The values that the failed check compared."""
+    for name, value in verdict.check.compared.items() if verdict.check else ():
+        if verdict.reason != "invalid_amount" and (
+            name in _AMOUNTS or verdict.reason == "amount_mismatch"
+        ):
+            value = money.show(int(value))
+        if value not in (None, []):
+            say(f"  {name}: {', '.join(map(str, value)) if isinstance(value, list) else value}")

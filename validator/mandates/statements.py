@@ -1,0 +1,33 @@
+"""What a DID signs besides mandates. These are ours, not the CIP's.
+
+Each is SHA-256 over a tag of its own and a JSON value in RFC 8785 form, so that no signature can
+be passed off as one of another kind.
+"""
+
+from collections.abc import Iterable
+from hashlib import sha256
+from typing import Any
+
+import rfc8785
+
+
+def _digest(kind: str, value: Any) -> bytes:
+    return sha256(f"canton-mandate/{kind}/v1".encode() + rfc8785.dumps(value)).digest()
+
+
+def party_digest(party: str) -> bytes:
+    """This party is mine."""
+    return _digest("party", party)
+
+
+def revocation_digest(signer: str, subjects: Iterable[str]) -> bytes:
+    """Certify nothing more under these. It has no expiry, since repeating it does no harm."""
+    return _digest("revocation", {"signer": signer, "subjects": list(subjects)})
+
+
+def request_digest(
+    *, did: str, created: int, nonce: str, method: str, host: str, target: str, body: bytes
+) -> bytes:
+    """I make this HTTP request."""
+    request = {"method": method, "host": host, "target": target, "body": sha256(body).hexdigest()}
+    return _digest("request", request | {"did": did, "created": str(created), "nonce": nonce})

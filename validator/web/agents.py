@@ -1,0 +1,72 @@
+"""Routes for agents and their controllers."""
+
+from fastapi import APIRouter, Request
+
+from validator import api
+from validator.certifier import hand_in, reports, revoke
+from validator.fields import Did
+from validator.mandates import Timestamp
+from validator.web.callers import Caller, Validator
+
+router = APIRouter(prefix="/v1", tags=["agents and controllers"])
+
+_ANY_OBJECT = {"required": True, "content": {"application/json": {"schema": {"type": "object"}}}}
+
+
+@router.get("/registry")
+async def read_registry(runtime: Validator) -> api.RegistryInfo:
+    settings = runtime.settings
+    instruments = [
+        api.InstrumentInfo(
+            admin=each.admin,
+            id=each.id,
+            decimals=each.decimals,
+            instrument_id_hash=(each.instrument_id_hash or each.instrument.id_hash).hex(),
+        )
+        for each in settings.instruments
+    ]
+    return api.RegistryInfo(
+        chain=settings.registry.chain,
+        profile=settings.registry.profile,
+        now=Timestamp.at(await runtime.clock.estimate()).text,
+        instruments=instruments,
+    )
+
+
+@router.get("/agent")
+async def read_agent(runtime: Validator, caller: Caller, did: Did) -> api.AgentInfo:
+    """The enrolment and remaining budgets of the caller, or of an agent that it has a say over."""
+    return await reports.agent(runtime, did, caller)
+
+
+@router.get("/party")
+async def read_party(runtime: Validator, _: Caller, did: Did) -> api.PartyInfo:
+    """The party at which a DID is paid."""
+    return api.PartyInfo(party=await reports.party_of(runtime, did))
+
+
+@router.get("/instructions/{id}")
+async def read_verdict(
+    runtime: Validator, caller: Caller, id: api.ContractId
+) -> api.InstructionInfo:
+    """The verdict on the caller's own instruction, by its first or its latest contract id."""
+    return await reports.instruction(runtime, id, caller)
+
+
+@router.post("/dry-run")
+async def dry_run(runtime: Validator, caller: Caller, payment: api.DryRun) -> api.VerdictInfo:
+    """The verdict that the caller's payment would get now. Nothing is reserved."""
+    return await reports.dry_run(runtime, caller, payment)
+
+
+@router.post("/bundles", openapi_extra={"requestBody": _ANY_OBJECT})
+async def hand_in_bundle(runtime: Validator, caller: Caller, request: Request) -> api.HandedIn:
+    """Keep a bundle, once its signatures are verified, under the URI of its exact bytes."""
+    return api.HandedIn(uri=await hand_in.hand_in(runtime, caller, await request.body()))
+
+
+@router.post("/revocations")
+async def post_revocation(runtime: Validator, statement: api.RevocationStatement) -> api.Subjects:
+    """Revoke for good. The statement proves its own signer, so anyone may carry it here."""
+    await revoke.accept_statement(runtime, statement)
+    return api.Subjects(subjects=statement.subjects)

@@ -1,0 +1,58 @@
+"""The routes put together, and what each kind of failure looks like over HTTP."""
+
+import logging
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.responses import Response
+
+from resolvers import Unavailable
+from validator.api import Problem
+from validator.certifier import Runtime
+from validator.certifier.errors import Forbidden, QuotaExceeded, Refusal, Unknown
+from validator.ledger import LedgerError
+from validator.mandates import Malformed
+from validator.store import StoreUnavailable
+from validator.web import agents, operator, registry
+from validator.web.callers import Callers
+from validator.web.guard import Guard, problem
+
+log = logging.getLogger(__name__)
+
+_STATUSES = {Malformed: 400, Forbidden: 403, Unknown: 404, QuotaExceeded: 409, Refusal: 422}
+_OUTAGES = {Unavailable: "a resolver", LedgerError: "the ledger", StoreUnavailable: "the store"}
+
+
+def create_app(runtime: Runtime) -> FastAPI:
+    app = FastAPI(
+        title="canton-mandate",
+        version=version("canton-mandate"),
+        docs_url=None,  # These pages would load scripts from other hosts.
+        redoc_url=None,
+        responses={"4XX": {"model": Problem}, 503: {"model": Problem}},
+    )
+    app.state.runtime, app.state.callers = runtime, Callers(runtime)
+    for router in agents.router, operator.router, registry.router_for(runtime):
+        app.include_router(router)
+    for kind in *_STATUSES, *_OUTAGES, HTTPException, RequestValidationError:
+        app.add_exception_handler(kind, _answer)
+    app.add_middleware(Guard, requests_per_second=runtime.settings.api.requests_per_second)
+    return app
+
+
+async def _answer(request: Request, error: Any) -> Response:
+    if isinstance(error, HTTPException):
+        return problem(error.status_code, error.detail, **error.headers or {})
+    if isinstance(error, RequestValidationError):
+        fault = error.errors()[0]
+        place = ".".join(str(part)[:80] for part in fault["loc"])
+        return problem(400, f"{place}: {fault['msg'].removeprefix('Value error, ')}")
+    for outage, what in _OUTAGES.items():
+        if isinstance(error, outage):
+            # The cause names the operator's own hosts and files, so it goes to the log alone.
+            log.warning("a request failed: %s", error)
+            return problem(503, f"{what} did not answer the validator: try again", retry_after="5")
+    return problem(next(code for kind, code in _STATUSES.items() if isinstance(error, kind)), error)

@@ -1,0 +1,75 @@
+"""The limits that every request meets before any route sees it."""
+
+import asyncio
+import time
+
+from cachetools import LRUCache
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import JSONResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from validator.mandates import Malformed
+from validator.mandates.documents import decode_text, parse_json, refuse_repeats
+
+MAX_BODY_BYTES = 256 * 1024
+MAX_BODY_DEPTH = 32
+READ_SECONDS = 10
+
+# Each has a rate of its own, so that an agent's flood cannot keep its controller from revoking it.
+_LANES = "/v1/revocations", "/v1/operator/", "/"
+
+
+def problem(status: int, text: object, **headers: str) -> JSONResponse:
+    shown = str(text).encode(errors="backslashreplace").decode()
+    return JSONResponse(
+        {"error": shown}, status, {k.replace("_", "-"): v for k, v in headers.items()}
+    )
+
+
+class Guard:
+    def __init__(self, app: ASGIApp, requests_per_second: float) -> None:
+        self._app = app
+        self._rate = requests_per_second
+        self._buckets: LRUCache[tuple[str, str], tuple[float, float]] = LRUCache(65_536)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        request = Request(scope, receive)
+        try:
+            body = await self._admit(request)
+        except ClientDisconnect:
+            return
+        if not isinstance(body, bytes):
+            await body(scope, receive, send)
+            return
+
+        async def replay() -> Message:
+            return {"type": "http.request", "body": body}
+
+        await self._app(scope, replay, send)
+
+    async def _admit(self, request: Request) -> bytes | JSONResponse:
+        if not self._take_token(request):
+            return problem(429, "too many requests", retry_after="1")
+        body = b""
+        try:
+            async with asyncio.timeout(READ_SECONDS):
+                async for chunk in request.stream():
+                    if len(body := body + chunk) > MAX_BODY_BYTES:
+                        text = f"a request has at most {MAX_BODY_BYTES} bytes"
+                        return problem(413, text, connection="close")
+            if body:
+                refuse_repeats(parse_json(decode_text(body), max_depth=MAX_BODY_DEPTH))
+        except TimeoutError:
+            return problem(408, f"a request must arrive in {READ_SECONDS} s", connection="close")
+        except Malformed as error:
+            return problem(400, error)
+        return body
+
+    def _take_token(self, request: Request) -> bool:
+        lane = next((each for each in _LANES if request.scope["path"].startswith(each)), "/")
+        key, now = (request.client.host if request.client else "", lane), time.monotonic()
+        burst = max(1, 2 * self._rate)
+        tokens, then = self._buckets.get(key, (burst, now))
+        tokens = min(burst, tokens + (now - then) * self._rate)
+        self._buckets[key] = tokens - (tokens >= 1), now
+        return tokens >= 1
