@@ -1,0 +1,134 @@
+"""The manual's commands and programs work, and its tables are complete.
+
+A `text` block is what the block before it prints, where `…` stands for anything.
+"""
+
+import os
+import re
+import shlex
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+from tests.support.world import free_port
+from validator.certifier import Settings, load_settings
+from validator.rules import Reason
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+END = "end-of-block"
+
+
+def read(page):
+    return (ROOT / "docs" / f"{page}.md").read_text()
+
+
+def blocks(text, *kinds):
+    """Each block of these kinds, with the output shown after it."""
+    found = re.findall(r"^```(\w+)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", text, re.M | re.S)
+    return [(kind, code, output) for kind, code, output in found if kind in kinds]
+
+
+def matches(shown, printed):
+    return re.fullmatch(".*".join(map(re.escape, shown.strip().split("…"))), printed.strip(), re.S)
+
+
+def play(text, folder):
+    """Run a page's blocks in one shell, on ports of our own."""
+    ledger, api, steps = free_port(), free_port(), blocks(text, "sh", "python")
+    script = ""
+    for kind, code, output in steps:
+        code = code if kind == "sh" else f"python - <<'PROGRAM'\n{code}PROGRAM\n"
+        script += f"set {'+' if output else '-'}e\n{code}echo {END}\n"
+        if code.count("canton-mandate run"):  # A person would not be quick enough to need this.
+            script += "until grep -qs 'serving the API' validator.log; do sleep 0.1; done\n"
+    script = script.replace("6865", str(ledger)).replace("8202", str(api))
+    environment = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
+        "no_proxy": "127.0.0.1",
+        "CANTON_MANDATE_PARTICIPANT": f"127.0.0.1:{ledger}",
+        "CANTON_MANDATE_LEDGER__ADDRESS": f"127.0.0.1:{ledger}",
+        "CANTON_MANDATE_VALIDATOR": f"http://127.0.0.1:{api}",
+        "CANTON_MANDATE_API__ADDRESS": f"127.0.0.1:{api}",
+    }
+    (folder / "tests").symlink_to(ROOT / "tests")
+    with (folder / "out").open("w") as out, (folder / "errors").open("w") as errors:
+        shell = subprocess.Popen(
+            ["bash", "-c", script],
+            cwd=folder,
+            env=environment,
+            stdout=out,
+            stderr=errors,
+            start_new_session=True,
+        )
+    try:
+        assert shell.wait() == 0, (folder / "errors").read_text()
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(shell.pid, signal.SIGKILL)
+    printed = (folder / "out").read_text().split(f"{END}\n")[:-1]
+    for (_, code, shown), actual in zip(steps, printed, strict=True):
+        assert not shown or matches(shown, actual), (code, actual, (folder / "errors").read_text())
+
+
+def test_the_tutorial(tmp_path):
+    play(read("tutorial"), tmp_path)
+
+
+def test_the_pages_that_continue_from_its_start(tmp_path):
+    start = read("tutorial").partition("## As the owner")[0]
+    play(start + "".join(map(read, ["python", "mandates", "api", "rules", "operators"])), tmp_path)
+
+
+def test_the_readme_shows_what_the_demo_prints():
+    [(_, _, shown)] = blocks(PAGES[0].read_text(), "sh")
+    assert shown in subprocess.check_output([sys.executable, "-m", "validator", "demo"], text=True)
+
+
+def test_each_make_command_has_its_target():
+    lines = re.findall(r"^make .*", "".join(page.read_text() for page in PAGES), re.M)
+    assert lines
+    for line in lines:
+        subprocess.run(
+            [*shlex.split(line, comments=True), "-n"], cwd=ROOT, check=True, capture_output=True
+        )
+
+
+def test_the_example_settings_load(tmp_path):
+    [(_, code, _)] = blocks(read("settings"), "toml")
+    (tmp_path / "validator.toml").write_text(code)
+    assert load_settings(tmp_path / "validator.toml", {}).resolvers.tenzro_node
+
+
+def test_the_daml_shown_is_the_tokens_own():
+    source = "".join(path.read_text() for path in (ROOT / "daml/token/daml").rglob("*.daml"))
+    assert [code in source for _, code, _ in blocks(read("token"), "daml")] == [True]
+
+
+def test_every_reason_is_listed_in_order():
+    table = read("rules").partition("## Reasons")[2].partition("\n## ")[0]
+    assert re.findall(r"^\| `(\w+)`", table, re.M) == list(Reason)
+
+
+def test_every_setting_is_described():
+    schema = Settings.model_json_schema()
+    names = {
+        name
+        for model in [schema, *schema["$defs"].values()]
+        for name in model.get("properties", ())
+    }
+    assert {
+        name for name in names if not re.search(rf"[`{{ ]{name}(`| =)", read("settings"))
+    } == set()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        headings = re.findall(r"^#+ (.*)", (page.parent / (file or page.name)).read_text(), re.M)
+        anchors = [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+        assert anchor in ["", *anchors], (file, anchor)
