@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 DAML_PACKAGES := gate token tests
 
-.PHONY: install demo test lint daml daml-test daml-syntax
+.PHONY: install demo test lint daml daml-test daml-syntax registry-client
 
 install: $(INSTALLED)
 
@@ -24,6 +24,10 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The token standard's own client, which one test uses. Needs npm.
+registry-client:
+	npm install --prefix tests/web/registry_client --no-package-lock --no-audit --no-fund --silent
 
 # DARS is a folder with the official token-standard DARs, from Splice's release bundle.
 daml:

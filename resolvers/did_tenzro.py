@@ -14,10 +14,10 @@ _SERVER_ERROR = -32000
 _NOT_FOUND_MESSAGES = "Resolution failed:", "Identity not found on ledger:"
 
 
-async def resolve(did: str, node: Fetcher, sender: str) -> Document:
+async def resolve(did: str, node: Fetcher) -> Document:
     source, identity = await together(
-        _call(node, "tenzro_resolveDidDocument", did, sender),
-        _call(node, "tenzro_resolveIdentity", did, sender),
+        _call(node, "tenzro_resolveDidDocument", did),
+        _call(node, "tenzro_resolveIdentity", did),
     )
     if identity is None:
         raise Unresolvable("the Tenzro node does not know the DID")
@@ -31,11 +31,11 @@ async def resolve(did: str, node: Fetcher, sender: str) -> Document:
     return Document.parse(did, source)
 
 
-async def _call(node: Fetcher, method: str, did: str, sender: str) -> dict[str, Any] | None:
+async def _call(node: Fetcher, method: str, did: str) -> dict[str, Any] | None:
     """The result, or `None` if the node says that there is no such DID."""
     request = {"jsonrpc": "2.0", "id": 1, "method": method, "params": {"did": did}}
     response = await node.request(
-        str(node.base), limit=MAX_DOCUMENT_BYTES, sender=sender, json=json.dumps(request).encode()
+        str(node.base), limit=MAX_DOCUMENT_BYTES, json=json.dumps(request).encode()
     )
     try:
         answer = load_json(response.body)

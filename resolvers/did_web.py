@@ -20,8 +20,8 @@ def url_of(did: str) -> str:
     return f"https://{host}/{'/'.join(path) or '.well-known'}/did.json"
 
 
-async def resolve(did: str, fetcher: Fetcher, sender: str) -> Document:
-    data = await fetcher.get(url_of(did), limit=MAX_DOCUMENT_BYTES, sender=sender)
+async def resolve(did: str, fetcher: Fetcher) -> Document:
+    data = await fetcher.get(url_of(did), limit=MAX_DOCUMENT_BYTES)
     try:
         return Document.parse(did, load_json(data))
     except ValueError as error:

@@ -16,6 +16,7 @@ MAX_REDIRECTS = 3
 
 _REDIRECTS = {301, 302, 303, 307, 308}
 _HEADERS = (b"User-Agent", b"canton-mandate"), (b"Accept", b"*/*"), (b"Accept-Encoding", b"gzip")
+_ENDPOINT_SHARES = 4
 _GONE = {404, 410}
 _NEXT_ADDRESS_SECONDS = 2
 _TRANSPORT_ERRORS = (OSError, UnicodeError, httpcore.NetworkError, httpcore.ProtocolError)
@@ -37,7 +38,8 @@ class Fetcher:
         self.base = httpx.URL(endpoint.url) if endpoint else None
         self._settings = settings
         self._endpoint = endpoint
-        self._few, self._many = Slots(settings.fetches_per_host), Slots(settings.fetches_per_sender)
+        # All senders meet at an endpoint, so it takes more than any one of them may ask at once.
+        self._slots = Slots(settings.fetches_per_host * (_ENDPOINT_SHARES if endpoint else 1))
         self._pool = httpcore.AsyncConnectionPool(
             ssl_context=tls_context(None),
             network_backend=GuardedBackend(self._host, look_up),
@@ -56,23 +58,21 @@ class Fetcher:
         prefix, mark, query = self.base.raw_path.decode().partition("?")
         return f"{self.base.scheme}://{self.base.netloc.decode()}{prefix.rstrip('/')}{path}{mark}{query}"
 
-    async def get(self, url: str, *, limit: int, sender: str) -> bytes:
+    async def get(self, url: str, *, limit: int) -> bytes:
         """The body at `url`, of at most `limit` bytes once decompressed."""
-        response = await self.request(url, limit=limit, sender=sender)
+        response = await self.request(url, limit=limit)
         if response.status == 200:
             return response.body
         failure = Unresolvable if response.status in _GONE else Unavailable
         raise failure(f"{response.host} answered {response.status}")
 
-    async def request(
-        self, url: str, *, limit: int, sender: str, json: bytes | None = None
-    ) -> Response:
+    async def request(self, url: str, *, limit: int, json: bytes | None = None) -> Response:
         """A GET, or with `json` a POST. Any status is an answer."""
         target = self._parse(url)
         try:
             async with asyncio.timeout(self._settings.timeout_seconds):
                 for _ in range(MAX_REDIRECTS + 1):
-                    response = await self._exchange(target, limit, sender, json)
+                    response = await self._exchange(target, limit, json)
                     if response.status not in _REDIRECTS or not response.location:
                         return response
                     target = self._parse(response.location, base=target)
@@ -110,23 +110,16 @@ class Fetcher:
         self._host(url.raw_host.decode())
         return url
 
-    async def _exchange(
-        self, url: httpx.URL, limit: int, sender: str, json: bytes | None
-    ) -> Response:
+    async def _exchange(self, url: httpx.URL, limit: int, json: bytes | None) -> Response:
         target = httpcore.URL(
             scheme=url.raw_scheme, host=url.raw_host, port=url.port, target=url.raw_path
         )
         headers = [(b"Host", url.netloc), *_HEADERS]
         if json:
             headers.append((b"Content-Type", b"application/json"))
-        host = url.netloc.decode()
-        # The smaller share is taken first, so that waiting for it uses none of the larger. All
-        # senders meet at an endpoint, so there the smaller share is the sender's.
-        few, many = (sender, host) if self._endpoint else (host, sender)
         try:
             async with (
-                self._few[few],
-                self._many[many],
+                self._slots[url.netloc.decode()],
                 self._pool.stream(
                     "POST" if json else "GET",
                     target,

@@ -1,23 +1,35 @@
 """Running work side by side, shared or limited by key. No key is remembered once unused."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, Generic, TypeVar
 from weakref import WeakValueDictionary
 
 T = TypeVar("T")
 
 
-async def together(*coroutines: Coroutine[Any, Any, Any]) -> list[Any]:
+async def together(*work: Awaitable[Any]) -> list[Any]:
     """Their results. The first failure cancels the rest, and is raised as itself."""
+    return [task.result() for task in await _run(work, asyncio.FIRST_EXCEPTION)]
+
+
+async def first(*work: Awaitable[Any]) -> None:
+    """Run until one of them ends."""
+    await _run(work, asyncio.FIRST_COMPLETED)
+
+
+async def _run(work: Iterable[Awaitable[Any]], until: str) -> list[asyncio.Future[Any]]:
+    """Not a TaskGroup, which on Python 3.11 loses a cancellation that coincides with a failure."""
+    tasks: list[asyncio.Future[Any]] = [asyncio.ensure_future(each) for each in work]
     try:
-        async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(each) for each in coroutines]
-    except ExceptionGroup as errors:
-        failure = errors.exceptions[0]
-    else:
-        return [task.result() for task in tasks]
-    raise failure
+        done, _ = await asyncio.wait(tasks, return_when=until)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    for task in done:
+        task.result()
+    return tasks
 
 
 class SingleFlight(Generic[T]):
@@ -32,6 +44,9 @@ class SingleFlight(Generic[T]):
             flight.add_done_callback(lambda _: self._land(key))
         # Shielded, so that one caller who gives up does not fail the others.
         return await asyncio.shield(flight)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._flights
 
     def cancel(self) -> None:
         for flight in self._flights.values():

@@ -20,14 +20,14 @@ def uri_of(data: bytes) -> str:
     return "ipfs://b" + cid.decode().lower().rstrip("=")
 
 
-async def fetch(uri: str, gateways: Sequence[Fetcher], *, limit: int, sender: str) -> bytes:
+async def fetch(uri: str, gateways: Sequence[Fetcher], *, limit: int) -> bytes:
     """Ask each gateway in turn. It is not found only if all of them say so."""
     if not (match := _URI.fullmatch(uri)):
         raise Unresolvable("an IPFS URI is a CID and an optional plain path")
     failure: Exception = Unresolvable("it was not handed in, and no IPFS gateway has it")
     for gateway in gateways:
         try:
-            data = await gateway.get(gateway.below(f"/ipfs/{match[1]}"), limit=limit, sender=sender)
+            data = await gateway.get(gateway.below(f"/ipfs/{match[1]}"), limit=limit)
         except Oversized:
             raise
         except Unresolvable:

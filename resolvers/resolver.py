@@ -1,7 +1,11 @@
 """The one way in: a DID to its document, and a URI to its bytes."""
 
+import asyncio
 import math
+import re
 import time
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, nullcontext
 from dataclasses import replace
 from typing import Self
 
@@ -9,9 +13,9 @@ from cachetools import LRUCache
 
 from resolvers import did_jwk, did_key, did_tenzro, did_web, ipfs, universal
 from resolvers.documents import Document
-from resolvers.errors import Unresolvable
+from resolvers.errors import Unavailable, Unresolvable
 from resolvers.fetcher import Fetcher
-from resolvers.flights import SingleFlight
+from resolvers.flights import SingleFlight, Slots
 from resolvers.network import LookUp, system_look_up
 from resolvers.settings import ResolverSettings
 
@@ -33,6 +37,8 @@ class Resolver:
             for endpoint in (settings.tenzro_node, settings.universal_resolver)
         )
         self._gateways = [Fetcher(settings, look_up, each) for each in settings.ipfs_gateways]
+        self._sender_at_place = Slots(settings.fetches_per_host)
+        self._sender = Slots(settings.fetches_per_sender)
         self._flights: SingleFlight[Document] = SingleFlight()
         self._documents: LRUCache[str, Document] = LRUCache(
             _CACHE_BYTES, getsizeof=lambda document: len(ascii(document)) + 512
@@ -52,40 +58,62 @@ class Resolver:
         document = self._documents.get(did)
         # A loop, because a request that is already under way may be too old as well.
         while document is None or document.fetched_at < oldest:
-            document = await self._flights.run(did, lambda: self._refresh(did, sender))
+            offline = did.startswith(("did:key:", "did:jwk:"))
+            place = did.split(":")[2 if did.startswith("did:web:") else 1].replace("%3A", ":")
+            # Others may join this request, so it starts only once it need not wait for its sender.
+            async with (
+                nullcontext() if offline or did in self._flights else self._turn(sender, place)
+            ):
+                document = self._documents.get(did)
+                if document is None or document.fetched_at < oldest:
+                    document = await self._flights.run(did, lambda: self._refresh(did))
         return document
 
     async def fetch(self, uri: str, *, limit: int, sender: str = "") -> bytes:
         """What a URI holds. It is never cached, since an agent may reuse a URL for each cart."""
         if uri.startswith("ipfs://"):
-            return await ipfs.fetch(uri, self._gateways, limit=limit, sender=sender)
-        return await self._web.get(uri, limit=limit, sender=sender)
+            async with self._turn(sender, "ipfs"):
+                return await ipfs.fetch(uri, self._gateways, limit=limit)
+        async with self._turn(sender, re.split("[/?#]", uri.partition("://")[2])[0]):
+            return await self._web.get(uri, limit=limit)
 
-    async def _refresh(self, did: str, sender: str) -> Document:
+    @asynccontextmanager
+    async def _turn(self, sender: str, place: str) -> AsyncIterator[None]:
+        """A sender waits here, holding nothing that it or others need for another place."""
+        async with AsyncExitStack() as held:
+            try:
+                async with asyncio.timeout(self._settings.timeout_seconds):
+                    await held.enter_async_context(self._sender_at_place[f"{sender} {place}"])
+                    await held.enter_async_context(self._sender[sender])
+            except TimeoutError:
+                raise Unavailable("its sender has too many fetches under way") from None
+            yield
+
+    async def _refresh(self, did: str) -> Document:
         asked_at = time.monotonic()
         try:
-            document = replace(await self._ask(did, sender), fetched_at=asked_at)
+            document = replace(await self._ask(did), fetched_at=asked_at)
         except Unresolvable:
             self._documents.pop(did, None)
             raise
         self._documents[did] = document
         return document
 
-    async def _ask(self, did: str, sender: str) -> Document:
+    async def _ask(self, did: str) -> Document:
         match did.split(":")[1]:
             case "key":
                 return did_key.resolve(did)
             case "jwk":
                 return await did_jwk.resolve(did)
             case "web":
-                return await did_web.resolve(did, self._web, sender)
+                return await did_web.resolve(did, self._web)
             case "tenzro" if self._tenzro:
-                return await did_tenzro.resolve(did, self._tenzro, sender)
+                return await did_tenzro.resolve(did, self._tenzro)
             case "tenzro" | "pdis":
                 # Never the universal resolver, whose answer hides a Tenzro revocation.
                 raise Unresolvable("no Tenzro node can resolve this DID")
             case _ if self._universal:
-                return await universal.resolve(did, self._universal, sender)
+                return await universal.resolve(did, self._universal)
         raise Unresolvable("there is no resolver for this DID's method")
 
 

@@ -10,9 +10,9 @@ from resolvers.fetcher import Fetcher
 _DEFINITE_ERRORS = {"notFound", "invalidDid", "NOT_FOUND", "INVALID_DID"}
 
 
-async def resolve(did: str, resolver: Fetcher, sender: str) -> Document:
+async def resolve(did: str, resolver: Fetcher) -> Document:
     url = resolver.below(f"/1.0/identifiers/{quote(did, safe=':')}")
-    response = await resolver.request(url, limit=MAX_DOCUMENT_BYTES, sender=sender)
+    response = await resolver.request(url, limit=MAX_DOCUMENT_BYTES)
     try:
         answer = load_json(response.body)
     except ValueError:

@@ -1,13 +1,15 @@
 import json
 import os
+from contextlib import AsyncExitStack
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.credentials import Credentials, write
 from tests.support.host import Host
+from tests.support.provider_world import ProviderWorld
 from tests.support.world import World
-from validator.ledger import Ledger, LedgerSettings
 from validator.sandbox import Simulator
 
 settings.register_profile(
@@ -24,7 +26,8 @@ settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption("--ledger", metavar="HOST:PORT", help="run the ledger tests on this Canton")
     parser.addoption("--ledger-admin", metavar="HOST:PORT", help="its Admin API")
-    parser.addoption("--dar", metavar="FILE", help="upload the reference token to it first")
+    parser.addoption("--ledger-credentials", metavar="FOLDER", help="if it is authenticated")
+    parser.addoption("--dar", metavar="FILE", action="append", help="upload this to it first")
 
 
 @pytest.fixture
@@ -51,23 +54,53 @@ async def simulator(request):
         yield running
 
 
-@pytest.fixture
-async def any_ledger(request):
-    """The address of the ledger under test, and its simulator if it is one."""
-    if address := request.config.getoption("--ledger"):
-        if dar := request.config.getoption("--dar"):
-            async with Ledger(LedgerSettings(address=address)) as ledger:
-                await ledger.upload(Path(dar).read_bytes())
-        yield address, None
-    else:
-        async with Simulator() as running:
-            yield running.address, running
+@pytest.fixture(scope="session")
+def credentials(request, tmp_path_factory):
+    """Those of the ledger under test. The simulator always has some, and Canton may."""
+    if request.config.getoption("--ledger"):
+        folder = request.config.getoption("--ledger-credentials")
+        return Credentials(Path(folder)) if folder else None
+    write(folder := tmp_path_factory.mktemp("credentials"))
+    return Credentials(folder)
+
+
+@pytest.fixture(scope="session")
+def dars(request):
+    """Emptied by the first test that uploads them."""
+    return [Path(each) for each in request.config.getoption("--dar") or ()]
 
 
 @pytest.fixture
-async def world(any_ledger, tmp_path, host):
-    async with World.open(*any_ledger, tmp_path, host) as opened:
-        yield opened
+async def open_world(request, credentials, dars, tmp_path, host):
+    """Opens a world on the ledger under test: Canton, or a simulator with TLS and tokens."""
+    async with AsyncExitStack() as stack:
+        address, running = request.config.getoption("--ledger"), None
+        if not address:
+            running = await stack.enter_async_context(Simulator(**credentials.simulator))
+
+        def enter(kind):
+            (folder := tmp_path / kind.__name__).mkdir()
+            opening = kind.open(
+                address or running.address, running, folder, host, credentials, dars
+            )
+            return stack.enter_async_context(opening)
+
+        yield enter
+
+
+@pytest.fixture
+async def world(open_world):
+    return await open_world(World)
+
+
+@pytest.fixture
+async def provided(open_world):
+    return await open_world(ProviderWorld)
+
+
+@pytest.fixture(params=[World, ProviderWorld], ids=["gate", "provider"])
+async def either(request, open_world):
+    return await open_world(request.param)
 
 
 @pytest.fixture

@@ -50,7 +50,6 @@ def play(text, folder):
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
         "no_proxy": "127.0.0.1",
-        "CANTON_MANDATE_PARTICIPANT": f"127.0.0.1:{ledger}",
         "CANTON_MANDATE_LEDGER__ADDRESS": f"127.0.0.1:{ledger}",
         "CANTON_MANDATE_VALIDATOR": f"http://127.0.0.1:{api}",
         "CANTON_MANDATE_API__ADDRESS": f"127.0.0.1:{api}",

@@ -19,10 +19,19 @@ Units = Annotated[
 ]
 ContractId = Annotated[str, Field(pattern=r"^[0-9a-f]{2,512}$")]
 Standing = Literal["active", "suspended", "revoked"]
+MandateStatus = Standing | Literal["expired", "not yet in force"]
 
 
 class Problem(BaseModel):
     error: str
+
+
+class ProviderInfo(BaseModel):
+    """A governed party keeps this instrument in the account with this provider and id."""
+
+    party: str
+    account_id: str
+    registry_url: str
 
 
 class InstrumentInfo(BaseModel):
@@ -30,6 +39,7 @@ class InstrumentInfo(BaseModel):
     id: str
     decimals: int
     instrument_id_hash: str
+    provider: ProviderInfo | None = None
 
     @property
     def instrument(self) -> Instrument:
@@ -40,6 +50,7 @@ class RegistryInfo(BaseModel):
     """What one must know to write a mandate for this registry."""
 
     chain: str
+    mode: Literal["enforce", "shadow"]
     profile: Profile
     now: str = Field(description="The synchronizer's time, roughly.")
     instruments: list[InstrumentInfo]
@@ -69,12 +80,12 @@ class MandateInfo(BaseModel):
 
     kind: Literal["delegation", "intent"]
     root: str
-    status: Standing | Literal["expired", "not yet in force"]
-    limit: Units
+    description: str
+    status: MandateStatus
+    limit: Units | None = Field(description="Null if the validator has only seen it on the ledger.")
     pending: Units
     settled: Units
-    remaining: Units
-    body: dict[str, Any]
+    remaining: Units | None
 
 
 class AgentInfo(BaseModel):
@@ -100,6 +111,9 @@ class VerdictInfo(BaseModel):
 
 class InstructionInfo(VerdictInfo):
     id: str
+    contract_id: str = Field(description="Its latest.")
+    instrument: Instrument
+    shadow: bool = Field(description="If so, it was let through despite its verdict.")
     verdict_hash: str | None
     outcome: Literal["completed", "failed", "unreadable"] | None
 
@@ -110,12 +124,18 @@ class HandedIn(BaseModel):
 
 class PartyInfo(BaseModel):
     party: str
+    governed: bool
 
 
 class Subjects(Section):
     subjects: list[Subject] = Field(
         min_length=1, max_length=MAX_SUBJECTS, description="DIDs, and roots in hex."
     )
+
+
+class Revoked(BaseModel):
+    subjects: list[str]
+    unseen: list[str] = Field(description="Those of them that the validator has never met.")
 
 
 class RevocationStatement(Section):
@@ -135,10 +155,14 @@ class DryRun(Section):
 
 
 class EnrolmentRequest(Section):
+    """A term that is left out stays as it is, if the DID is enrolled already."""
+
     did: Did
-    controller: Did | None = Field(None, description="Default: the one that its document names.")
+    controller: Did | None = Field(
+        None, description="Default: the one that its document names. Null removes it."
+    )
     party: Party | None = Field(None, description="Default: one allocated on the participant.")
     proof: Text | None = Field(None, description="The DID's signature over `party`, in hex.")
     instrument: Text | None = Field(None, description="Its id, or `any`. Default: the only one.")
     requires: frozenset[Requirement] = frozenset()
-    update: bool = Field(False, description="Replace the terms of an earlier enrolment.")
+    update: bool = Field(False, description="Change the terms of an earlier enrolment.")

@@ -1,16 +1,24 @@
 import json
+from dataclasses import replace
 
 import pytest
 
 from tests.support.command import canton_mandate
+from tests.support.credentials import ADMINISTRATOR
 from tests.support.tenzro import Node
 from validator.mandates import party_hint
+from validator.rules import Revocation
 from validator.wallet import Key, did_document, prove_party
 
 
 @pytest.fixture
 def cli(world):
-    return lambda *arguments: canton_mandate(*arguments, "--config", world.config)
+    return lambda *arguments: canton_mandate(
+        *arguments,
+        "--config",
+        world.config,
+        env=world.environment(ADMINISTRATOR if arguments[0] == "enroll" else world.user),
+    )
 
 
 def enrolled(world):
@@ -29,10 +37,39 @@ async def test_enrolling_is_safe_to_repeat_and_changes_only_when_told(world, cli
         "USDX",
     )
 
-    looser = await cli("enroll", agent)
+    assert (await cli("enroll", agent)).stdout == first.stdout
+    looser = await cli("enroll", agent, "--controller", "none")
     assert (looser.exit_code, enrolled(world)) == (1, [enrolment])
     assert "other terms (controller)" in looser.stderr
-    assert "ungoverned" in (await cli("enroll", agent, "--update")).stderr
+    await cli("enroll", agent, "--require", "intent", "--update")
+    assert enrolled(world) == [replace(enrolment, requires={"intent"})]
+    assert (
+        "its own limits" in (await cli("enroll", agent, "--controller", "none", "--update")).stderr
+    )
+    assert "ungoverned" in (await cli("enroll", agent, "--require", "none", "--update")).stderr
+
+
+async def test_an_agent_that_its_controller_revoked_stays_revoked_under_another(world, cli):
+    agent = await world.agent(funds=[])
+    await world.store.run(lambda tx: tx.revocations.add(Revocation(agent.key.did, agent.owner.did)))
+    await cli("enroll", agent.key.did, "--controller", Key.generate().did, "--update")
+    assert json.loads((await cli("agents", agent.key.did, "--json")).stdout)["status"] == "revoked"
+
+
+async def test_a_user_who_may_not_allocate_is_told_what_to_do(world):
+    if not world.credentials:
+        pytest.skip("everyone may allocate")
+    result = await canton_mandate("enroll", Key.generate().did, "--config", world.config)
+    assert (result.exit_code, "give --party" in result.stderr) == (1, True)
+
+
+async def test_the_operator_gets_a_refusal_as_a_case_that_check_judges_alike(world, cli):
+    agent, shop = await world.agent(), await world.shop()
+    async with world.certifier():
+        assert await agent.buy(shop, 5001) == "per_transaction_exceeded"
+    [line] = (await cli("refusals")).stdout.splitlines()
+    (path := world.folder / "case.json").write_text((await cli("case", line.split()[-1])).stdout)
+    assert "amount 5001, limit 5000" in (await canton_mandate("check", path)).stdout
 
 
 async def test_the_controller_comes_from_the_document_and_an_alias_is_refused(world, cli):
@@ -122,7 +159,7 @@ async def test_a_csv_file_reads_the_same_however_it_was_saved(world, cli, conten
         (CLEAN + "agent,,\n", "line 4: did: 'agent' is not a DID"),
         (CLEAN + f"{OWNER},,,cart\n", "line 4: 'cart' is under no heading"),
         (CLEAN + "did:example:a,,\n", "line 4: did:example:a: registry.did_methods"),
-        (CLEAN + f"{A},,\n", f"line 4: {A} is enrolled on other terms"),
+        (CLEAN + f"{A},,cart\n", f"line 4: {A} is enrolled on other terms"),
         (CLEAN + "x" * 200_000, "field larger than field limit"),
         (CLEAN + f"{B}\n" * 10_000, "more than 10000 rows"),
         (CLEAN + "\n" * 5_000_000, "more than 4194304 bytes"),

@@ -3,14 +3,20 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from tests.support.command import as_process, canton_mandate
 from validator.ledger import Ledger, LedgerSettings
 from validator.sandbox import demo
 
 
-async def test_the_demo_tells_its_story(any_ledger):
-    address, simulator = any_ledger
-    result = await as_process("demo", *([] if simulator else ["--ledger", address]))
+async def test_the_demo_tells_its_story(request):
+    option = request.config.getoption
+    if option("--ledger-credentials"):
+        pytest.skip("the demo needs a sandbox with no authentication")
+    on_canton = ["--ledger", option("--ledger")] if option("--ledger") else []
+    upload = [f"--dar={dar}" for dar in option("--dar") or () if "canton-mandate" in dar]
+    result = await as_process("demo", *on_canton, *upload)
     assert (result.returncode, result.stderr) == (0, "")
     assert re.findall(r"USDX  (.*)", result.stdout) == [
         "settled",

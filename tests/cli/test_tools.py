@@ -5,11 +5,13 @@ import shlex
 import sys
 import tracemalloc
 from datetime import timedelta
+from types import SimpleNamespace
 
 import pytest
 
 from resolvers import Document
 from tests.support.command import canton_mandate, in_process
+from tests.support.world import eventually
 from validator.mandates import Bundle, Delegation, Malformed
 from validator.mandates.times import parse_duration
 from validator.store.position import Hold
@@ -26,10 +28,7 @@ async def scene(world, tmp_path):
     agent, shop = await world.agent(), await world.shop()
     save_key(agent.key, tmp_path / "agent.key")
     save_key(agent.owner, tmp_path / "owner.key")
-    environment = {
-        "CANTON_MANDATE_VALIDATOR": world.url,
-        "CANTON_MANDATE_PARTICIPANT": world.settings.ledger.address,
-    }
+    environment = {"CANTON_MANDATE_VALIDATOR": world.url} | world.environment(world.wallet_user)
 
     def cli(line, **options):
         line = line.format(agent=agent.key.did, shop=shop.key.did)
@@ -140,7 +139,9 @@ async def test_a_refusal_shows_the_amounts_compared(scene):
     _, _, cli = scene
     await cli(DELEGATE + " -y"), await cli(INTENT + "Data")
     first = json.loads((await cli(PAY + " --mandate i.json --json")).stdout)
-    assert (await cli(f"verdict {first['id']} --key owner.key")).stdout == "It was certified\n"
+    assert (
+        await cli(f"verdict {first['id']} --key owner.key")
+    ).stdout == "It has settled\nIt was certified\n"
     for line in PAY + " --mandate i.json", PAY + " --mandate i.json --dry-run":
         result = await cli(line)
         assert result.exit_code == 1
@@ -164,6 +165,18 @@ async def test_an_undecided_payment_says_not_to_pay_again_and_can_be_withdrawn(s
     assert "100.00 USDX" in (await cli(f"withdraw {waiting.split()[-1]} --key agent.key")).stdout
 
 
+async def test_a_payment_is_withdrawn_by_the_id_that_pay_gave(scene, world):
+    _, _, cli = scene
+    slow = await world.shop(preapproved=False)
+    await cli(DELEGATE + " -y")
+    id = json.loads((await cli(PAY.replace("{shop}", slow.party) + " --json")).stdout)["id"]
+    await eventually(lambda: world.instruction(SimpleNamespace(id=id)).certified)
+    assert "100.00 USDX" in (await cli(f"withdraw {id} --key agent.key")).stdout
+    await world.recorded(SimpleNamespace(id=id))
+    result = await cli(f"verdict {id} --key agent.key")
+    assert (result.exit_code, "nothing was paid" in result.stdout) == (1, True)
+
+
 async def test_inspect_shows_text_as_text_and_finds_an_edit(scene, tmp_path):
     _, _, cli = scene
     signing = await cli(INTENT + "'Data\n\x1b[2Jfor ever'")
@@ -184,6 +197,9 @@ async def test_what_a_person_mistypes_is_named_and_nothing_is_sent(scene):
         (DELEGATE.replace("19.99", "19.999"), "more than 2 decimals"),
         (DELEGATE.replace("7d", "7"), "--for: '7' is not a duration"),
         (DELEGATE.replace("d.json", "owner.key"), "not overwritten"),
+        (INTENT.replace("i.json", "d.json") + "Data", "is no intent"),
+        ("revoke {agent}x --key owner.key", "is it spelt right"),
+        ("revoke d.json --key agent.key", "is no authority"),
         (DELEGATE.replace("owner.key", "agent.key"), "does not name you"),
         (PAY.replace("19.99", "0"), "more than zero"),
         (PAY.replace("19.99", "101"), "the wallet has only 100"),

@@ -13,7 +13,8 @@ from tests.support.host import Host
 from tests.support.world import eventually
 from validator.ledger import ReferenceToken, protos, standard
 from validator.ledger.client import event_format
-from validator.ledger.instructions import Consumed, read_update
+from validator.ledger.standard import v1
+from validator.ledger.updates import Consumed, read_update
 from validator.mandates import Instrument
 from validator.mandates.meta import PREFIX
 from validator.rules import Revocation
@@ -44,7 +45,7 @@ async def test_the_ledger_keeps_the_verdicts_hash_and_no_limit(world):
         good = await agent.wallet.pay(shop.party, 100, mandate)
         await world.recorded(good)
         await world.recorded(bad := await agent.pay(shop, 5001))
-    events = event_format([world.admin], interfaces=[standard.INSTRUCTION])
+    events = event_format([world.admin], interfaces=[v1.TRANSFER_INSTRUCTION])
     updates = [
         read_update(r) async for r in world.ledger.updates(events, start, await world.ledger.end())
     ]
@@ -210,7 +211,7 @@ async def test_a_deeply_nested_choice_argument_does_not_block_the_stream(world):
     inner.list.SetInParent()
     extra = standard.extra_args({"deep": ("AV_List", nested)})
     await world.ledger.submit(
-        agent.party, [standard.WITHDRAW.command(payment.id, extraArgs=extra)], "deep"
+        agent.party, [v1.WITHDRAW_TRANSFER.command(payment.id, extraArgs=extra)], "deep"
     )
     async with world.certifier():
         assert await agent.buy(shop, 1) == "settled"
@@ -263,7 +264,8 @@ async def test_the_admin_api_gives_the_time_without_a_transaction(world, request
     )
     if not address:
         pytest.skip("it needs --ledger-admin")
-    world.configure(ledger={"admin_address": address})
+    tls = {"admin_tls": world.credentials.client_tls} if world.simulator else {}
+    world.configure(ledger={"admin_address": address} | tls)
     agent, shop = await world.agent(), await world.shop()
     payment = await agent.pay(shop, 100)
     start = await world.ledger.end()

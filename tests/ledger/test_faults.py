@@ -1,14 +1,23 @@
 """A ledger that is slow, forgetful or far ahead of the wall clock."""
 
 import asyncio
+from dataclasses import replace
 from datetime import timedelta
 
+import grpc
 import pytest
 
-from tests.support.world import HOUR, eventually
+from tests.support.world import HOUR, World, eventually
 from validator.certifier import judging
+from validator.certifier.effects import Effects
+from validator.certifier.follow import register_instruments
 from validator.ledger import LedgerError
+from validator.ledger.client import event_format
+from validator.ledger.updates import read_update
+from validator.ledger.views import INTERFACES
+from validator.mandates.meta import PREFIX
 from validator.rules import Revocation
+from validator.sandbox import Simulator
 from validator.wallet import PaymentState, WalletError
 
 
@@ -188,3 +197,108 @@ async def test_the_wallet_waits_for_change_and_sends_nothing_it_lacks(world):
     )
     [error] = [each for each in results if isinstance(each, WalletError)]
     assert str(error) == "nothing was sent: the wallet has only 0"
+
+
+async def test_two_wallets_of_one_party_do_not_trip_over_each_other(world):
+    agent, shop = await world.agent(), await world.shop()
+    world.simulator.delay_finality(0.05)
+    await asyncio.gather(*(world.wallet(agent.party).pay(shop.party, 100) for _ in range(3)))
+    assert await agent.wallet.balance() == 9700
+
+
+@pytest.mark.parametrize("code", [grpc.StatusCode.INTERNAL, grpc.StatusCode.UNKNOWN])
+async def test_a_payment_whose_answer_breaks_off_is_found_and_made_once(world, code):
+    agent, shop, transact = await world.agent(), await world.shop(), world.ledger.transact
+
+    async def broken_off(*arguments, **options):
+        await transact(*arguments, **options)
+        raise LedgerError(code, "the stream was reset")
+
+    world.ledger.transact = broken_off
+    assert (await agent.wallet.pay(shop.party, 100)).id
+    assert await agent.wallet.balance() == 9900
+
+
+async def test_a_flood_through_many_lanes_gets_no_more_places_in_the_queue(world):
+    world.configure(certifier={"max_in_flight": 2})
+    flooder, honest, shop = await world.agent(), await world.agent(), await world.shop()
+    flood = [
+        await flooder.pay(shop, 1, meta={PREFIX + "mandate_uri": f"https://{n}.test/"})
+        for n in range(40)
+    ]
+    payment = await honest.pay(shop, 1)
+    world.simulator.delay_finality(0.1)
+    async with world.certifier():
+        await world.recorded(payment, *flood)
+    ended = world.instruction(payment).ended_at
+    assert sum(world.instruction(each).ended_at < ended for each in flood) < 25
+
+
+@pytest.mark.parametrize("days", [-1, 1])
+async def test_a_wall_clock_that_is_a_day_wrong_gives_the_same_verdicts(tmp_path, host, days):
+    async with Simulator() as simulator:
+        simulator.advance(timedelta(days), announce=False)
+        async with World.open(simulator.address, simulator, tmp_path, host) as world:
+            agent, shop = await world.agent(), await world.shop()
+            async with world.certifier():
+                assert await agent.buy(shop, 1) == "settled"
+                late = await agent.wallet.pay(shop.party, 1, agent.mandate(shop, 1, -HOUR / 60))
+                await late.verdict()
+    assert late.reason_code == "cart_expired"
+
+
+async def test_a_reassignment_counts_nothing_twice(world):
+    agent, shop = await world.agent(), await world.shop(preapproved=False)
+    async with world.certifier():
+        payment = await agent.pay(shop, 100)
+        await payment.verdict()
+        for contract_id in payment.contract_id, payment.id, payment.contract_id:
+            world.simulator.reassign(contract_id)
+        await shop.wallet.accept(payment.contract_id)
+        world.simulator.reassign(payment.contract_id)
+        assert await agent.buy(shop, 1) == "certified"
+    assert agent.spending() == (1, 100)
+    assert len(await world.store.run(lambda tx: tx.instructions.open())) == 1
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2, 3), (2, 3, 0, 1), (0, 2, 3, 1), (2, 0, 1, 3)])
+async def test_steps_on_two_synchronizers_count_once_in_any_order(world, order):
+    """Created and certified on one; assigned to the other, and accepted there."""
+    agent, shop = await world.agent(), await world.shop(preapproved=False)
+    async with world.certifier():
+        await (payment := await agent.pay(shop, 100)).verdict()
+    world.simulator.reassign(payment.contract_id)
+    await shop.wallet.accept(payment.contract_id)
+    responses = world.ledger.updates(
+        event_format([world.admin], interfaces=INTERFACES), 0, await world.ledger.end()
+    )
+    updates = [read_update(each) async for each in responses]
+    world.configure(store={"url": "sqlite:///other.db"})
+    with world.store.transaction() as tx:
+        register_instruments(tx, world.settings)
+        shown = [replace(updates[place], offset=offset) for offset, place in enumerate(order, 1)]
+        Effects(tx, world.settings.by_instrument).apply(shown)
+        assert tx.instructions.open() == []
+    assert agent.spending() == (0, 100)
+
+
+async def test_a_package_that_is_uploaded_later_is_noticed_with_what_it_hid(world, monkeypatch):
+    monkeypatch.setattr("validator.certifier.follow.PACKAGE_CHECK_SECONDS", 0.1)
+    agent, shop = await world.agent(), await world.shop()
+    later = {name.package_id for name in INTERFACES if "Allocation" in name.entity}
+    async with world.certifier() as runtime:
+        uploaded = runtime.ledger.uploaded
+
+        async def without_the_later(interfaces):
+            return [each for each in await uploaded(interfaces) if each.package_id not in later]
+
+        runtime.ledger.uploaded = without_the_later
+        await eventually(
+            lambda: runtime.store.run(lambda tx: "allocation" not in tx.position.interfaces)
+        )
+        options = {"executors": [shop.party], "settlement_id": "a", "leg_id": "b"}
+        hidden = await agent.wallet.allocate(shop.party, 1, agent.mandate(shop, 1), **options)
+        assert await agent.buy(shop, 1) == "settled"
+        assert world.instruction(hidden) is None
+        later.clear()
+        assert await hidden.verdict() is PaymentState.CERTIFIED

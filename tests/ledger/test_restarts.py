@@ -12,6 +12,7 @@ import pytest
 from tests.support.command import canton_mandate
 from tests.support.world import eventually
 from validator.certifier import HistoryError
+from validator.certifier.follow import register_instruments
 from validator.rules import Reservation
 from validator.store.position import Hold
 from validator.wallet import PaymentState
@@ -110,6 +111,9 @@ async def test_an_empty_store_is_no_fresh_budget(world):
 
         await world.enroll(agent.key.did, controller=agent.owner.did)
         assert "Confirmed" in (await canton_mandate("confirm", "--config", world.config)).stdout
+        with world.store.transaction() as tx:  # So that a new delegation would revoke it.
+            known = tx.mandates.of_principal(agent.key.did, "delegation")
+        assert [each.root for each in known] == [agent.delegation.body.root.hex()]
         assert await honest.verdict() is PaymentState.SETTLED
         assert await agent.buy(shop, 51) == "daily_limit_exceeded"
         assert await agent.buy(shop, 1) == "issuer_key_limit_exceeded"
@@ -142,7 +146,8 @@ async def test_another_or_a_reset_ledger_stops_it(world, cause):
         if "participant" in cause:
             tx.position.participant = "another::1220"
         else:
-            tx.position.move(tx.position.offsets(world.settings.decimals), 10**12)
+            register_instruments(tx, world.settings)
+            tx.position.move(world.settings.by_instrument, 10**12)
     async with world.process(stderr=subprocess.PIPE) as process:
         log = (await process.communicate())[1].decode()
     assert (process.returncode, "Traceback" in log) == (2, False)

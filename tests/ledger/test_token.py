@@ -7,9 +7,10 @@ import pytest
 
 from validator.ledger import LedgerError, ReferenceToken, standard
 from validator.ledger.client import event_format
-from validator.ledger.gate import COMPLETES, Decision
-from validator.ledger.instructions import read_view
+from validator.ledger.decisions import COMPLETES, Decision
 from validator.ledger.reference_token import MINT
+from validator.ledger.standard import v1
+from validator.ledger.views import read_views
 from validator.mandates import Instrument, Timestamp
 from validator.wallet import PaymentState
 
@@ -26,20 +27,20 @@ async def refusal(awaitable):
 
 def decide(world, payment, party=None, **fields):
     decision = Decision(**{"certify": True, "verdict": "test"} | fields)
-    return world.ledger.transact(party or world.admin, [decision.command(payment.contract_id)])
+    return world.ledger.transact(
+        party or world.admin, [decision.at_gate(v1.UPDATE_TRANSFER, payment.contract_id)]
+    )
 
 
-async def views(world, party, interface, view):
+async def views(world, party, interface):
     contracts = await world.ledger.contracts(event_format([party], interfaces=[interface]))
-    return {
-        c.created_event.contract_id: read_view(c.created_event, interface, view) for c in contracts
-    }
+    return {c.created_event.contract_id: read_views(c.created_event)[interface] for c in contracts}
 
 
 async def test_a_transfer_waits_for_the_admin_with_its_funds_locked(world):
     agent, shop = await world.agent(), await world.shop(preapproved=False)
     payment = await agent.wallet.pay(shop.party, 3000)
-    holdings = await views(world, agent.party, standard.HOLDING, standard.HOLDING_VIEW)
+    holdings = await views(world, agent.party, v1.HOLDING)
     assert sorted((h["amount"], bool(h["lock"])) for h in holdings.values()) == [
         ("30.0000000000", True),
         ("70.0000000000", False),
@@ -47,13 +48,17 @@ async def test_a_transfer_waits_for_the_admin_with_its_funds_locked(world):
     assert await refusal(shop.wallet.accept(payment.id)) == ASSERTION
     assert await refusal(shop.wallet.decline(payment.id)) == ASSERTION
     assert await refusal(decide(world, payment, agent.party)) == "DAML_AUTHORIZATION_ERROR"
-    undecided = standard.UPDATE.command(payment.id, extraActors=[], extraArgs=standard.extra_args())
+    undecided = v1.UPDATE_TRANSFER.command(
+        payment.id, extraActors=[], extraArgs=standard.extra_args()
+    )
     assert await refusal(world.ledger.transact(world.admin, [undecided])) == ABORT
 
     await decide(world, payment)
     assert await payment.verdict() is PaymentState.CERTIFIED
     assert await refusal(decide(world, payment)) == ASSERTION
-    assert await refusal(agent.wallet.accept(payment.contract_id)) == "DAML_AUTHORIZATION_ERROR"
+    assert await refusal(agent.wallet.accept(payment.contract_id)) == ASSERTION
+    accept = v1.ACCEPT_TRANSFER.command(payment.contract_id, extraArgs=standard.extra_args())
+    assert await refusal(world.ledger.transact(agent.party, [accept])) == "DAML_AUTHORIZATION_ERROR"
     await shop.wallet.accept(payment.contract_id)
     assert await payment.outcome() is PaymentState.SETTLED
     assert [await each.wallet.balance() for each in (agent, shop)] == [7000, 3000]
@@ -78,7 +83,7 @@ async def test_every_other_ending_returns_the_funds(world):
 async def test_certifying_completes_a_preapproved_transfer_and_the_view_says_so(world):
     agent, shop = await world.agent(), await world.shop()
     payment = await agent.wallet.pay(shop.party, 3000)
-    shown = await views(world, world.admin, standard.INSTRUCTION, standard.INSTRUCTION_VIEW)
+    shown = await views(world, world.admin, v1.TRANSFER_INSTRUCTION)
     assert shown[payment.id]["meta"]["values"] == {COMPLETES: "true"}
     assert await shop.wallet.balance() == 0
     await decide(world, payment)
@@ -110,12 +115,12 @@ async def test_the_factory_refuses_what_the_sender_does_not_have(world):
     )
     await ReferenceToken(world.ledger, Instrument(world.admin, "GOLD")).mint(agent.party, "100")
     locked = await agent.wallet.pay(shop.party, 100)
-    holdings = await views(world, agent.party, standard.HOLDING, standard.HOLDING_VIEW)
+    holdings = await views(world, agent.party, v1.HOLDING)
     own, gold = (
         next(c for c, h in holdings.items() if h["instrumentId"]["id"] == id and not h["lock"])
         for id in ("USDX", "GOLD")
     )
-    [theirs] = await views(world, other.party, standard.HOLDING, standard.HOLDING_VIEW)
+    [theirs] = await views(world, other.party, v1.HOLDING)
     factory = await world.factory(agent, shop)
     now = Timestamp.at(world.now()).instant
 
@@ -131,7 +136,7 @@ async def test_the_factory_refuses_what_the_sender_does_not_have(world):
             "meta": {"values": {}},
         } | changes
         extra = standard.extra_args(factory.context.values)
-        command = standard.START.command(
+        command = v1.START_TRANSFER.command(
             factory.contract_id, expectedAdmin=admin, transfer=transfer, extraArgs=extra
         )
         return world.ledger.transact(agent.party, [command], disclosed=disclosed)

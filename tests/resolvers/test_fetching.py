@@ -12,6 +12,7 @@ import httpcore
 import pytest
 
 from resolvers import Document, Oversized, Resolver, ResolverSettings, Unavailable, Unresolvable
+from resolvers.flights import together
 from resolvers.network import is_public
 from tests.support.world import eventually
 
@@ -230,6 +231,35 @@ async def test_a_host_and_a_sender_get_only_their_share(resolver, host, names, a
     for task in stuck:
         task.cancel()
     await asyncio.wait(stuck)
+
+
+async def test_a_sender_who_waits_for_its_share_holds_nothing_that_others_need(resolver, host):
+    host.routes.update({"/slow": host.hang, "/quick": b"ok"})
+    document, made = (
+        serve_did(host),
+        await resolver(fetches_per_host=1, fetches_per_sender=1, timeout_seconds=120),
+    )
+    stuck = [asyncio.create_task(get(made, host, "/slow", "slow.example.test", "x"))]
+    await eventually(lambda: host.requests)
+    stuck.append(asyncio.create_task(get(made, host, "/quick", sender="x")))
+    stuck.append(asyncio.create_task(made.resolve(document.did, sender="x")))
+    await asyncio.sleep(0.05)
+    assert await get(made, host, "/quick", sender="y") == b"ok"
+    assert await made.resolve(document.did, sender="y") == document
+    assert not any(task.done() for task in stuck)
+    for task in stuck:
+        task.cancel()
+    await asyncio.wait(stuck)
+
+
+async def test_a_cancellation_survives_a_failure_at_the_same_moment():
+    async def fail():
+        task.cancel()
+        raise KeyError
+
+    task = asyncio.create_task(together(fail(), asyncio.Event().wait()))
+    await asyncio.wait([task])
+    assert task.cancelled()
 
 
 async def test_concurrent_requests_for_a_did_make_one_fetch_and_it_is_cached(resolver, host):

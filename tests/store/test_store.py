@@ -96,11 +96,13 @@ def test_what_is_no_database_is_named(path):
         Store(f"sqlite:///{path.parent}/missing/store.db")
 
 
-def test_an_instruments_decimals_cannot_change(store):
+def test_an_instruments_decimals_and_party_cannot_change(store):
     with store.transaction() as tx:
-        tx.position.offsets({Instrument("a::b", "USDX"): 2})
+        tx.position.register(Instrument("a::b", "USDX"), 2, "a::b")
         with pytest.raises(StoreError, match="USDX with 2 decimals"):
-            tx.position.offsets({Instrument("a::b", "USDX"): 10})
+            tx.position.register(Instrument("a::b", "USDX"), 10, "a::b")
+        with pytest.raises(StoreError, match="sees another history"):
+            tx.position.register(Instrument("a::b", "USDX"), 2, "provider::b")
 
 
 def test_a_file_has_one_daemon(store, path):

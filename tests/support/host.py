@@ -73,6 +73,7 @@ class Host:
 
             def do_GET(self):
                 host.requests.append(self.path)
+                self.body = self.rfile.read(int(self.headers.get("content-length", 0)))
                 route = host.routes.get(self.path.partition("?")[0])
                 if callable(route):
                     route(self)

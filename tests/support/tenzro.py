@@ -34,7 +34,7 @@ class Node:
         self.documents[did], self.statuses[did] = document, "active"
 
     def answer(self, request):
-        call = json.loads(request.rfile.read(int(request.headers["content-length"])))
+        call = json.loads(request.body)
         method, did = call["method"], call["params"]["did"]
         self.calls.append((method, did))
         if method in self.errors:

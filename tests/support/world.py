@@ -10,13 +10,16 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
+from tests.support.credentials import ADMINISTRATOR, OAuthServer
+from tests.support.host import Host
 from validator import web
 from validator.api import EnrolmentRequest
 from validator.certifier import Certifier, Runtime, load_settings
 from validator.certifier.cases import check_case
 from validator.certifier.enrol import enroll
-from validator.ledger import Ledger, LedgerSettings, ReferenceToken, standard
+from validator.ledger import Ledger, LedgerSettings, ReferenceToken, protos, standard
 from validator.ledger.reference_token import MINT
+from validator.ledger.standard import v1
 from validator.mandates import Instrument, Timestamp, party_hint
 from validator.mandates.times import DAY
 from validator.rules.limits import principal_total
@@ -142,7 +145,7 @@ class Agent:
                 }
                 extra = standard.extra_args(factory.context.values)
                 commands.append(
-                    standard.START.command(
+                    v1.START_TRANSFER.command(
                         factory.contract_id,
                         expectedAdmin=world.admin,
                         transfer=transfer,
@@ -160,31 +163,99 @@ class Agent:
         return payments
 
 
+class EveryonesLedger(Ledger):
+    """The tests' own connection, which may act as every party that it allocates."""
+
+    administrator = None
+
+    async def allocate_party(self, hint):
+        return await self.adopt(await (self.administrator or super()).allocate_party(hint))
+
+    async def adopt(self, party, user=None):
+        if self.administrator:
+            user = user or self.settings.oauth.client_id
+            request = protos.admin.GrantUserRightsRequest(
+                user_id=user, rights=[{"can_act_as": {"party": party}}]
+            )
+            await self.administer("GrantUserRights", request)
+        return party
+
+    def administer(self, method, request):
+        users = protos.admin.UserManagementServiceStub(self.administrator._channel)
+        return self.administrator._call(getattr(users, method), request)
+
+
 class World:
+    """With credentials, the validator's user may act as its one party and no more."""
+
     @classmethod
     @asynccontextmanager
-    async def open(cls, address, simulator, folder, host):
+    async def open(cls, address, simulator, folder, host, credentials=None, dars=()):
         world = cls()
         world.simulator, world.host, world.folder = simulator, host, folder
-        world.config = folder / "validator.toml"
+        world.config, world.credentials, world.oauth = folder / "validator.toml", credentials, None
+        world._tables, world.user = {}, f"certifier-{secrets.token_hex(4)}"
         async with AsyncExitStack() as world._stack:
-            connection = Ledger(LedgerSettings(address=address, user_id="wallet"))
-            world.ledger = await world._stack.enter_async_context(connection)
+            await world._connect(address)
+            while dars:
+                await (world.ledger.administrator or world.ledger).upload(dars.pop().read_bytes())
             world.admin = await world.ledger.allocate_party(f"registry-{secrets.token_hex(4)}")
-            world.token = ReferenceToken(world.ledger, Instrument(world.admin, "USDX"), decimals=2)
-            world._tables = {}
+            instrument = {"admin": world.admin, "id": "USDX", "decimals": 2}
             world.configure(
-                ledger={"address": address},
+                ledger=world.connection(world.user),
                 registry={"chain": CHAIN, "did_methods": ["key", "web"]},
-                instruments=[
-                    {"admin": world.admin, "id": "USDX", "decimals": 2, "reference_token": True}
-                ],
+                instruments=[instrument | await world._make_token(Instrument(world.admin, "USDX"))],
                 resolvers={"hosts": [host.allowed]},
                 api={"address": f"127.0.0.1:{free_port()}", "operator_token": OPERATOR_TOKEN},
                 certifier={"drain_seconds": 0.5},
             )
+            await world.ledger.adopt(world.settings.instruments[0].party, world.user)
             yield world
             world.reproduce_verdicts()
+
+    async def _connect(self, address):
+        self.address, self.wallet_user, enter = (
+            address,
+            f"wallet-{self.user}",
+            self._stack.enter_async_context,
+        )
+        if self.credentials:
+            # Short lives, so that tokens expire within most tests.
+            issuer = self._stack.enter_context(Host(self.folder))
+            self.oauth = OAuthServer(issuer, self.credentials, seconds=2 if self.simulator else 5)
+        self.ledger = await enter(
+            EveryonesLedger(LedgerSettings(**self.connection(self.wallet_user)))
+        )
+        if self.credentials:
+            self.ledger.administrator = await enter(
+                Ledger(LedgerSettings(**self.connection(ADMINISTRATOR)))
+            )
+            for user in self.user, self.wallet_user:
+                await self.ledger.administer(
+                    "CreateUser", protos.admin.CreateUserRequest(user={"id": user})
+                )
+
+    async def _make_token(self, instrument):
+        self.token = ReferenceToken(self.ledger, instrument, decimals=2)
+        return {"reference_token": True}
+
+    def connection(self, user):
+        if not self.credentials:
+            return {"address": self.address}
+        return {
+            "address": self.address,
+            "tls": self.credentials.client_tls,
+            "oauth": self.oauth.settings(user),
+        }
+
+    def environment(self, user):
+        """What makes a command connect as `user`."""
+        return {
+            f"CANTON_MANDATE_LEDGER__{name.upper()}": value
+            if isinstance(value, str)
+            else to_toml(value)
+            for name, value in self.connection(user).items()
+        }
 
     def configure(self, **tables):
         earlier = self._tables.get("store")
@@ -201,15 +272,58 @@ class World:
         return self.simulator.now() if self.simulator else datetime.now(UTC)
 
     def wallet(self, party):
-        return Wallet(self.ledger, party, self.token, publish=self.host.publish, now=self.now)
+        options = {"publish": self.host.publish, "ask_refusal": self._refusal, "now": self.now}
+        return Wallet(self.ledger, party, self.token, **options)
+
+    async def _refusal(self, id):
+        def read(tx):
+            verdict = (known := tx.instructions.get(id)) and tx.verdicts.get(known.rejection)
+            return verdict and verdict.reason
+
+        return await self.store.run(read)
 
     async def enroll(self, did, **terms):
-        async with Runtime.open(self.settings) as runtime:
-            return await enroll(runtime, EnrolmentRequest(did=did, **terms))
+        async with Runtime.open(
+            load_settings(self.config, self.environment(ADMINISTRATOR))
+        ) as runtime:
+            enrolment = await enroll(runtime, EnrolmentRequest(did=did, **terms))
+        await self.ledger.adopt(enrolment.party)
+        return enrolment
+
+    async def fund(self, party, amounts):
+        """Returns the wallet's account."""
+        if amounts:
+            await self.token.mint(party, *amounts)
+        return party
 
     async def factory(self, sender, receiver):
         transfer = {"sender": sender.party, "receiver": receiver.party}
-        return await self.token.factory(standard.START, {"transfer": transfer})
+        return await self.token.factory(v1.START_TRANSFER, {"transfer": transfer})
+
+    async def exercise(self, parties, choice, contract_id, meta=None):
+        """A step of either version, with its choice context, by one party or several."""
+        first, *others = actors = [parties] if isinstance(parties, str) else parties
+        context = await self.token.context(choice, contract_id)
+        command = choice.command(
+            contract_id, actors=actors, extraArgs=standard.extra_args(context.values, meta)
+        )
+        envelope = self.ledger._envelope(first, [command], secrets.token_hex(), context.disclosed)
+        request = protos.api.SubmitAndWaitRequest(
+            commands=envelope | {"act_as": sorted({first, *others})}
+        )
+        await self.ledger._call(self.ledger._commands.SubmitAndWait, request)
+
+    async def use_factory(self, party, choice, **arguments):
+        """Returns the id of the contract that it leaves, and the transaction's offset."""
+        arguments |= {"actors": [party], "expectedAdmin": self.admin}
+        factory = await self.token.factory(choice, arguments)
+        extra = standard.extra_args(factory.context.values)
+        command = choice.command(factory.contract_id, **arguments, extraArgs=extra)
+        done = await self.ledger.transact(party, [command], disclosed=factory.context.disclosed)
+        _, detail = choice.result.read(done.events[0].exercised.exercise_result).get(
+            "output", (0, {})
+        )
+        return next(iter(detail.values()), None), done.offset
 
     async def shop(self, *, preapproved=True):
         key = Key.generate()
@@ -222,8 +336,7 @@ class World:
         """Amounts are in cents, except `funds`, which lists holdings."""
         key, owner = key or Key.generate(), owner or Key.generate()
         enrolment = await self.enroll(key.did, controller=owner.did)
-        if funds:
-            await self.token.mint(enrolment.party, *funds)
+        account = await self.fund(enrolment.party, funds)
         delegation = sign(
             owner,
             make_delegation(
@@ -232,6 +345,7 @@ class World:
                 chain=CHAIN,
                 max_per_transaction=5000,
                 max_daily_spend=daily,
+                operations=["transfer", "allocation"],
             ),
         )
         intent = sign(
@@ -245,7 +359,7 @@ class World:
                 valid_until=self.now() + 1000 * HOUR,
             ),
         )
-        return Agent(self, key, owner, self.wallet(enrolment.party), delegation, intent)
+        return Agent(self, key, owner, self.wallet(account), delegation, intent)
 
     @asynccontextmanager
     async def certifier(self, **options):

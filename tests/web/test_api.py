@@ -1,6 +1,7 @@
 """The HTTP API, over real HTTP, beside a running daemon."""
 
 import asyncio
+import json
 import time
 from dataclasses import replace
 
@@ -19,6 +20,7 @@ from validator.wallet import (
     Signed,
     ValidatorClient,
     ValidatorError,
+    did_document,
     sign,
 )
 from validator.web import guard, server
@@ -42,7 +44,7 @@ async def test_an_agent_pays_with_no_hosting_and_reads_its_verdict_and_budget(wo
     agent, shop = await world.agent(daily=3000, budget=9000), await world.shop(preapproved=False)
     async with world.serving():
         api = await world.client(agent.key)
-        wallet, receiver = await api.wallet(world.ledger), await api.party_of(shop.key.did)
+        wallet, receiver = await api.wallet(world.ledger), await api.account_of(shop.key.did)
         good, bad = [await wallet.pay(receiver, 2000, agent.mandate(shop, 2000)) for _ in range(2)]
         await good.verdict(), await bad.verdict()
         assert (await api.verdict(good.id)).decision == "certify"
@@ -148,6 +150,18 @@ async def test_a_bundle_is_verified_on_the_way_in(world):
             assert payment.reason_code == (None if encoding == "utf-8" else "nonce_replayed")
 
 
+async def test_an_intent_that_nobody_signed_is_not_shown_as_a_budget(world):
+    agent, shop = await world.agent(), await world.shop()
+    unsigned = json.loads(agent.mandate(shop, 1).bundle())
+    del unsigned["signatures"]["intent"]
+    async with world.serving():
+        api = await world.client(agent.key)
+        await api.hand_in(json.dumps(unsigned).encode())
+        assert [each.kind for each in (await api.agent()).mandates] == ["delegation"]
+        unsigned["signatures"]["padding"] = [{}] * 5000
+        assert await status_of(api.hand_in(json.dumps(unsigned).encode())) == 400
+
+
 async def test_the_quota_is_for_bundles_that_can_still_be_used(world):
     world.configure(api={"bundles_per_caller": 2})
     agent, shop = await world.agent(), await world.shop()
@@ -182,12 +196,26 @@ async def test_nobody_else_revokes(world, http):
         theirs = await world.client(other.owner)
         assert await status_of(theirs.revoke([agent.key.did])) == 403
         assert await status_of((await world.client(other.key)).revoke([root])) == 403
-        await theirs.revoke([root, agent.owner.did])  # For its own agents' payments alone.
+        assert await theirs.revoke([root]) == [root]  # It is unseen, and counts for its own agents.
+        await (await world.client(agent.owner)).hand_in(agent.delegation.to_bundle())
+        assert [await status_of(theirs.revoke([each])) for each in (root, agent.owner.did)] == [
+            403,
+            403,
+        ]
         signature = agent.owner.sign(revocation_digest(agent.owner.did, ["ab" * 32])).hex()
         altered = {"signer": agent.owner.did, "subjects": [root], "signature": signature}
         assert (await http.post("/v1/revocations", json=altered)).status_code == 403
         assert await agent.buy(shop, 1) == "settled"
         assert (await (await world.client(agent.key)).agent()).status == "active"
+
+
+async def test_revoking_another_spelling_revokes_the_enrolled_one(world):
+    key = Key.generate(world.host.did("agent"))
+    world.host.routes["/agent/did.json"] = did_document(key.did, key.public_key)
+    agent, shop = await world.agent(key=key), await world.shop()
+    async with world.serving():
+        await (await world.client(agent.owner)).revoke([key.did.replace("localhost", "LocalHost")])
+        assert await agent.buy(shop, 1) == "revoked"
 
 
 async def test_a_full_quota_of_revocations_never_protects_an_agent(world):
@@ -249,7 +277,7 @@ async def test_the_operators_routes(world, http):
         return (await http.post(f"/v1/operator/{route}", json=body, headers=OPERATOR)).status_code
 
     async with world.serving():
-        assert await post("enrolments", {"did": shop.key.did}) == 200
+        assert await post("enrolments", {"did": shop.key.did, "party": shop.party}) == 200
         listed = (await http.get("/v1/operator/enrolments", headers=OPERATOR)).json()
         assert {(e["party"], e["governed"]) for e in listed} == {
             (agent.party, True),
@@ -332,7 +360,7 @@ async def test_a_flood_is_limited_and_cannot_keep_a_controller_from_revoking(wor
     agent = await world.agent()
     async with world.serving():
         assert [(await http.get("/v1/registry")).status_code for _ in range(3)] == [200, 429, 429]
-        assert await (await world.client(agent.owner)).revoke([agent.key.did])
+        assert await (await world.client(agent.owner)).revoke([agent.key.did]) == []
 
 
 async def test_it_serves_tls(world):

@@ -117,6 +117,7 @@ class _Case(Section):
     instruction: Text | None = None
     stage: Stage = Stage.NEW
     signed_by_sender: StrictBool = True
+    leaves_account: StrictBool = False
     operation: Literal["transfer", "allocation"] = "transfer"
     unsupported: Text | None = None
     bundle_base64: Base64Bytes | None = None
@@ -139,6 +140,7 @@ def check_case(text: str) -> Verdict:
         execute_before=terms.executeBefore,
         meta=terms.meta.values,
         signed_by_sender=case.signed_by_sender,
+        leaves_account=case.leaves_account,
         operation=case.operation,
         unsupported=case.unsupported,
     )

@@ -6,19 +6,21 @@ All that matters is in the store before anything is sent, so stopping at any poi
 import asyncio
 import logging
 import time
-from hashlib import sha256
-
-from cachetools import LRUCache
+from functools import partial
 
 from resolvers import Unavailable
-from resolvers.flights import together
+from resolvers.flights import Slots, together
 from validator.certifier.decide import Send, decide
-from validator.certifier.follow import Follower
+from validator.certifier.follow import Follower, register_instruments
 from validator.certifier.gather import Gathered, Gatherer, without_stale
 from validator.certifier.lanes import Lanes
 from validator.certifier.runtime import Runtime
+from validator.certifier.submit import Submitter
 from validator.certifier.watch import Watcher
 from validator.ledger import LedgerError
+from validator.ledger.errors import Fault
+from validator.ledger.registry import Context
+from validator.ledger.values import Choice
 from validator.mandates.meta import PREFIX
 from validator.rules import Profile, Wanted
 from validator.store import Instruction, StoreUnavailable
@@ -30,11 +32,14 @@ class Certifier:
     def __init__(self, runtime: Runtime, *, skip_missing_history: bool = False) -> None:
         self._runtime = runtime
         self._settings, self._store, self._clock = runtime.settings, runtime.store, runtime.clock
-        self._gatherer = Gatherer(runtime.resolver, runtime.store)
+        self._gatherer = Gatherer(
+            runtime.resolver, runtime.store, patient=self._settings.mode != "shadow"
+        )
         limits = self._settings.certifier
         self._in_flight = asyncio.Semaphore(limits.max_in_flight)
-        # What we have consumed and the stream has yet to show. Sending again would only fail.
-        self._consumed: LRUCache[str, bool] = LRUCache(10_000)
+        # A sender can open any number of lanes, but gets no more places in the queue for that.
+        self._shares = Slots(limits.max_in_flight)
+        self._submitter = Submitter(runtime.ledger, runtime.clock)
         self._lanes = Lanes(self._attempt, width=limits.max_in_flight)
         self._follower = Follower(runtime, self._wake, skip_missing_history=skip_missing_history)
         self._watcher = Watcher(runtime.store, self._clock, self._wake, limits.drain_seconds)
@@ -42,7 +47,9 @@ class Certifier:
     async def run(self) -> None:
         """Certify until cancelled. `HistoryError` and `StoreError` need the operator."""
         self._store.claim()
-        await self._store.run(lambda tx: tx.position.offsets(self._settings.decimals))
+        await self._store.run(partial(register_instruments, settings=self._settings))
+        if self._settings.mode == "shadow":
+            log.error("SHADOW MODE: every payment is let through, and no limit is enforced")
         if self._settings.registry.profile is Profile.CIP:
             log.warning("the cip profile lets an agent escape its limits; see docs/rules.md")
         try:
@@ -56,7 +63,7 @@ class Certifier:
 
     def _wake(self, instruction: Instruction) -> None:
         transfer = instruction.transfer
-        if instruction.is_ours_to_judge and transfer.instrument in self._settings.decimals:
+        if instruction.needs_us and transfer.instrument in self._settings.by_instrument:
             host = transfer.meta.get(f"{PREFIX}mandate_uri", "")[:300].partition("://")[2]
             lane = transfer.sender, host.partition("/")[0] if "/" in host else ""
             self._lanes.wake(instruction.id, lane)
@@ -67,7 +74,10 @@ class Certifier:
             await self._handle(id)
         except (Unavailable, LedgerError, StoreUnavailable) as error:
             # At the 1st, 2nd, 4th, 8th... failure, so that an outage does not flood the log.
-            level = logging.DEBUG if failures & (failures + 1) else logging.WARNING
+            quiet = failures & (failures + 1)
+            # Losing a race is routine, and the stream soon shows what won.
+            lost = isinstance(error, LedgerError) and error.fault is Fault.STATE and not failures
+            level = logging.DEBUG if quiet or lost else logging.WARNING
             log.log(level, "%s waits: %s", id, error)
         except Exception:
             log.exception("%s waits after an unexpected error", id)
@@ -77,43 +87,43 @@ class Certifier:
 
     async def _handle(self, id: str) -> None:
         instruction = await self._store.run(lambda tx: tx.instructions.get(id))
-        if instruction is None or not instruction.is_ours_to_judge:
+        if instruction is None or not instruction.needs_us:
             return
         gathered = Gathered(began=time.monotonic())
-        while wanted := await self._decide_and_send(instruction, gathered):
-            gathered = await self._gatherer.gather(instruction.transfer, wanted, gathered)
+        contexts: dict[tuple[Choice, str], Context] = {}
+        while step := await self._decide_and_send(instruction, gathered, contexts):
+            if isinstance(step, Wanted):
+                gathered = await self._gatherer.gather(instruction.transfer, step, gathered)
+            elif registry := self._runtime.registry(instruction.transfer.instrument):
+                context = await registry.context(step.choice, step.contract_id)
+                contexts[step.choice, step.contract_id] = context
 
-    async def _decide_and_send(self, instruction: Instruction, gathered: Gathered) -> Wanted | None:
+    async def _decide_and_send(
+        self,
+        instruction: Instruction,
+        gathered: Gathered,
+        contexts: dict[tuple[Choice, str], Context],
+    ) -> Wanted | Send | None:
+        """Returns what must be fetched first: evidence, or the choice context for a send."""
+        ours = self._settings.by_instrument[instruction.transfer.instrument]
         # The slot is taken first, so that nothing waits between the last check and the send.
-        async with self._in_flight:
+        async with self._shares[instruction.transfer.sender], self._in_flight:
             await self.ready()
-            now = await self._clock.now()
-            policy = await self._runtime.policy(instruction.transfer.instrument)
-            fresh = without_stale(gathered)
-            step = await self._store.run(lambda tx: decide(tx, instruction.id, fresh, policy, now))
+            policy, now = await self._runtime.policy(ours.instrument), await self._clock.now()
+            await self._runtime.ledger.tokens.metadata()  # Any renewal comes before the check too.
+            fresh, shadow = (
+                without_stale(gathered, self._settings.resolvers),
+                self._settings.mode == "shadow",
+            )
+            step = await self._store.run(
+                lambda tx: decide(tx, instruction.id, fresh, policy, now, ours, shadow=shadow)
+            )
             if not isinstance(step, Send):
+                return step
+            context = contexts.get((step.choice, step.contract_id))
+            if ours.provider and not context:
                 return step
             if step.is_stale:
                 return Wanted()  # Nothing more is needed, but it must be checked again.
-            await self._send(instruction, step)
+            await self._submitter.send(ours.party, step, context or Context())
         return None
-
-    async def _send(self, instruction: Instruction, step: Send) -> None:
-        decision, admin = step.decision, instruction.transfer.instrument.admin
-        if step.contract_id in self._consumed:
-            return
-        command_id = sha256(f"{step.contract_id} {decision.verdict}".encode()).hexdigest()
-        try:
-            await self._runtime.ledger.submit(
-                admin, [decision.command(step.contract_id)], command_id
-            )
-        except LedgerError as error:
-            if error.metadata.get("error_id") == "stdlib.daml.com/deadline-exceeded":
-                self._clock.doubt()
-            raise
-        self._consumed[step.contract_id] = True
-        log.info(
-            "%s %s",
-            instruction.id,
-            f"rejected: {decision.reason}" if decision.reason else "certified",
-        )

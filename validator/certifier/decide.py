@@ -1,25 +1,40 @@
 """What to send for one instruction. The verdict and its reservation share one transaction."""
 
+import logging
 import time
 from dataclasses import dataclass, field, replace
 
 from validator.certifier.gather import Gathered
 from validator.certifier.judging import Judgement, Question, ask
 from validator.certifier.records import stored_bundle, write_case
-from validator.ledger.gate import Decision
+from validator.certifier.settings import InstrumentSettings
+from validator.ledger.decisions import Decision
+from validator.ledger.standard import v2
+from validator.ledger.updates import choice_on
+from validator.ledger.values import Choice
 from validator.mandates import AgentMeta
-from validator.rules import Policy, Reservation, Stage, Wanted
+from validator.rules import Policy, Stage, Wanted
 from validator.rules.limits import totals_in_meta
-from validator.store import Instruction, StoredVerdict, Transaction
+from validator.store import Duty, Instruction, StoredVerdict, Transaction
+
+log = logging.getLogger(__name__)
 
 SEND_WITHIN_SECONDS = 2.0
 """How long a check stays good. A revocation waits this long before it is acknowledged."""
 
 
+_UNJUDGED = {
+    Duty.APPROVE: "Accept",
+    Duty.SECOND_WITHDRAWAL: "Withdraw",
+    Duty.SECOND_REJECTION: "Reject",
+}
+
+
 @dataclass(frozen=True, slots=True)
 class Send:
     contract_id: str
-    decision: Decision
+    choice: Choice
+    decision: Decision | None
     checked_at: float = field(default_factory=time.monotonic)
 
     @property
@@ -28,22 +43,69 @@ class Send:
 
 
 def decide(
-    tx: Transaction, id: str, gathered: Gathered, policy: Policy, now: int
+    tx: Transaction,
+    id: str,
+    gathered: Gathered,
+    policy: Policy,
+    now: int,
+    ours: InstrumentSettings,
+    *,
+    shadow: bool,
 ) -> Send | Wanted | None:
     """Call this before every send, so that time and revocation are checked each time."""
     instruction = tx.instructions.get(id)
-    if instruction is None or not instruction.is_ours_to_judge:
+    if instruction is None or not instruction.needs_us:
         return None
-    if rejection := tx.verdicts.get(instruction.rejection):
-        return _send(tx, instruction, rejection)
     expired = now >= instruction.transfer.execute_before
-    if tx.position.hold and instruction.awaiting and not expired:
+    if instruction.duty in _UNJUDGED:
+        if expired and instruction.duty is Duty.APPROVE:
+            return None
+        choice = choice_on(instruction.interface, _UNJUDGED[instruction.duty])
+        return Send(instruction.contract_id, choice, None)
+    verdict = tx.verdicts.get(instruction.rejection) or _judge(
+        tx, instruction, gathered, policy, now, shadow=shadow and not expired
+    )
+    if not isinstance(verdict, StoredVerdict):
+        return verdict
+    certify = not verdict.reason or verdict.shadow
+    verb = ("Accept" if ours.provider else "Update") if certify else instruction.refusal
+    if not verb:
+        return None  # The stored verdict is the refusal, and the sender can ask for it.
+    decision = _certification(tx, instruction, verdict) if certify else _rejection(verdict)
+    return Send(instruction.contract_id, choice_on(instruction.interface, verb), decision)
+
+
+def _judge(
+    tx: Transaction,
+    instruction: Instruction,
+    gathered: Gathered,
+    policy: Policy,
+    now: int,
+    *,
+    shadow: bool,
+) -> StoredVerdict | Wanted | None:
+    expired, awaiting = now >= instruction.transfer.execute_before, instruction.duty is Duty.JUDGE
+    # An allocation is a promise to its executors until its deadline.
+    if not awaiting and not expired and (shadow or instruction.interface == v2.ALLOCATION.entity):
+        return None
+    if awaiting and not expired and not shadow and tx.position.hold:
         return None  # With enrolments lost, even a rejection could be wrong.
 
-    if certification := tx.verdicts.get(instruction.certification):
+    certification = tx.verdicts.get(instruction.certification)
+    if certification and shadow:
+        return certification
+    if certification and certification.shadow and not instruction.certified:
+        certification = instruction.certification = None  # Shadow mode has ended since.
+    if certification:
         # The roots fix the bodies, so they need not still be hosted.
         gathered = replace(gathered, bundle=stored_bundle(certification.record))
-    stage = _stage(instruction)
+    stage = (
+        Stage.NEW
+        if not instruction.certification
+        else Stage.RESERVED
+        if awaiting
+        else Stage.CERTIFIED
+    )
     question = Question(
         transfer=instruction.transfer, gathered=gathered, policy=policy, now=now, stage=stage
     )
@@ -53,32 +115,25 @@ def decide(
         answer = ask(tx, replace(question, stage=Stage.RESERVED))
     if isinstance(answer, Wanted):
         return answer
-
-    reason = answer.verdict.reason
-    if not reason and stage is Stage.CERTIFIED:
-        return None
-    if not reason and certification:
-        return _send(tx, instruction, certification)
-    return _send(tx, instruction, _store(tx, instruction, answer))
+    if not answer.verdict.reason and (certification or not awaiting):
+        return certification if awaiting else None
+    return _store(tx, instruction, answer, shadow=shadow)
 
 
-def _stage(instruction: Instruction) -> Stage:
-    if not instruction.certification:
-        return Stage.NEW
-    return Stage.RESERVED if instruction.awaiting else Stage.CERTIFIED
-
-
-def _store(tx: Transaction, instruction: Instruction, judgement: Judgement) -> StoredVerdict:
+def _store(
+    tx: Transaction, instruction: Instruction, judgement: Judgement, *, shadow: bool
+) -> StoredVerdict:
     verdict = judgement.verdict
     stored = StoredVerdict(
         instruction=instruction.id,
         reason=verdict.reason,
         judged_at=judgement.question.now,
         valid_until=verdict.valid_until,
+        shadow=shadow and bool(verdict.reason),
         record=write_case(instruction.id, judgement),
     )
     tx.verdicts.put(stored)
-    if verdict.reason:
+    if verdict.reason and not shadow:
         # Any reservation stays: the certification that this supersedes may still land.
         instruction.rejection = stored.hash
     else:
@@ -88,22 +143,25 @@ def _store(tx: Transaction, instruction: Instruction, judgement: Judgement) -> S
             tx.mandates.note(mandate)
         instruction.certification = stored.hash
     tx.instructions.save(instruction)
+    if stored.shadow:
+        log.warning("%s is let through in SHADOW MODE, despite %s", instruction.id, verdict.reason)
+    else:
+        log.info(
+            "%s: %s", instruction.id, f"reject, {verdict.reason}" if verdict.reason else "certify"
+        )
     return stored
 
 
-def _send(tx: Transaction, instruction: Instruction, verdict: StoredVerdict) -> Send:
-    if verdict.reason:
-        reason = f"{verdict.reason}: {verdict.reason.sentence}"
-        decision = Decision(certify=False, verdict=verdict.hash, reason=reason)
-    else:
-        reservation = tx.totals.pending(instruction.id) or Reservation(0, ())
-        meta = AgentMeta.parse(instruction.transfer.meta)
-        named = totals_in_meta(meta.principal_did or "", meta.intent_mandate_root)
-        decision = Decision(
-            certify=True,
-            verdict=verdict.hash,
-            valid_until=verdict.valid_until,
-            nonce=reservation.nonce,
-            charged=tuple(total for total in reservation.totals if total not in named),
-        )
-    return Send(instruction.contract_id, decision)
+def _rejection(verdict: StoredVerdict) -> Decision:
+    reason = verdict.reason and f"{verdict.reason}: {verdict.reason.sentence}"
+    return Decision(certify=False, verdict=verdict.hash, reason=reason)
+
+
+def _certification(tx: Transaction, instruction: Instruction, verdict: StoredVerdict) -> Decision:
+    decision = Decision(certify=True, verdict=verdict.hash, valid_until=verdict.valid_until)
+    if not (reservation := tx.totals.pending(instruction.id)):
+        return decision
+    meta = AgentMeta.parse(instruction.transfer.meta)
+    named = totals_in_meta(meta.principal_did or "", meta.intent_mandate_root)
+    charged = tuple(total for total in reservation.totals if total not in named)
+    return replace(decision, nonce=reservation.nonce, charged=charged)

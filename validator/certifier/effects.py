@@ -2,117 +2,162 @@
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
-from validator.ledger.gate import Decision
-from validator.ledger.instructions import Consumed, Created, Result, Update
-from validator.mandates import AgentMeta, Instrument, Malformed
+from validator.certifier.duties import duty_at, our_decision, refusal_at
+from validator.certifier.settings import InstrumentSettings
+from validator.ledger.decisions import Decision
+from validator.ledger.updates import Consumed, Result, Update
+from validator.ledger.views import Created
+from validator.mandates import AgentMeta, Instrument, Malformed, party_hint
 from validator.mandates.amounts import to_units
+from validator.mandates.dids import hint_of
 from validator.rules import Reservation
 from validator.rules.limits import totals_in_meta
-from validator.store import Instruction, Outcome, Transaction
+from validator.store import Duty, Instruction, Outcome, Transaction
 from validator.store.position import Hold
 
 log = logging.getLogger(__name__)
 
-_OUTCOMES = {Result.COMPLETED: Outcome.COMPLETED, Result.FAILED: Outcome.FAILED}
+_OUTCOMES = {Result.PAID: Outcome.COMPLETED, Result.UNPAID: Outcome.FAILED}
+_UNKNOWN = "unknown"
+"""Stands for the hash of a verdict that the ledger does not name."""
 
 
 class Effects:
     """Applies updates within one transaction, together with the offset."""
 
-    def __init__(self, tx: Transaction, decimals: Mapping[Instrument, int]) -> None:
+    def __init__(self, tx: Transaction, ours: Mapping[Instrument, InstrumentSettings]) -> None:
         self._tx = tx
-        self._decimals = decimals
+        self._ours = ours
         self._changed: dict[str, Instruction] = {}
 
     def apply(self, updates: Sequence[Update]) -> list[Instruction]:
         """Returns the instructions that changed. An update that was applied before is skipped."""
-        offsets = self._tx.position.offsets(self._decimals)
+        offsets = self._tx.position.offsets(self._ours)
         for update in updates:
             behind = {each for each, offset in offsets.items() if offset < update.offset}
-            created = {e.contract_id: e for e in update.events if isinstance(e, Created)}
             for event in update.events:
-                known = self._tx.instructions.at_contract(event.contract_id)
+                known = self._tx.instructions.of_contract(event.contract_id)
                 if isinstance(event, Created):
                     if not known and event.transfer.instrument in behind:
                         self._begin(event, update)
-                elif known and not known.outcome and known.transfer.instrument in behind:
-                    self._step(known, event, created.get(event.successor or ""), update)
+                elif known and known.transfer.instrument in behind:
+                    self._step(known, event, update)
             offsets.update(dict.fromkeys(behind, update.offset))
         for instrument, offset in offsets.items():
             self._tx.position.move([instrument], offset)
         self._tx.position.record_time = max((u.record_time or 0 for u in updates), default=0)
         return list(self._changed.values())
 
+    def adopt(self, snapshot: Update) -> list[Instruction]:
+        """Take on the active contracts that the stream did not show us."""
+        return [
+            self._begin(event, snapshot)
+            for event in snapshot.events
+            if isinstance(event, Created)
+            and event.transfer.instrument in self._ours
+            and not self._tx.instructions.of_contract(event.contract_id)
+        ]
+
     def restart_from(self, snapshot: Update) -> None:
         """Bridge history that cannot be read, by assuming that the worst happened in it."""
-        active = {e.contract_id: e for e in snapshot.events if isinstance(e, Created)}
+        active = {event.contract_id for event in snapshot.events}
         for instruction in all_open(self._tx):
-            ours = instruction.transfer.instrument in self._decimals
+            ours = instruction.transfer.instrument in self._ours
             if ours and instruction.contract_id not in active:
                 self._end(instruction, Outcome.UNREADABLE, snapshot)
-        for event in active.values():
-            known = self._tx.instructions.at_contract(event.contract_id)
-            if not known and event.transfer.instrument in self._decimals:
-                instruction = self._begin(event, snapshot)
-                if not event.awaiting:
-                    self._certified(instruction, Decision(certify=True, verdict="unknown"))
-                    self._save(instruction)
-        self._tx.position.move(self._decimals, snapshot.offset)
+        for instruction in self.adopt(snapshot):
+            if not instruction.duty:
+                self._certified(instruction, Decision(certify=True, verdict=None))
+                self._save(instruction)
+        self._tx.position.move(self._ours, snapshot.offset)
 
-    def _begin(self, event: Created, update: Update) -> Instruction:
+    def _begin(self, contract: Created, update: Update) -> Instruction:
         instruction = Instruction(
-            id=event.contract_id,
-            contract_id=event.contract_id,
-            awaiting=event.awaiting,
+            id=contract.contract_id,
+            contract_id=contract.contract_id,
+            interface=contract.interface.entity,
             created_at=update.record_time or 0,
             created_by=update.id,
-            transfer=event.transfer,
+            transfer=contract.transfer,
         )
-        self._tx.instructions.add(instruction)
-        self._changed[instruction.id] = instruction
+        self._move(instruction, contract, None)
         return instruction
 
-    def _step(
-        self, instruction: Instruction, event: Consumed, successor: Created | None, update: Update
-    ) -> None:
-        if event.decision and event.decision.certify:
-            self._certified(instruction, event.decision)
-        elif event.decision:
-            instruction.rejection = event.decision.verdict
-        # A successor with other terms is not what was judged, and starts afresh.
-        if successor and successor.transfer == instruction.transfer:
-            instruction.contract_id = successor.contract_id
-            instruction.awaiting = successor.awaiting
-            self._save(instruction)
+    def _move(self, instruction: Instruction, contract: Created, step: Consumed | None) -> None:
+        ours = self._ours[contract.transfer.instrument]
+        instruction.contract_id, instruction.transfer = contract.contract_id, contract.transfer
+        instruction.interface = contract.interface.entity
+        instruction.duty, instruction.refusal = (
+            duty_at(contract, ours, step),
+            refusal_at(contract, ours),
+        )
+        self._tx.instructions.link(contract.contract_id, instruction.id)
+        self._save(instruction)
+
+    def _step(self, instruction: Instruction, step: Consumed, update: Update) -> None:
+        if instruction.outcome or instruction.contract_id != step.contract_id:
+            return
+        decision = our_decision(step, instruction, self._ours[instruction.transfer.instrument])
+        if decision and decision.certify:
+            self._certified(instruction, decision)
+        elif decision:
+            instruction.rejection = decision.verdict or _UNKNOWN
+        if not (successor := step.successor(instruction.transfer)):
+            # A token may settle through a copy, which is no new payment.
+            for copy in (each for each in step.created if each.continues(instruction.transfer)):
+                self._tx.instructions.link(copy.contract_id, instruction.id)
+            self._end(instruction, _OUTCOMES.get(step.result, Outcome.UNREADABLE), update)
+        elif later := self._tx.instructions.of_contract(successor.contract_id):
+            self._join(instruction, later)
         else:
-            self._end(instruction, _OUTCOMES.get(event.result, Outcome.UNREADABLE), update)
+            self._move(instruction, successor, step)
+
+    def _join(self, earlier: Instruction, later: Instruction) -> None:
+        """Across synchronizers, a contract can arrive before the step that made it is shown."""
+        if later.certification and not earlier.certification:
+            self._tx.instructions.merge(earlier.id, into=later.id)
+            return
+        self._tx.instructions.merge(later.id, into=earlier.id)
+        self._changed.pop(later.id, None)
+        self._tx.totals.release(later.id)
+        kept = ("id", "certified", "certification", "rejection", "created_at", "created_by")
+        joined = replace(later, **{name: getattr(earlier, name) for name in kept})
+        if later.outcome:
+            self._end(joined, later.outcome, Update(0, later.ended_at, later.ended_by or ""))
+        else:
+            self._save(joined)
 
     def _certified(self, instruction: Instruction, decision: Decision) -> None:
-        if decision.nonce:
-            self._tx.totals.burn(decision.nonce)
+        reserved = self._tx.totals.pending(instruction.id)
+        for nonce in filter(None, {decision.nonce, reserved.nonce if reserved else None}):
+            self._tx.totals.burn(nonce)
         known = self._tx.verdicts.get(decision.verdict)
         if not known or known.instruction != instruction.id:
             self._tx.position.hold = Hold.UNCONFIRMED
-        if not self._tx.totals.pending(instruction.id):
-            self._rebuild_reservation(instruction, decision)
+        if not reserved:
+            self._rebuild_reservation(instruction, decision, in_shadow=bool(known and known.shadow))
         # It landed in time, so a rejection that superseded it since is void. It is judged anew.
-        instruction.certified, instruction.certification = True, decision.verdict
+        instruction.certified, instruction.certification = True, decision.verdict or _UNKNOWN
         instruction.rejection = None
 
-    def _rebuild_reservation(self, instruction: Instruction, decision: Decision) -> None:
+    def _rebuild_reservation(
+        self, instruction: Instruction, decision: Decision, *, in_shadow: bool
+    ) -> None:
         transfer = instruction.transfer
         try:
             meta = AgentMeta.parse(transfer.meta)
-            if meta.principal_did:
-                amount = to_units(transfer.amount, self._decimals[transfer.instrument])
+            # Shadow mode lets a stranger's claim through, which must not use its victim's budget.
+            if meta.principal_did and party_hint(meta.principal_did) == hint_of(transfer.sender):
+                amount = to_units(transfer.amount, self._ours[transfer.instrument].decimals)
                 named = totals_in_meta(meta.principal_did, meta.intent_mandate_root)
                 totals = tuple(dict.fromkeys(named + decision.charged))
                 self._tx.totals.reserve(instruction.id, Reservation(amount, totals))
+                if meta.delegation_root and not in_shadow:
+                    self._tx.mandates.note_delegation(meta.principal_did, meta.delegation_root)
         except Malformed as error:
-            log.error(
-                "%s was certified by someone else and cannot count: %s", instruction.id, error
-            )
+            log.warning("%s is certified, and cannot be counted: %s", instruction.id, error)
 
     def _end(self, instruction: Instruction, outcome: Outcome, update: Update) -> None:
         at = update.record_time or 0
@@ -124,11 +169,15 @@ class Effects:
             log.warning(
                 "%s ended in a way that we cannot read; it counts as settled", instruction.id
             )
-        elif outcome is Outcome.COMPLETED and not instruction.certified:
+        elif (
+            outcome is Outcome.COMPLETED
+            and instruction.duty is Duty.JUDGE
+            and not instruction.certified
+        ):
             log.error(
                 "%s completed without certification: its token skips the gate", instruction.id
             )
-        instruction.outcome, instruction.awaiting = outcome, False
+        instruction.outcome, instruction.duty = outcome, None
         instruction.ended_at, instruction.ended_by = at, update.id
         self._save(instruction)
 

@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping
 
+import grpc
+
 from validator.api import EnrolmentRequest
 from validator.certifier.errors import Refusal
 from validator.certifier.runtime import Runtime
+from validator.ledger import LedgerError
 from validator.mandates import Malformed, Signature, party_hint
 from validator.mandates.dids import alias_key, canonical_did, hint_of, namespace_of, parse_did
 from validator.mandates.forms import parse_member, parse_signature
 from validator.mandates.statements import party_digest
-from validator.rules import Enrolment
+from validator.rules import Enrolment, Revocation
 from validator.store import Transaction
 
 ANY_INSTRUMENT = "any"
@@ -35,16 +38,36 @@ async def enroll_all(runtime: Runtime, requests: Mapping[str, EnrolmentRequest])
             earlier = tx.enrolments.of_identity(enrolment.did)
             if conflict := _conflict(earlier, enrolment, requests[label].update):
                 raise Refusal(f"{label}{conflict}")
+            if earlier and earlier.controller != enrolment.controller:
+                _keep_revocation(tx, earlier)
             tx.enrolments.put(enrolment)
 
     await runtime.store.run(store)
     return list(enrolments.values())
 
 
+def _keep_revocation(tx: Transaction, earlier: Enrolment) -> None:
+    """A former controller is no authority, but an agent that it revoked was revoked for good."""
+    subject = canonical_did(earlier.did)
+    if Revocation(
+        subject, canonical_did(earlier.controller or earlier.did)
+    ) in tx.revocations.among([subject]):
+        tx.revocations.add(Revocation(subject))
+
+
 async def _prepare(runtime: Runtime, request: EnrolmentRequest) -> Enrolment:
     earlier = await runtime.store.run(lambda tx: tx.enrolments.of_identity(request.did))
     if earlier and earlier.did != request.did:
         raise Refusal(_ALIAS.format(earlier.did))
+    if earlier:
+        kept = {
+            "controller": earlier.controller,
+            "instrument": str(earlier.instrument or ANY_INSTRUMENT),
+            "requires": earlier.requires,
+        }
+        request = request.model_copy(
+            update={k: v for k, v in kept.items() if k not in request.model_fields_set}
+        )
     instrument = None
     if request.instrument != ANY_INSTRUMENT:
         instrument = runtime.settings.instrument_named(request.instrument)
@@ -83,7 +106,15 @@ async def _controller(runtime: Runtime, request: EnrolmentRequest) -> str | None
 async def _party(runtime: Runtime, request: EnrolmentRequest) -> str:
     did, party = request.did, request.party
     if not party:
-        return await runtime.ledger.allocate_party(party_hint(did))
+        try:
+            return await runtime.ledger.allocate_party(party_hint(did))
+        except LedgerError as error:
+            if error.code is not grpc.StatusCode.PERMISSION_DENIED:
+                raise
+            raise Refusal(
+                "the ledger user may not allocate parties: enrol as one who administers the"
+                f" participant, or have the hint {party_hint(did)} allocated and give --party"
+            ) from None
     if hint_of(party) != party_hint(did):
         raise Refusal(f"{party} is not a party of {did}, whose hint is {party_hint(did)}")
     if request.proof:
@@ -96,7 +127,7 @@ async def _party(runtime: Runtime, request: EnrolmentRequest) -> str:
             f"{party} is outside the trusted namespaces, so it needs a proof:"
             " the DID's holder makes one with `canton-mandate key prove`"
         )
-    if not await runtime.ledger.knows_party(party):
+    if await runtime.ledger.lacks_party(party):
         raise Refusal(f"the participant does not know the party {party}")
     return party
 

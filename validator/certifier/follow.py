@@ -2,19 +2,28 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import aclosing
+from functools import partial
+
+import grpc
 
 from resolvers.flights import together
 from validator.certifier import backoff
 from validator.certifier.effects import Effects
 from validator.certifier.runtime import Runtime
-from validator.ledger import LedgerError, standard
+from validator.certifier.settings import Settings
+from validator.ledger import LedgerError
 from validator.ledger.client import event_format
-from validator.ledger.instructions import Update, read_created, read_update
+from validator.ledger.updates import Update, read_update
+from validator.ledger.values import Message, Name
+from validator.ledger.views import INTERFACES, read_created
+from validator.mandates import Instrument
 from validator.store import Instruction, StoreUnavailable, Transaction
 
 log = logging.getLogger(__name__)
+
+PACKAGE_CHECK_SECONDS = 10
 
 _MAX_UPDATES_PER_COMMIT = 256
 _ADVICE = (
@@ -28,6 +37,30 @@ class HistoryError(Exception):
 
     def __init__(self, cause: str) -> None:
         super().__init__(f"{cause}. {_ADVICE}")
+
+
+class _Outdated(Exception):
+    """The subscription must be made anew."""
+
+
+def register_instruments(tx: Transaction, settings: Settings) -> None:
+    for each in settings.instruments:
+        tx.position.register(each.instrument, each.decimals, each.party)
+
+
+def history_gap(
+    tx: Transaction, instruments: Iterable[Instrument], participant: str, pruned: int, end: int
+) -> str | None:
+    """Why this ledger cannot continue the store's history, if so."""
+    offsets = tx.position.offsets(instruments).values()
+    if tx.position.participant not in (None, participant):
+        known = tx.position.participant
+        return f"the store followed the participant {known}, and this is {participant}"
+    if end < max(offsets):
+        return f"the ledger ends at offset {end}, before the store's {max(offsets)}"
+    if pruned > min(offsets):
+        return f"the ledger is pruned up to offset {pruned}, past the store's {min(offsets)}"
+    return None
 
 
 class Follower:
@@ -44,66 +77,100 @@ class Follower:
         """What changes during a catch-up is not announced, since most of it is long over."""
         self._participant = ""
         self._ledger, self._store, self._clock = runtime.ledger, runtime.store, runtime.clock
-        self._decimals = decimals = runtime.settings.decimals
+        self._ours = runtime.settings.by_instrument
         self._on_change = on_change
         self._skip_missing_history = skip_missing_history
-        self._events = event_format(
-            {each.admin for each in decimals}, interfaces=[standard.INSTRUCTION]
-        )
+        self._interfaces: list[Name] = []
+        self._saw_failed_view = False
 
     async def run(self) -> None:
         """Follow until cancelled, through any outage. Raises `HistoryError` or `StoreError`."""
         failures = 0
         while True:
             try:
-                after, end = await self._find_place()
-                if after < end:
-                    await self._follow(after, end)
-                log.info("following %s from offset %d", self._participant, end)
+                end = await self._catch_up()
+                log.log(
+                    logging.DEBUG if self.catch_ups else logging.INFO,
+                    "following %s from offset %d",
+                    self._participant,
+                    end,
+                )
                 self.catch_ups += 1
                 self.caught_up.set()
-                await self._follow(end, None)
+                await together(self._follow(end, None), self._until_outdated())
+            except _Outdated:
+                pass
             except (LedgerError, StoreUnavailable) as error:
-                log.warning("cannot follow the ledger, and will try again: %s", error)
+                # Canton ends each stream when its token expires, which is no news.
+                routine = isinstance(error, LedgerError) and error.has_lapsed
+                level = logging.DEBUG if routine else logging.WARNING
+                log.log(level, "cannot follow the ledger, and will try again: %s", error)
             failures = 0 if self.caught_up.is_set() else failures + 1
             self.caught_up.clear()
             await asyncio.sleep(backoff.delay(failures))
 
+    @property
+    def _events(self) -> Message:
+        return event_format(
+            {each.party for each in self._ours.values()}, interfaces=self._interfaces
+        )
+
+    async def _catch_up(self) -> int:
+        """Bring the store to the ledger's end, and return that offset."""
+        after, end = await self._find_place()
+        if after < end:
+            await self._follow(after, end)
+        # Contracts may have been hidden from the stream by a package that came later.
+        names = " ".join(each.package for each in self._interfaces)
+        known = await self._store.run(lambda tx: tx.position.interfaces)
+        if self._saw_failed_view or known not in ("", names):
+            snapshot = await self._snapshot(end, None)
+            await self._store.run(lambda tx: Effects(tx, self._ours).adopt(snapshot))
+        if known != names:
+            await self._store.run(lambda tx: setattr(tx.position, "interfaces", names))
+        self._saw_failed_view = False
+        return end
+
+    async def _until_outdated(self) -> None:
+        """A subscription names only what was uploaded when it began."""
+        while True:
+            await asyncio.sleep(PACKAGE_CHECK_SECONDS)
+            if self._saw_failed_view or await self._ledger.uploaded(INTERFACES) != self._interfaces:
+                raise _Outdated
+
     async def _find_place(self) -> tuple[int, int]:
         """The store's offset and the ledger's end, having checked that one leads to the other."""
-        participant = self._participant = await self._ledger.participant_id()
+        self._participant = await self._ledger.participant_id()
         pruned, end = await self._ledger.pruned_up_to(), await self._ledger.end()
+        self._interfaces = await self._ledger.uploaded(INTERFACES)
+        if not self._interfaces:
+            cause = "the participant has no token-standard package yet: upload the token's DAR"
+            raise LedgerError(grpc.StatusCode.UNAVAILABLE, cause)
 
-        def read(tx: Transaction) -> tuple[str, list[int]]:
-            tx.position.participant = known = tx.position.participant or participant
-            return known, list(tx.position.offsets(self._decimals).values())
+        def read(tx: Transaction) -> tuple[str | None, int]:
+            tx.position.participant = tx.position.participant or self._participant
+            gap = history_gap(tx, self._ours, self._participant, pruned, end)
+            return gap, min(tx.position.offsets(self._ours).values())
 
-        known, offsets = await self._store.run(read)
-        gap = None
-        if known != participant:
-            gap = f"the store followed the participant {known}, and this is {participant}"
-        elif end < max(offsets):
-            gap = f"the ledger ends at offset {end}, before the store's {max(offsets)}"
-        elif pruned > min(offsets):
-            gap = f"the ledger is pruned up to offset {pruned}, past the store's {min(offsets)}"
+        gap, offset = await self._store.run(read)
         if gap and not self._skip_missing_history:
             raise HistoryError(gap)
         if gap:
             log.warning("%s: skipping to the ledger's end, as told", gap)
-            await self._restart_at(end)
+            await self._store.run(
+                partial(self._restart, await self._snapshot(end, await self._clock.now()))
+            )
         self._skip_missing_history = False  # The operator's word covers only the gap they saw.
-        return end if gap else min(offsets), end
+        return end if gap else offset, end
 
-    async def _restart_at(self, end: int) -> None:
-        contracts = await self._ledger.contracts(self._events, at=end)
+    async def _snapshot(self, offset: int, now: int | None) -> Update:
+        contracts = await self._ledger.contracts(self._events, at=offset)
         events = (read_created(each.created_event) for each in contracts)
-        snapshot = Update(end, await self._clock.now(), "", tuple(filter(None, events)))
+        return Update(offset, now, "", tuple(filter(None, events)))
 
-        def restart(tx: Transaction) -> None:
-            Effects(tx, self._decimals).restart_from(snapshot)
-            tx.position.participant = self._participant
-
-        await self._store.run(restart)
+    def _restart(self, snapshot: Update, tx: Transaction) -> None:
+        Effects(tx, self._ours).restart_from(snapshot)
+        tx.position.participant = self._participant
 
     async def _follow(self, after: int, until: int | None) -> None:
         """Read ahead while a commit is under way, so that a backlog shares commits."""
@@ -128,8 +195,9 @@ class Follower:
         await together(read(), write())
 
     async def _record(self, updates: list[Update], *, live: bool) -> None:
-        changed = await self._store.run(lambda tx: Effects(tx, self._decimals).apply(updates))
+        changed = await self._store.run(lambda tx: Effects(tx, self._ours).apply(updates))
         for update in updates:
+            self._saw_failed_view |= update.has_failed_view
             if update.record_time:
                 self._clock.observe(update.record_time, live=live and bool(update.id))
         if live:

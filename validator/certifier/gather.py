@@ -5,15 +5,13 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from resolvers import Document, Oversized, Resolver, Unavailable, Unresolvable
+from resolvers import Document, Oversized, Resolver, ResolverSettings, Unavailable, Unresolvable
 from resolvers.flights import together
 from validator.mandates import AgentMeta, Bundle, Delegation, Malformed
 from validator.mandates.bundle import MAX_BUNDLE_BYTES
 from validator.mandates.dids import canonical_did
 from validator.rules import Identity, NotFound, TooLarge, Transfer, Wanted
 from validator.store import Store
-
-MAX_EVIDENCE_AGE_SECONDS = 300
 
 Fetched = bytes | NotFound | TooLarge
 
@@ -46,7 +44,9 @@ def _identity(answer: Document | NotFound) -> Identity | NotFound:
 
 
 class Gatherer:
-    def __init__(self, resolver: Resolver, store: Store) -> None:
+    def __init__(self, resolver: Resolver, store: Store, *, patient: bool = True) -> None:
+        """Unless `patient`, an outage is taken for a no, so that nothing waits for it to end."""
+        self._no = Unresolvable if patient else (Unresolvable, Unavailable)
         self._resolver = resolver
         self._store = store
 
@@ -70,7 +70,7 @@ class Gatherer:
     async def _resolve(self, did: str, sender: str, since: float) -> Document | NotFound:
         try:
             return await self._resolver.resolve(did, sender=sender, since=since)
-        except Unresolvable as error:
+        except self._no as error:
             return NotFound(str(error))
 
     async def _bundle(self, transfer: Transfer, began: float) -> Fetched:
@@ -114,7 +114,7 @@ class Gatherer:
             return await self._resolver.fetch(uri, limit=MAX_BUNDLE_BYTES, sender=sender)
         except Oversized:
             return TooLarge()
-        except Unresolvable as error:
+        except self._no as error:
             return NotFound(str(error))
 
 
@@ -125,8 +125,10 @@ def _delegation_root(answer: Fetched) -> bytes | None:
         return None
 
 
-def without_stale(gathered: Gathered) -> Gathered:
+def without_stale(gathered: Gathered, settings: ResolverSettings) -> Gathered:
     """Documents can age out while an instruction waits for its turn."""
-    stale = gathered.older_than(time.monotonic() - MAX_EVIDENCE_AGE_SECONDS)
+    # However short the cache, there must be time to gather the rest.
+    seconds = max(settings.cache_seconds, min(300, 4 * settings.timeout_seconds))
+    stale = gathered.older_than(time.monotonic() - seconds)
     fresh = {did: answer for did, answer in gathered.documents.items() if did not in stale}
     return replace(gathered, documents=fresh)

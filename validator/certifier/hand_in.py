@@ -29,6 +29,10 @@ async def hand_in(runtime: Runtime, caller: str, content: bytes) -> str:
         if tx.bundles.count(caller) >= quota:
             tx.bundles.forget_useless(caller, tx.position.record_time)
         tx.bundles.put(uri, content, bodies, owner=caller, now=now)
+        for body in bodies:
+            if not isinstance(body, Cart) and bundle.signature(type(body)):
+                tx.mandates.note(body)
+        tx.mandates.keep_latest_intents(enrolled[0].did, quota)
         if tx.bundles.count(caller) > quota:
             raise QuotaExceeded(f"{caller} already has {quota} bundles that are still usable")
 

@@ -42,6 +42,7 @@ def write_case(instruction: str, judgement: Judgement) -> str:
             "meta": {"values": transfer.meta},
         },
         "signed_by_sender": transfer.signed_by_sender,
+        "leaves_account": transfer.leaves_account,
         "operation": transfer.operation,
         "unsupported": transfer.unsupported,
         "bundle_base64": base64.b64encode(bundle).decode() if isinstance(bundle, bytes) else None,

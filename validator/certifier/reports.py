@@ -11,22 +11,26 @@ from validator.api import (
     EnrolmentInfo,
     InstructionInfo,
     MandateInfo,
+    MandateStatus,
     Standing,
     VerdictInfo,
 )
-from validator.certifier.errors import Unknown
+from validator.certifier.errors import Refusal, Unknown
 from validator.certifier.gather import Gathered, Gatherer
 from validator.certifier.judging import Question, ask
 from validator.certifier.runtime import Runtime
 from validator.certifier.settings import Settings
 from validator.certifier.standing import authorities_over, may_see
-from validator.mandates import Bundle, Cart, Delegation, Intent, Timestamp, party_hint
+from validator.mandates import Delegation, Intent, Timestamp, party_hint
 from validator.mandates.dids import canonical_did
 from validator.mandates.meta import relevant_part
 from validator.mandates.times import DAY
 from validator.rules import Enrolment, Reason, Transfer, Wanted
 from validator.rules.limits import intent_total, principal_total
 from validator.store import Transaction
+from validator.store.mandates import Summary
+
+MAX_INTENTS_SHOWN = 200
 
 
 def enrolment_of(tx: Transaction, did: str, caller: str | None, settings: Settings) -> Enrolment:
@@ -52,9 +56,11 @@ def agent_report(tx: Transaction, enrolment: Enrolment, settings: Settings, now:
         return "active" if not suspended else "suspended" if all(suspended) else "revoked"
 
     people = enrolment.did, enrolment.controller
+    known = tx.mandates.of_principal(enrolment.did, Delegation.NAME)
+    known += tx.mandates.of_principal(enrolment.did, Intent.NAME, MAX_INTENTS_SHOWN)
     mandates = [
-        _mandate_report(tx, body, standing(*people, body.root.hex()), now)
-        for body in _known_mandates(tx, enrolment.did)
+        _mandate_report(tx, enrolment.did, each, standing(*people, each.root), now)
+        for each in known
     ]
     return AgentInfo(
         enrolment=EnrolmentInfo.of(enrolment),
@@ -64,50 +70,40 @@ def agent_report(tx: Transaction, enrolment: Enrolment, settings: Settings, now:
     )
 
 
-def _known_mandates(tx: Transaction, did: str) -> list[Delegation | Intent]:
-    handed_in = (
-        body for data in tx.bundles.of_principal(did) for body in Bundle.parse(data).bodies()
-    )
-    known = {*tx.mandates.of_principal(did), *(b for b in handed_in if not isinstance(b, Cart))}
-    return sorted(known, key=lambda b: (b.NAME, b.start.instant if b.start else 0, b.root))
-
-
 def _mandate_report(
-    tx: Transaction, body: Delegation | Intent, standing: Standing, now: int
+    tx: Transaction, did: str, mandate: Summary, standing: Standing, now: int
 ) -> MandateInfo:
-    if isinstance(body, Delegation):
-        limit = body.max_daily_spend
-        spending = tx.totals.spending(principal_total(body.principal_did).id, now, DAY)
+    if mandate.kind == Delegation.NAME:
+        spending = tx.totals.spending(principal_total(did).id, now, DAY)
     else:
-        limit = body.max_amount
-        spending = tx.totals.spending(intent_total(body.root).id, now, None)
-    status: str = standing
-    if standing != "revoked" and body.end and body.end.instant <= now:
+        spending = tx.totals.spending(intent_total(bytes.fromhex(mandate.root)).id, now, None)
+    status: MandateStatus = standing
+    if standing != "revoked" and mandate.ends_at <= now:
         status = "expired"
-    elif standing == "active" and body.start and now < body.start.instant:
+    elif standing == "active" and now < mandate.starts_at:
         status = "not yet in force"
-    return MandateInfo.model_validate(
-        {
-            "kind": body.NAME,
-            "root": body.root.hex(),
-            "status": status,
-            "limit": limit,
-            **spending._asdict(),
-            "remaining": max(0, limit - spending.counted) if status == "active" else 0,
-            "body": body.to_json(),
-        }
+    left = None if mandate.ceiling is None else max(0, mandate.ceiling - spending.counted)
+    return MandateInfo(
+        kind=mandate.kind,
+        root=mandate.root,
+        description=mandate.description,
+        status=status,
+        limit=mandate.ceiling,
+        pending=spending.pending,
+        settled=spending.settled,
+        remaining=left if status == "active" else 0,
     )
 
 
 async def instruction(runtime: Runtime, id: str, caller: str | None) -> InstructionInfo:
-    """`id` is the instruction's first or latest contract id."""
+    """`id` is any of the instruction's contract ids."""
     return await runtime.store.run(lambda tx: _instruction_report(tx, id, caller, runtime.settings))
 
 
 def _instruction_report(
     tx: Transaction, id: str, caller: str | None, settings: Settings
 ) -> InstructionInfo:
-    instruction = tx.instructions.get(id) or tx.instructions.at_contract(id)
+    instruction = tx.instructions.of_contract(id)
     sender = tx.enrolments.of_party(instruction.transfer.sender) if instruction else None
     if not instruction or (caller and not (sender and may_see(caller, sender, settings))):
         raise Unknown("the validator has not seen that instruction, or it is not yours to see")
@@ -121,7 +117,27 @@ def _instruction_report(
             decision=("reject" if instruction.rejection else "certify") if hash else None
         )
     outcome = instruction.outcome.value if instruction.outcome else None
-    return InstructionInfo(**dict(verdict), id=instruction.id, verdict_hash=hash, outcome=outcome)
+    return InstructionInfo(
+        **dict(verdict),
+        shadow=bool(stored and stored.shadow),
+        id=instruction.id,
+        verdict_hash=hash,
+        outcome=outcome,
+        contract_id=instruction.contract_id,
+        instrument=instruction.transfer.instrument,
+    )
+
+
+async def case(runtime: Runtime, id: str) -> str:
+    """The instruction's verdict as it is stored: a case for `check`, whose hash the ledger has."""
+
+    def read(tx: Transaction) -> str:
+        known = tx.instructions.of_contract(id)
+        if not (stored := known and tx.verdicts.get(known.rejection or known.certification)):
+            raise Unknown("the store has no verdict on that instruction")
+        return stored.record
+
+    return await runtime.store.run(read)
 
 
 def _verdict_report(reason: Reason | None, check: object, caller: str | None) -> VerdictInfo:
@@ -137,6 +153,8 @@ async def dry_run(runtime: Runtime, caller: str, request: DryRun) -> VerdictInfo
     """The verdict that the caller's payment would get now. It reserves nothing."""
     settings, store = runtime.settings, runtime.store
     enrolment = await store.run(lambda tx: enrolment_of(tx, caller, caller, settings))
+    if await store.run(lambda tx: tx.position.hold):
+        raise Refusal("the validator is on hold, and judges nothing until its operator confirms")
     instrument, now = settings.instrument_named(request.instrument), await runtime.clock.estimate()
     transfer = Transfer(
         sender=enrolment.party,
@@ -162,6 +180,6 @@ async def party_of(runtime: Runtime, did: str) -> str:
     if enrolled := await runtime.store.run(lambda tx: tx.enrolments.of_dids([did])):
         return enrolled[0].party
     for namespace in sorted((await runtime.policy()).trusted_namespaces):
-        if await runtime.ledger.knows_party(party := f"{party_hint(did)}::{namespace}"):
+        if not await runtime.ledger.lacks_party(party := f"{party_hint(did)}::{namespace}"):
             return party
     raise Unknown(f"{did} has no party at this registry: the operator can enrol it")

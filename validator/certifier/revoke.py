@@ -5,13 +5,14 @@ import logging
 import time
 from collections.abc import Sequence
 
-from validator.api import RevocationStatement
+from validator.api import RevocationStatement, Revoked
 from validator.certifier.decide import SEND_WITHIN_SECONDS
 from validator.certifier.errors import Forbidden, QuotaExceeded, Refusal
 from validator.certifier.runtime import Runtime
+from validator.certifier.settings import Settings
 from validator.certifier.standing import authorities_over, is_known
 from validator.mandates import Signature
-from validator.mandates.dids import canonical_did, parse_subject
+from validator.mandates.dids import canonical_did, parse_subject, spellings
 from validator.mandates.forms import parse_member, parse_signature
 from validator.mandates.statements import revocation_digest
 from validator.rules import Revocation
@@ -20,30 +21,50 @@ from validator.store import Store, Transaction
 log = logging.getLogger(__name__)
 
 
-async def revoke(store: Store, subjects: Sequence[str], *, permanent: bool = True) -> None:
+def _as_enrolled(tx: Transaction, subject: str) -> str:
+    """Payments use the enrolled way to write a DID, so another way would revoke nothing."""
+    enrolment = tx.enrolments.of_identity(subject := parse_subject(subject))
+    return canonical_did(enrolment.did) if enrolment else subject
+
+
+def _unseen(tx: Transaction, subjects: list[str], settings: Settings) -> Revoked:
+    def is_seen(subject: str) -> bool:
+        if not subject.startswith("did:"):
+            return bool(tx.mandates.principals(subject))
+        return bool(tx.enrolments.of_identity(subject)) or any(
+            is_known(tx, each, settings) for each in spellings(subject)
+        )
+
+    return Revoked(subjects=subjects, unseen=[each for each in subjects if not is_seen(each)])
+
+
+async def revoke(runtime: Runtime, subjects: Sequence[str], *, permanent: bool = True) -> Revoked:
     """As the operator. Unless `permanent`, it is a suspension, which `resume` ends."""
 
-    def add(tx: Transaction) -> None:
-        for subject in subjects:
-            tx.revocations.add(Revocation(parse_subject(subject)), permanent=permanent)
+    def add(tx: Transaction) -> Revoked:
+        listed = [_as_enrolled(tx, each) for each in subjects]
+        for subject in listed:
+            tx.revocations.add(Revocation(subject), permanent=permanent)
+        return _unseen(tx, listed, runtime.settings)
 
-    await store.run(add)
-    await _outwait_earlier_checks(store)
+    revoked = await runtime.store.run(add)
+    await _outwait_earlier_checks(runtime.store)
+    return revoked
 
 
-async def resume(store: Store, subjects: Sequence[str]) -> None:
+async def resume(runtime: Runtime, subjects: Sequence[str]) -> None:
     """End the operator's suspensions. A revocation is for ever."""
 
     def remove(tx: Transaction) -> None:
-        for subject in map(parse_subject, subjects):
+        for subject in [_as_enrolled(tx, each) for each in subjects]:
             if not tx.revocations.resume(subject):
                 revoked = tx.revocations.among([subject])
                 raise Refusal(f"{subject} is {'revoked for good' if revoked else 'not suspended'}")
 
-    await store.run(remove)
+    await runtime.store.run(remove)
 
 
-async def accept_statement(runtime: Runtime, statement: RevocationStatement) -> None:
+async def accept_statement(runtime: Runtime, statement: RevocationStatement) -> Revoked:
     """Store a signed revocation. It counts for the payments that its signer is an authority for."""
     signer, settings = statement.signer, runtime.settings
     subjects = [parse_member("subjects", parse_subject, each) for each in statement.subjects]
@@ -54,29 +75,48 @@ async def accept_statement(runtime: Runtime, statement: RevocationStatement) -> 
     ):
         raise Forbidden("the statement is not signed by a DID that this registry knows")
 
-    def add(tx: Transaction) -> None:
-        own = tx.enrolments.of_identity(signer)
-        has_say = tx.enrolments.is_controller(signer) or signer in settings.registry.trusted_issuers
-        if own and own.controller and not has_say:
-            raise Forbidden(f"{signer} is an authority for no payment: ask its controller")
-        before, agents = tx.revocations.count_by(canonical_did(signer)), 0
-        for subject in subjects:
-            enrolment = tx.enrolments.of_identity(subject)
-            if enrolment and enrolment.controller and enrolment != own:
-                if signer not in authorities_over(enrolment, settings):
-                    raise Forbidden(f"{signer} is no authority for {subject}")
-                agents += 1
+    def add(tx: Transaction) -> Revoked:
+        revoked = _unseen(tx, [_as_enrolled(tx, each) for each in subjects], settings)
+        before = tx.revocations.count_by(canonical_did(signer))
+        for subject in revoked.subjects:
+            _check_has_effect(tx, signer, subject, revoked, settings)
             tx.revocations.add(Revocation(subject, canonical_did(signer)))
-        after = tx.revocations.count_by(canonical_did(signer))
         # An agent can always be revoked, whatever else its controller has stored.
-        if after > max(before, settings.api.revocations_per_signer) and agents < len(subjects):
+        is_full = tx.revocations.count_by(canonical_did(signer)) > max(before, quota)
+        if is_full and not all(each.startswith("did:") for each in revoked.subjects):
             raise QuotaExceeded(
                 f"{signer} has stored too many revocations: revoke the agent itself"
             )
+        return revoked
 
-    await runtime.store.run(add)
-    log.info("%s revoked %s", signer, " ".join(subjects))
+    quota = settings.api.revocations_per_signer
+    revoked = await runtime.store.run(add)
+    log.info("%s revoked %s", signer, " ".join(revoked.subjects))
     await _outwait_earlier_checks(runtime.store)
+    return revoked
+
+
+def _check_has_effect(
+    tx: Transaction, signer: str, subject: str, revoked: Revoked, settings: Settings
+) -> None:
+    """A signer must not be told that something is revoked which goes on paying."""
+    issuers, is_did = settings.registry.trusted_issuers, subject.startswith("did:")
+    if is_did and subject in revoked.unseen:
+        raise Refusal(f"{subject} is not enrolled here: is it spelt right?")
+    own = tx.enrolments.of_identity(signer)
+    has_agents = signer in issuers or tx.enrolments.is_controller(signer)
+    if subject in revoked.unseen or subject in map(canonical_did, {signer, *issuers}):
+        # These may turn up in any payment that the signer is an authority for.
+        allowed = has_agents or not (own and own.controller)
+    else:
+        payers = tx.enrolments.of_dids(
+            spellings(subject) if is_did else tx.mandates.principals(subject)
+        )
+        allowed = signer in issuers or any(
+            signer in authorities_over(each, settings) for each in payers
+        )
+    if not allowed:
+        raise Forbidden(f"{signer} is no authority for {subject}")
 
 
 async def _outwait_earlier_checks(store: Store) -> None:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, closing
+from contextlib import asynccontextmanager
 from typing import Self
 
 from resolvers import Document, Resolver, Unresolvable
@@ -11,6 +11,8 @@ from validator.certifier.errors import Refusal
 from validator.certifier.settings import Settings
 from validator.ledger import Ledger
 from validator.ledger.clock import SynchronizerClock
+from validator.ledger.http import http_client
+from validator.ledger.registry import HttpRegistry
 from validator.mandates import Instrument, Signature
 from validator.mandates.dids import canonical_did, did_method
 from validator.rules import Policy
@@ -24,8 +26,9 @@ class Runtime:
         self.store = store
         self.resolver = resolver
         self.clock = SynchronizerClock(
-            ledger, settings.instruments[0].admin, settings.certifier.max_time_age_seconds
+            ledger, settings.instruments[0].party, settings.certifier.max_time_age_seconds
         )
+        self._registries: dict[Instrument, HttpRegistry] = {}
         self._policies: dict[Instrument, Policy] = {}
 
     @classmethod
@@ -34,8 +37,24 @@ class Runtime:
         with Store(settings.store.url) as store:
             async with Ledger(settings.ledger) as ledger, Resolver(settings.resolvers) as resolver:
                 runtime = cls(settings, ledger, store, resolver)
-                with closing(runtime.clock):
+                try:
                     yield runtime
+                finally:
+                    await runtime.close()
+
+    async def close(self) -> None:
+        self.clock.close()
+        for registry in self._registries.values():
+            await registry.close()
+
+    def registry(self, instrument: Instrument) -> HttpRegistry | None:
+        """The registry API of a token whose accounts we provide."""
+        provider = self.settings.by_instrument[instrument].provider
+        if provider and instrument not in self._registries:
+            seconds = self.settings.resolvers.timeout_seconds
+            http = http_client(provider.registry_url, provider.ca_file, seconds=seconds)
+            self._registries[instrument] = HttpRegistry(http, instrument)
+        return self._registries.get(instrument)
 
     async def policy(self, instrument: Instrument | None = None) -> Policy:
         """An instrument's policy, or without one, the parts that all of them share."""

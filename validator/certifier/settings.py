@@ -1,13 +1,15 @@
 """The daemon's settings: a TOML file, with overrides from the environment."""
 
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
 from pydantic import (
-    AfterValidator,
     Field,
     SecretStr,
     ValidationError,
@@ -18,15 +20,17 @@ from pydantic import (
 
 from resolvers import ResolverSettings
 from resolvers.resolver import lacking_for
-from resolvers.settings import ConfigPath, Section, parse_service_url
-from validator.fields import Bytes32, InstrumentId, RegistrySettings
+from resolvers.settings import CertificateFile, Section
+from validator.fields import Bytes32, InstrumentId, Party, RegistrySettings, Text
 from validator.files import first_fault, read_text
 from validator.ledger import LedgerSettings
-from validator.ledger.settings import Address
+from validator.ledger.settings import Address, ReadableFile, ServiceUrl, check_key_pair
 from validator.mandates import Instrument, Malformed
 from validator.mandates.bodies import choose_instrument
 from validator.rules import Policy
 from validator.store.database import SQLITE
+
+S = TypeVar("S", bound=Section)
 
 MAX_CONFIG_BYTES = 1024 * 1024
 
@@ -37,11 +41,35 @@ class SettingsError(Exception):
     """One line that names the wrong setting."""
 
 
+class ProviderSettings(Section):
+    """For a CIP-0112 token whose accounts can require their provider's approval."""
+
+    party: Party
+    registry_url: ServiceUrl
+    """The token's registry API, for choice contexts."""
+    ca_file: CertificateFile | None = None
+    account_id: Text = "agent"
+    """The id of the account that we provide to each governed party."""
+
+
 class InstrumentSettings(InstrumentId):
     decimals: int = Field(10, ge=0, le=18)
     instrument_id_hash: Bytes32 | None = None
     reference_token: bool = False
     """Whether it is an instrument of the reference token, whose registry API we then serve."""
+    provider: ProviderSettings | None = None
+    """Without this, we are the instrument's admin, and certify at its gate."""
+
+    @property
+    def party(self) -> str:
+        """As whom we read and act."""
+        return self.provider.party if self.provider else self.admin
+
+    @model_validator(mode="after")
+    def _one_way_in(self) -> Self:
+        if self.provider and self.reference_token:
+            raise ValueError("the reference token has the gate, and no provider")
+        return self
 
 
 class StoreSettings(Section):
@@ -69,10 +97,10 @@ class CertifierSettings(Section):
 class ApiSettings(Section):
     enabled: bool = True
     address: Address = "127.0.0.1:8202"
-    public_url: Annotated[str, AfterValidator(parse_service_url)] | None = None
+    public_url: ServiceUrl | None = None
     """Where callers reach it, if that is not `address`. They sign this into each request."""
-    cert_file: ConfigPath | None = None
-    key_file: ConfigPath | None = None
+    cert_file: CertificateFile | None = None
+    key_file: ReadableFile | None = None
     operator_token: SecretStr | None = Field(None, min_length=32)
     """Without one, the operator's routes are closed."""
     requests_per_second: float = Field(100, gt=0)
@@ -82,12 +110,13 @@ class ApiSettings(Section):
 
     @model_validator(mode="after")
     def _tls_needs_both(self) -> Self:
-        if bool(self.cert_file) != bool(self.key_file):
-            raise ValueError("cert_file and key_file go together")
+        check_key_pair(self.cert_file, self.key_file)
         return self
 
 
 class Settings(Section):
+    mode: Literal["enforce", "shadow"] = "enforce"
+    """`shadow` lets everything through, and records what it would have refused."""
     registry: RegistrySettings
     instruments: tuple[InstrumentSettings, ...] = Field(min_length=1)
     ledger: LedgerSettings = LedgerSettings()
@@ -114,6 +143,10 @@ class Settings(Section):
             )
         return listed
 
+    @cached_property
+    def by_instrument(self) -> dict[Instrument, InstrumentSettings]:
+        return {each.instrument: each for each in self.instruments}
+
     @property
     def decimals(self) -> dict[Instrument, int]:
         return {each.instrument: each.decimals for each in self.instruments}
@@ -136,11 +169,34 @@ def load_settings(path: Path, environment: Mapping[str, str] = os.environ) -> Se
     except Malformed as error:
         raise SettingsError(f"{path}: {error}") from None
 
+    return _validate(Settings, tables, path, path.parent, environment)
+
+
+class _WalletSettings(Section):
+    ledger: LedgerSettings = LedgerSettings()
+
+
+def ledger_from_environment(address: str | None) -> LedgerSettings:
+    """A wallet's connection: the `ledger` settings in the environment, and perhaps an address."""
+    prefix = f"{ENVIRONMENT_PREFIX}LEDGER__"
+    environment = {name: text for name, text in os.environ.items() if name.startswith(prefix)}
+    if address:
+        environment[f"{prefix}ADDRESS"] = address
+    return _validate(_WalletSettings, {}, "the environment", Path(), environment).ledger
+
+
+def _validate(
+    model: type[S],
+    tables: dict[str, Any],
+    origin: object,
+    folder: Path,
+    environment: Mapping[str, str],
+) -> S:
     sources = {}
     for variable, text in sorted(environment.items()):
         names = variable.removeprefix(ENVIRONMENT_PREFIX).lower().split("__")
         if variable.startswith(ENVIRONMENT_PREFIX) and (
-            len(names) > 1 or names[0] in Settings.model_fields
+            len(names) > 1 or names[0] in model.model_fields
         ):
             try:
                 _override(tables, names, text)
@@ -149,9 +205,9 @@ def load_settings(path: Path, environment: Mapping[str, str] = os.environ) -> Se
             sources[".".join(names) + "."] = variable
 
     try:
-        return Settings.model_validate(tables, context={"folder": path.parent})
+        return model.model_validate(tables, context={"folder": folder})
     except ValidationError as error:
-        place, fault = first_fault(error, Settings)
+        place, fault = first_fault(error, model)
         unknown = fault.startswith("unknown name")
         source = next(
             (
@@ -159,18 +215,24 @@ def load_settings(path: Path, environment: Mapping[str, str] = os.environ) -> Se
                 for name, variable in sources.items()
                 if f"{place}.".startswith(name) or (unknown and name.startswith(f"{place}."))
             ),
-            path,
+            origin,
         )
         raise SettingsError(": ".join(filter(None, [str(source), place, fault]))) from None
 
 
 def _parse_toml(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(re.sub("\r\n?", "\n", text))
     except RecursionError:
         raise Malformed("not TOML: it is nested too deeply") from None
     except ValueError as error:
-        raise Malformed(f"not TOML: {str(error).partition(';')[0]}") from None
+        odd = re.search("[\u00a0\u200b\u2018\u2019\u201c\u201d]", text)
+        hint = (
+            f"; it has a {unicodedata.name(odd[0]).lower()}, as word processors write"
+            if odd
+            else ""
+        )
+        raise Malformed(f"not TOML: {str(error).partition(';')[0]}{hint}") from None
 
 
 def _override(tables: Any, names: list[str], text: str) -> None:

@@ -1,7 +1,6 @@
 """Who has a say over whom. The rules decide this for a payment; this is for requests."""
 
 from validator.certifier.settings import Settings
-from validator.mandates.dids import canonical_did
 from validator.rules import Enrolment
 from validator.store import Transaction
 
@@ -22,11 +21,3 @@ def is_known(tx: Transaction, did: str, settings: Settings) -> bool:
 def may_see(caller: str | None, enrolment: Enrolment, settings: Settings) -> bool:
     """A `caller` of `None` is the operator."""
     return caller in {None, enrolment.did, *authorities_over(enrolment, settings)}
-
-
-def is_unheard_of(tx: Transaction, subject: str, settings: Settings) -> bool:
-    """Whether a revocation's subject is a DID that may be mistyped."""
-    if not subject.startswith("did:") or is_known(tx, subject, settings):
-        return False
-    enrolled = tx.enrolments.of_identity(subject)
-    return not enrolled or canonical_did(enrolled.did) != subject

@@ -17,7 +17,9 @@ from validator.cli import (
     resolve,
     revocation,
     sandbox,
+    setup,
     token,
+    verdicts,
 )
 
 app = typer.Typer(
@@ -27,7 +29,18 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for _module in sandbox, certifier, enrolment, revocation, check, resolve, mandates, payments:
+for _module in (
+    sandbox,
+    setup,
+    certifier,
+    enrolment,
+    revocation,
+    verdicts,
+    check,
+    resolve,
+    mandates,
+    payments,
+):
     app.add_typer(_module.commands)
 app.add_typer(keys.commands, name="key")
 app.add_typer(token.commands, name="token")

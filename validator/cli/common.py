@@ -24,7 +24,6 @@ M = TypeVar("M", bound="BaseModel")
 P = ParamSpec("P")
 T = TypeVar("T")
 
-LOCAL_LEDGER = "127.0.0.1:6865"
 LOCAL_VALIDATOR = "http://127.0.0.1:8202"
 
 REFUSED = 1
@@ -44,11 +43,9 @@ ValidatorUrl = Annotated[
     str, typer.Option(metavar="URL", envvar="CANTON_MANDATE_VALIDATOR", help="The validator's API.")
 ]
 LedgerAddress = Annotated[
-    str,
+    str | None,
     typer.Option(
-        metavar="HOST:PORT",
-        envvar="CANTON_MANDATE_PARTICIPANT",
-        help="Your participant's Ledger API.",
+        metavar="HOST:PORT", help="Your participant's Ledger API. Default: 127.0.0.1:6865."
     ),
 ]
 InstrumentName = Annotated[
@@ -121,8 +118,9 @@ async def until_stopped(coroutine: Coroutine[Any, Any, object]) -> None:
     task = asyncio.create_task(coroutine)
 
     def stop() -> None:
-        if not task.cancelling():  # A second signal must not cut the clean-up short.
-            task.cancel()
+        if task.cancelling():  # Stopping at any point is safe, so a second signal need not wait.
+            os._exit(BROKEN)
+        task.cancel()
 
     for number in signal.SIGTERM, signal.SIGINT:
         asyncio.get_running_loop().add_signal_handler(number, stop)
@@ -155,11 +153,12 @@ def client(validator: str, key: Path) -> ValidatorClient:
     return ValidatorClient(validator, signer(key), ca_file=Path(ca_file) if ca_file else None)
 
 
-def connection(ledger: str) -> Ledger:
-    from validator.ledger import Ledger, LedgerSettings
+def connection(address: str | None) -> Ledger:
+    from validator.certifier.settings import ledger_from_environment
+    from validator.ledger import Ledger
     from validator.ledger.settings import parse_address
 
-    return Ledger(LedgerSettings(address=option("--ledger", parse_address, ledger)))
+    return Ledger(ledger_from_environment(address and option("--ledger", parse_address, address)))
 
 
 def option(name: str, parse: Callable[[str], T], text: str) -> T:

@@ -20,6 +20,8 @@ from validator.cli.common import (
 
 commands = typer.Typer()
 
+_NONE = "none"
+
 
 @commands.command()
 @blocking
@@ -27,11 +29,14 @@ async def enroll(
     config: Config,
     did: Annotated[str | None, typer.Argument(metavar="[DID]")] = None,
     controller: Annotated[
-        str | None, typer.Option(metavar="DID", help="Default: the one its document names.")
+        str | None,
+        typer.Option(metavar="DID", help="Or `none`. Default: the one its document names."),
     ] = None,
     require: Annotated[
         list[str] | None,
-        typer.Option(metavar="WHAT", help="intent, cart, approved_cart or grant. Repeatable."),
+        typer.Option(
+            metavar="WHAT", help="intent, cart, approved_cart, grant, or none. Repeatable."
+        ),
     ] = None,
     instrument: Annotated[
         str | None, typer.Option(metavar="ID", help="What it may spend, or `any`.")
@@ -43,7 +48,9 @@ async def enroll(
         str | None,
         typer.Option(metavar="HEX", help="From `key prove`, for an untrusted namespace."),
     ] = None,
-    update: Annotated[bool, typer.Option("--update", help="Replace the earlier terms.")] = False,
+    update: Annotated[
+        bool, typer.Option("--update", help="Change the terms that are given.")
+    ] = False,
     csv: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Enrol every row, or none.")
     ] = None,
@@ -61,9 +68,12 @@ async def enroll(
         with naming(csv):
             requests = {f"{csv}: {at}": r for at, r in read_enrolments(csv, update=update).items()}
     else:
-        requests = {
-            "": validated(EnrolmentRequest, did=did, requires=require or [], update=update, **terms)
-        }
+        given: dict[str, object] = {name: value for name, value in terms.items() if value}
+        if controller == _NONE:
+            given["controller"] = None
+        if require:
+            given["requires"] = [] if require == [_NONE] else require
+        requests = {"": validated(EnrolmentRequest, did=did, update=update, **given)}
     async with opened(config) as runtime:
         enrolments = await enroll_all(runtime, requests)
     for enrolment in enrolments:
@@ -73,6 +83,8 @@ async def enroll(
                 f"{enrolment.did} is ungoverned: with no controller and nothing required, its party"
                 " can send without any mandate. That suits a person or a shop, and no agent."
             )
+        elif not enrolment.controller:
+            warn(f"{enrolment.did} has no controller, so it sets its own limits.")
 
 
 @commands.command()

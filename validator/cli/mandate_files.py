@@ -1,10 +1,13 @@
 """A mandate's file is a bundle with that one signed body."""
 
+import os
+from contextlib import suppress
 from pathlib import Path
 
 from validator.cli.common import fail
 from validator.files import naming, read_bytes
 from validator.mandates import Bundle, Malformed
+from validator.mandates.bodies import Body
 from validator.mandates.bundle import MAX_BUNDLE_BYTES
 from validator.wallet import Mandate
 
@@ -26,12 +29,12 @@ def read_mandate(principal: str, paths: list[Path]) -> Mandate:
     return Mandate.from_bundles(principal, map(read_file, paths))
 
 
-def check_output(path: Path) -> None:
-    """Before anything is signed: the file can be written, and replaces only another mandate."""
-    if not path.parent.is_dir():
-        fail(f"--out: there is no folder {path.parent}")
+def check_output(path: Path, kind: type[Body]) -> None:
+    """Before anything is signed: the file can be written, and replaces only one of its kind."""
+    if not path.parent.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        fail(f"--out: cannot write {path}")
     if path.exists():
-        try:
-            read_file(path)
-        except Malformed:
-            fail(f"--out: {path} exists and is no mandate, so it is not overwritten")
+        with suppress(Malformed):
+            if [type(body) for body in read_bundle(path).bodies()] == [kind]:
+                return
+        fail(f"--out: {path} exists and is no {kind.NAME}, so it is not overwritten")

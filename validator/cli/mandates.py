@@ -114,10 +114,11 @@ async def delegate(
 ) -> None:
     """As a controller, give your agent its limits. This replaces its earlier delegations."""
     from validator.cli.mandate_files import check_output
+    from validator.mandates import Delegation
     from validator.wallet.client import live_delegations
     from validator.wallet.mandate import PROTOCOLS, make_delegation, sign
 
-    check_output(out)
+    check_output(out, Delegation)
     if unknown := set(protocol or ()) - set(PROTOCOLS):
         fail(f"--protocol: {min(unknown)} is not one of {', '.join(PROTOCOLS)}")
     async with client(validator, key) as api:
@@ -143,8 +144,10 @@ async def delegate(
         notes = (f"The delegation {root[:16]} {fate}." for root in live_delegations(setting.agent))
         setting.agree(body, yes, *notes)
         signed = sign(api.signer, body)
+        # Saved before the earlier ones are revoked, so that the agent is never left without one.
+        await api.hand_in(signed.to_bundle())
+        out.write_bytes(signed.to_bundle())
         await api.delegate(signed, keep_earlier=keep_earlier)
-    out.write_bytes(signed.to_bundle())
     say(f"Signed, handed in and saved as {out}")
 
 
@@ -163,9 +166,10 @@ async def intent(
 ) -> None:
     """As a controller, give your agent a budget for one purpose."""
     from validator.cli.mandate_files import check_output
+    from validator.mandates import Intent
     from validator.wallet.mandate import make_intent, sign
 
-    check_output(out)
+    check_output(out, Intent)
     async with client(validator, key) as api:
         setting = await _Setting.ask(api, agent, instrument, lasting)
         body = make_intent(
@@ -196,11 +200,11 @@ async def cart(
 ) -> None:
     """Approve one purchase. `pay` makes a cart by itself, unless the enrolment needs yours."""
     from validator.cli.mandate_files import check_output, read_bundle
-    from validator.mandates import Intent
+    from validator.mandates import Cart, Intent
     from validator.mandates.dids import parse_did
     from validator.wallet.mandate import make_cart, sign
 
-    check_output(out)
+    check_output(out, Cart)
     if not (bundle := read_bundle(intent)).has(Intent):
         fail(f"--intent: {intent} has no intent")
     parent = bundle.body(Intent)

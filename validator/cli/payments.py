@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from validator.cli.common import (
-    LOCAL_LEDGER,
     LOCAL_VALIDATOR,
     REFUSED,
     AsJson,
@@ -38,6 +37,12 @@ UNDECIDED = 3
 """The exit status of a payment that was sent and may yet go through, so must not be repeated."""
 
 _ALL = "all"
+_ENDINGS = {
+    None: "It is under way",
+    "completed": "It has settled",
+    "failed": "It has ended, and nothing was paid",
+    "unreadable": "It has ended in a way that the validator cannot read",
+}
 
 
 def _money(wallet: Wallet) -> Money:
@@ -65,7 +70,7 @@ async def pay(
     ] = "10m",
     instrument: InstrumentName = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
-    ledger: LedgerAddress = LOCAL_LEDGER,
+    ledger: LedgerAddress = None,
     as_json: AsJson = False,
 ) -> None:
     """Pay, and wait for the verdict. Under an intent, paying a DID signs the cart as well.
@@ -91,7 +96,7 @@ async def pay(
     async with client(validator, key) as api, connection(ledger) as participant:
         under = read_mandate(api.signer.did, mandate) if mandate else None
         wallet = await api.wallet(participant, instrument)
-        money, receiver = _money(wallet), await api.party_of(to) if to_did else to
+        money, receiver = _money(wallet), await api.account_of(to, instrument) if to_did else to
         units = await wallet.balance() if amount == _ALL else money.parse("AMOUNT", amount)
         if under and under.intent and not under.cart and to_did:
             ends = datetime.fromisoformat((await api.registry()).now) + lasting
@@ -104,8 +109,8 @@ async def pay(
             verdict = await api.dry_run(
                 receiver, money.decimal(units), under, wallet.registry.instrument
             )
-            _report_verdict(verdict, money, as_json, "would be ")
-            return
+            _show_verdict(verdict, money, as_json, "would be ")
+            raise typer.Exit(REFUSED if verdict.reason else 0)
         try:
             payment = await wallet.pay(receiver, units, under, expires_in=lasting)
         except OutcomeUnknown as error:
@@ -147,7 +152,7 @@ async def _report_payment(
         raise typer.Exit(REFUSED)
 
 
-def _report_verdict(verdict: VerdictInfo, money: Money, as_json: bool, tense: str) -> None:
+def _show_verdict(verdict: VerdictInfo, money: Money, as_json: bool, tense: str) -> None:
     from validator.cli.words import show_refusal
 
     if as_json:
@@ -160,8 +165,6 @@ def _report_verdict(verdict: VerdictInfo, money: Money, as_json: bool, tense: st
         show_refusal(verdict, money)
     else:
         say("It has no verdict")
-    if verdict.decision != "certify":
-        raise typer.Exit(REFUSED if verdict.decision else UNDECIDED)
 
 
 @commands.command()
@@ -172,11 +175,24 @@ async def verdict(
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     as_json: AsJson = False,
 ) -> None:
-    """Ask for the verdict on your own payment, or your agent's."""
+    """Ask what became of your own payment, or your agent's. The exit status is as for `pay`."""
     from validator.cli.words import Money
 
     async with client(validator, key) as api:
-        _report_verdict(await api.verdict(id), Money(), as_json, "was ")
+        found, registry = await api.verdict(id), await api.registry()
+    instrument = registry.instrument(str(found.instrument))
+    if not as_json:
+        say(_ENDINGS[found.outcome])
+        if found.shadow:
+            say("It was let through in shadow mode, whatever its verdict")
+    if found.decision or as_json or not found.outcome:
+        _show_verdict(found, Money(instrument.id, instrument.decimals), as_json, "was ")
+    if found.outcome == "failed" or (
+        not found.outcome and found.decision == "reject" and not found.shadow
+    ):
+        raise typer.Exit(REFUSED)
+    if found.outcome == "unreadable" or not (found.outcome or found.decision):
+        raise typer.Exit(UNDECIDED)
 
 
 @commands.command()
@@ -204,7 +220,7 @@ async def balance(
     key: KeyPath,
     instrument: InstrumentName = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
-    ledger: LedgerAddress = LOCAL_LEDGER,
+    ledger: LedgerAddress = None,
 ) -> None:
     """Show your funds, and the payments under way."""
     async with client(validator, key) as api, connection(ledger) as participant:
@@ -212,7 +228,7 @@ async def balance(
         say(_money(wallet).show(await wallet.balance()))
         for each in await wallet.under_way():
             way = "out" if each.transfer.sender == wallet.party else "in"
-            waits = "a verdict" if each.awaiting else "the receiver"
+            waits = "a verdict" if each.awaits_verdict else "its counterparty"
             amount = each.transfer.amount.rstrip("0").rstrip(".")
             say(f"  {amount} {way}, waiting for {waits}: {each.contract_id}")
 
@@ -223,7 +239,7 @@ async def accept(
     key: KeyPath,
     instrument: InstrumentName = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
-    ledger: LedgerAddress = LOCAL_LEDGER,
+    ledger: LedgerAddress = None,
 ) -> None:
     """Accept every certified payment that waits for you."""
     from validator.ledger import LedgerError
@@ -231,7 +247,7 @@ async def accept(
     async with client(validator, key) as api, connection(ledger) as participant:
         wallet, accepted = await api.wallet(participant, instrument), 0
         for each in await wallet.under_way():
-            if each.transfer.receiver == wallet.party and not each.awaiting:
+            if each.transfer.receiver == wallet.party and each.awaits_receiver:
                 try:
                     await wallet.accept(each.contract_id)
                     accepted += 1
@@ -243,14 +259,16 @@ async def accept(
 @commands.command()
 @blocking
 async def withdraw(
-    id: Annotated[str, typer.Argument(help="The contract id that `balance` shows.")],
+    id: Annotated[str, typer.Argument(help="As `pay` or `balance` shows it.")],
     key: KeyPath,
     instrument: InstrumentName = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
-    ledger: LedgerAddress = LOCAL_LEDGER,
+    ledger: LedgerAddress = None,
 ) -> None:
     """Take back a payment that has not settled."""
     async with client(validator, key) as api, connection(ledger) as participant:
         wallet = await api.wallet(participant, instrument)
+        if id not in (each.contract_id for each in await wallet.under_way()):
+            id = (await api.verdict(id)).contract_id  # Each step gives a payment a new one.
         await wallet.withdraw(id)
         say(f"Withdrawn. You have {_money(wallet).show(await wallet.balance())}")

@@ -39,17 +39,19 @@ def _read(subjects: list[str]) -> list[str]:
     return listed
 
 
-async def _as_operator(config: Path, subjects: list[str], *, permanent: bool) -> None:
+async def _as_operator(config: Path, subjects: list[str], *, permanent: bool) -> list[str]:
     from validator.certifier import revoke
-    from validator.certifier.standing import is_unheard_of
 
     async with opened(config) as runtime:
-        await revoke.revoke(runtime.store, subjects, permanent=permanent)
-        unheard_of = await runtime.store.run(
-            lambda tx: [each for each in subjects if is_unheard_of(tx, each, runtime.settings)]
-        )
-    for did in unheard_of:
-        warn(f"{did} is not enrolled, nor a controller or a trusted issuer: is it spelt right?")
+        return (await revoke.revoke(runtime, subjects, permanent=permanent)).unseen
+
+
+def _report(done: str, subjects: list[str], unseen: list[str], who: str = "the operator") -> None:
+    for subject in subjects:
+        say(f"{done} {subject}, as {who}")
+    for subject in unseen:
+        what = "DID" if subject.startswith("did:") else "root, which is usual only for a cart"
+        warn(f"{subject}: the validator has never met this {what}: is it spelt right?")
 
 
 @commands.command()
@@ -57,7 +59,10 @@ async def _as_operator(config: Path, subjects: list[str], *, permanent: bool) ->
 async def revoke(
     subjects: Subjects,
     key: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="As a controller: your key file.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", envvar="CANTON_MANDATE_KEY", help="As a controller: your key file."
+        ),
     ] = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     config: OptionalConfig = None,
@@ -66,22 +71,19 @@ async def revoke(
     listed = _read(subjects)
     if key:
         async with client(validator, key) as api:
-            await api.revoke(listed)
+            _report("Revoked", listed, await api.revoke(listed), api.signer.did)
     elif config:
-        await _as_operator(config, listed, permanent=True)
+        _report("Revoked", listed, await _as_operator(config, listed, permanent=True))
     else:
         fail("give --key as a controller, or --config as the operator")
-    for subject in listed:
-        say(f"Revoked {subject}")
 
 
 @commands.command()
 @blocking
 async def suspend(subjects: Subjects, config: Config) -> None:
     """As the operator, refuse everything under agents or mandates until they are resumed."""
-    await _as_operator(config, listed := _read(subjects), permanent=False)
-    for subject in listed:
-        say(f"Suspended {subject}")
+    listed = _read(subjects)
+    _report("Suspended", listed, await _as_operator(config, listed, permanent=False))
 
 
 @commands.command()
@@ -91,6 +93,6 @@ async def resume(subjects: Subjects, config: Config) -> None:
     from validator.certifier import revoke
 
     async with opened(config) as runtime:
-        await revoke.resume(runtime.store, listed := _read(subjects))
+        await revoke.resume(runtime, listed := _read(subjects))
     for subject in listed:
         say(f"Resumed {subject}")

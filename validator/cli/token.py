@@ -5,7 +5,6 @@ from typing import Annotated
 import typer
 
 from validator.cli.common import (
-    LOCAL_LEDGER,
     LOCAL_VALIDATOR,
     Config,
     InstrumentName,
@@ -26,7 +25,7 @@ commands = typer.Typer(help="Run the reference token.", no_args_is_help=True)
 @blocking
 async def admin(
     name: Annotated[str, typer.Argument(help="The party's hint.")] = "registry",
-    ledger: LedgerAddress = LOCAL_LEDGER,
+    ledger: LedgerAddress = None,
 ) -> None:
     """Allocate the party that will be the token's admin, and print it. Safe to repeat."""
     async with connection(ledger) as participant:
@@ -62,7 +61,7 @@ async def mint(
 async def preapprove(
     key: KeyPath,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
-    ledger: LedgerAddress = LOCAL_LEDGER,
+    ledger: LedgerAddress = None,
     instrument: InstrumentName = None,
 ) -> None:
     """As a receiver, accept all payments in advance, so that they settle when certified."""

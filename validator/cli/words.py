@@ -67,7 +67,9 @@ def loopholes(
 ) -> Iterator[str]:
     """How the agent could pay without heeding this mandate."""
     fix = "The operator can change that with `enroll --update"
-    if registry.profile is Profile.CIP:
+    if registry.mode == "shadow":
+        yield "this registry runs in shadow mode, and enforces no mandate at all."
+    elif registry.profile is Profile.CIP:
         yield f"this registry runs the cip profile, so the agent can leave the {body.NAME} out."
     elif isinstance(body, Intent) and not set(enrolment.requires) - {Requirement.GRANT}:
         yield f"the enrolment lets the agent leave the intent out. {fix} --require intent`."
@@ -96,14 +98,14 @@ def show_agent(agent: AgentInfo, decimals: Mapping[Instrument, int], *, in_full:
         say(f"  instrument  {enrolment.instrument or 'any'}")
         say(f"  requires    {', '.join(enrolment.requires) or 'nothing'}")
     for each in agent.mandates:
-        is_daily = each.kind == "delegation"
-        purpose = "for 24 hours" if is_daily else f"for {each.body['description'][:60]!r}"
+        purpose = "for 24 hours" if each.kind == "delegation" else f"for {each.description[:60]!r}"
+        limit = "a limit not seen yet" if each.limit is None else money.show(each.limit)
         if each.status == "active":
             pending = f", {money.show(each.pending)} pending" if each.pending else ""
-            left = f"{money.show(each.remaining)} left of {money.show(each.limit)}"
-            say(f"  {each.kind:<12}{left} {purpose}{pending}")
+            left = "" if each.remaining is None else f"{money.show(each.remaining)} left of "
+            say(f"  {each.kind:<12}{left}{limit} {purpose}{pending}")
         elif in_full:
-            say(f"  {each.kind:<12}{each.status}: {money.show(each.limit)} {purpose}", dim=True)
+            say(f"  {each.kind:<12}{each.status}: {limit} {purpose}", dim=True)
         if in_full:
             say(f"{'':<14}root {each.root}", dim=True)
 

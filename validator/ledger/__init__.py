@@ -1,7 +1,7 @@
 """Canton's Ledger API v2 over gRPC, and the token standard as seen through it.
 
-`Ledger` is the connection. `instructions` and `gate` use only the standard's interfaces, so they
-serve any token. `ReferenceToken` alone knows templates, and the certifier does not use it.
+`Ledger` is the connection. `views`, `updates` and `decisions` use only the standard's interfaces,
+so they serve any token. `ReferenceToken` alone knows templates, and the certifier does not use it.
 """
 
 from validator.ledger.client import Ledger

@@ -11,24 +11,16 @@ from typing import TYPE_CHECKING, Any, Self
 import grpc
 
 from validator.ledger import protos
-from validator.ledger.errors import LedgerError
+from validator.ledger.channel import open_channel
+from validator.ledger.errors import Fault, LedgerError
 from validator.ledger.settings import LedgerSettings
+from validator.ledger.tokens import Metadata, Tokens
 from validator.ledger.values import Message, Name
 from validator.mandates.dids import namespace_of
 
 if TYPE_CHECKING:
-    from validator.ledger.protos import api
+    from validator.ledger.protos import admin, api
 
-_CHANNEL_OPTIONS = (
-    # One transaction over a limit would block the stream for good, so the participant's is ours.
-    ("grpc.max_receive_message_length", -1),
-    ("grpc.max_metadata_size", 1024 * 1024),
-    ("grpc.keepalive_time_ms", 40_000),
-    ("grpc.http2.max_pings_without_data", 0),
-    ("grpc.initial_reconnect_backoff_ms", 200),
-    ("grpc.max_reconnect_backoff_ms", 2000),
-    ("grpc.enable_http_proxy", 0),
-)
 _EFFECTS = "TRANSACTION_SHAPE_LEDGER_EFFECTS"
 
 
@@ -54,9 +46,11 @@ class Ledger:
 
     def __init__(self, settings: LedgerSettings) -> None:
         self.settings = settings
-        self._channel = grpc.aio.insecure_channel(settings.address, _CHANNEL_OPTIONS)
-        self._admin_channel = settings.admin_address and grpc.aio.insecure_channel(
-            settings.admin_address, _CHANNEL_OPTIONS
+        self.tokens = Tokens(settings)
+        self._user_id = settings.user_id or ("" if settings.is_authenticated else "canton-mandate")
+        self._channel = open_channel(settings.address, settings.tls)
+        self._admin_channel = settings.admin_address and open_channel(
+            settings.admin_address, settings.admin_tls
         )
         self._commands = protos.api.CommandServiceStub(self._channel)
         self._state = protos.api.StateServiceStub(self._channel)
@@ -67,6 +61,7 @@ class Ledger:
         return self
 
     async def __aexit__(self, *_: object) -> None:
+        self.tokens.close()
         await self._channel.close(None)
         if self._admin_channel:
             await self._admin_channel.close(None)
@@ -83,9 +78,40 @@ class Ledger:
     async def namespace(self) -> str:
         return namespace_of(await self.participant_id())
 
-    async def knows_party(self, party: str) -> bool:
-        request = protos.admin.GetPartiesRequest(parties=[party])
-        return bool((await self._call(self._parties.GetParties, request)).party_details)
+    async def lacks_party(self, party: str) -> bool:
+        """Whether the participant says that there is no such party. Not every user may ask."""
+        try:
+            request = protos.admin.GetPartiesRequest(parties=[party])
+            return not (await self._call(self._parties.GetParties, request)).party_details
+        except LedgerError as error:
+            if error.code is grpc.StatusCode.PERMISSION_DENIED:
+                return False
+            raise
+
+    async def version(self) -> str:
+        service, request = (
+            protos.api.VersionServiceStub(self._channel),
+            protos.api.GetLedgerApiVersionRequest(),
+        )
+        response = await self._call(service.GetLedgerApiVersion, request, with_token=False)
+        return str(response.version)
+
+    async def rights(self) -> list[admin.Right]:
+        """Those of the token's own user."""
+        service, request = (
+            protos.admin.UserManagementServiceStub(self._channel),
+            protos.admin.ListUserRightsRequest(),
+        )
+        return list((await self._call(service.ListUserRights, request)).rights)
+
+    async def uploaded(self, interfaces: Iterable[Name]) -> list[Name]:
+        """Those that can be asked for. One that is not uploaded would fail a whole request."""
+        service, request = (
+            protos.api.PackageServiceStub(self._channel),
+            protos.api.ListPackagesRequest(),
+        )
+        packages = set((await self._call(service.ListPackages, request)).package_ids)
+        return [each for each in interfaces if each.package_id in packages]
 
     async def allocate_party(self, hint: str) -> str:
         """The party with this hint in the participant's namespace, allocated if it is new."""
@@ -94,10 +120,10 @@ class Ledger:
             return str((await self._call(self._parties.AllocateParty, request)).party_details.party)
         except LedgerError as error:
             # Canton has no error id of its own for a party that exists.
-            if not error.transient and await self.knows_party(
-                party := f"{hint}::{await self.namespace()}"
-            ):
-                return party
+            if error.fault is Fault.INVALID:
+                party = f"{hint}::{await self.namespace()}"
+                if not await self.lacks_party(party):
+                    return party
             raise
 
     async def upload(self, dar: bytes) -> None:
@@ -115,7 +141,8 @@ class Ledger:
             raise RuntimeError("fetch_time needs an admin_address")
         service = protos.time.SynchronizerTimeServiceStub(self._admin_channel)
         fields: Message = {"synchronizer": {"id": synchronizer}, "freshness_bound": {"seconds": 1}}
-        response = await self._call(service.FetchTime, protos.time.FetchTimeRequest(**fields))
+        request = protos.time.FetchTimeRequest(**fields)
+        response = await self._call(service.FetchTime, request, with_token=False)
         return int(response.timestamp.ToMicroseconds())
 
     async def end(self) -> int:
@@ -132,10 +159,14 @@ class Ledger:
         offset = await self.end() if at is None else at
         fields: Message = {"active_at_offset": offset, "event_format": events}
         request = protos.api.GetActiveContractsRequest(**fields)
-        responses = self._stream(self._state.GetActiveContracts, request, bounded=True)
-        return [
-            each.active_contract async for each in responses if each.HasField("active_contract")
-        ]
+        found = []
+        async for each in self._stream(self._state.GetActiveContracts, request, bounded=True):
+            if each.HasField("active_contract"):
+                found.append(each.active_contract)
+            elif each.HasField("incomplete_unassigned"):  # On its way between synchronizers.
+                event = each.incomplete_unassigned.created_event
+                found.append(protos.api.ActiveContract(created_event=event))
+        return list({each.created_event.contract_id: each for each in found}.values())
 
     def updates(
         self, events: Message, after: int, until: int | None = None
@@ -145,14 +176,23 @@ class Ledger:
         fields: Message = {
             "begin_exclusive": after,
             "end_inclusive": until,
-            "update_format": {"include_transactions": transactions},
+            "update_format": {
+                "include_transactions": transactions,
+                "include_reassignments": events,
+            },
         }
         request = protos.api.GetUpdatesRequest(**fields)
         return self._stream(self._updates.GetUpdates, request, bounded=False)
 
-    async def submit(self, party: str, commands: Collection[Message], command_id: str) -> None:
+    async def submit(
+        self,
+        party: str,
+        commands: Collection[Message],
+        command_id: str,
+        disclosed: Iterable[Message] = (),
+    ) -> None:
         """Submit commands as one transaction, and wait until it is committed."""
-        fields: Message = {"commands": self._envelope(party, commands, command_id)}
+        fields: Message = {"commands": self._envelope(party, commands, command_id, disclosed)}
         await self._call(self._commands.SubmitAndWait, protos.api.SubmitAndWaitRequest(**fields))
 
     async def transact(
@@ -164,9 +204,9 @@ class Ledger:
         command_id: str | None = None,
     ) -> api.Transaction:
         """As `submit`, but returns all that `party` sees of the transaction."""
-        envelope = self._envelope(party, commands, command_id or uuid.uuid4().hex)
+        envelope = self._envelope(party, commands, command_id or uuid.uuid4().hex, disclosed)
         fields: Message = {
-            "commands": envelope | {"disclosed_contracts": list(disclosed)},
+            "commands": envelope,
             "transaction_format": {
                 "event_format": event_format([party]),
                 "transaction_shape": _EFFECTS,
@@ -178,26 +218,42 @@ class Ledger:
         )
         return response.transaction
 
-    def _envelope(self, party: str, commands: Collection[Message], command_id: str) -> Message:
+    def _envelope(
+        self,
+        party: str,
+        commands: Collection[Message],
+        command_id: str,
+        disclosed: Iterable[Message],
+    ) -> Message:
         return {
-            "user_id": self.settings.user_id,
+            "user_id": self._user_id,
             "command_id": command_id,
             "submission_id": uuid.uuid4().hex,
             "act_as": [party],
             "commands": list(commands),
+            "disclosed_contracts": list(disclosed),
         }
 
-    async def _call(self, method: Any, request: object) -> Any:
-        try:
-            return await method(request, timeout=self.settings.timeout_seconds)
-        except grpc.aio.AioRpcError as error:
-            raise LedgerError.of(error, self.settings.address) from None
+    async def _call(self, method: Any, request: object, *, with_token: bool = True) -> Any:
+        """A refused token is replaced once: the request had no effect, so it can be repeated."""
+        may_renew = True
+        while True:
+            metadata = await self.tokens.metadata() if with_token else ()
+            try:
+                return await method(
+                    request, timeout=self.settings.timeout_seconds, metadata=metadata
+                )
+            except grpc.aio.AioRpcError as error:
+                if not (self._discard_if_refused(error, metadata) and may_renew):
+                    raise LedgerError.of(error, self.settings.address) from None
+                may_renew = False
 
     async def _stream(
         self, method: Any, request: object, *, bounded: bool
     ) -> AsyncGenerator[Any, None]:
         """If `bounded`, each response must come within the timeout."""
-        call = method(request)
+        metadata = await self.tokens.metadata()
+        call = method(request, metadata=metadata)
         try:
             while True:
                 async with asyncio.timeout(self.settings.timeout_seconds if bounded else None):
@@ -206,8 +262,12 @@ class Ledger:
                     return
                 yield response
         except grpc.aio.AioRpcError as error:
+            self._discard_if_refused(error, metadata)
             raise LedgerError.of(error, self.settings.address) from None
         except TimeoutError:
             raise LedgerError(grpc.StatusCode.DEADLINE_EXCEEDED, "the ledger fell silent") from None
         finally:
             call.cancel()
+
+    def _discard_if_refused(self, error: grpc.aio.AioRpcError, metadata: Metadata) -> bool:
+        return error.code() is grpc.StatusCode.UNAUTHENTICATED and self.tokens.discard(metadata)

@@ -86,8 +86,8 @@ class SynchronizerClock:
         command = {
             "template_id": PING.name.by_name,
             "create_arguments": PING.write_fields(ping),
-            "choice": archive(PING).name,
-            "choice_argument": archive(PING).argument.write({}),
+            "choice": archive(PING.name).name,
+            "choice_argument": archive(PING.name).argument.write({}),
         }
         transaction = await self._ledger.transact(self._party, [{"create_and_exercise": command}])
         return transaction.record_time.ToMicroseconds()

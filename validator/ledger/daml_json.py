@@ -24,7 +24,7 @@ def to_json(kind: Type, value: Any) -> Any:
         case values.TextMap(item):
             return {key: to_json(item, each) for key, each in value.items()}
         case values.Map(key, item):
-            return [[to_json(key, k), to_json(item, each)] for k, each in value.items()]
+            return [[to_json(key, k), to_json(item, each)] for k, each in value]
         case values.Nested(inner):
             return to_json(inner(), value)
         case values.UNIT:
@@ -62,9 +62,11 @@ def from_json(kind: Type, value: Any) -> Any:
             return parse_instant(value)
         case values.DATE, str():
             return parse_instant(f"{value}T00:00:00Z") // DAY
-        case values.INT, str() | int() if re.fullmatch(r"-?[0-9]{1,18}", str(value)):
+        case values.INT, str() | int() if (
+            re.fullmatch(r"-?[0-9]{1,19}", str(value)) and -(2**63) <= int(value) < 2**63
+        ):
             return int(value)
-        case values.TEXT | values.PARTY | values.DECIMAL | values.CONTRACT_ID, _:
+        case values.TEXT | values.PARTY | values.DECIMAL | values.CONTRACT_ID | values.Enum(), _:
             return parse_text(value)
     raise Malformed(f"{quote(value)} is not of the expected Daml type")
 

@@ -1,6 +1,7 @@
 """The one place where a failed call becomes something to act on."""
 
 from collections.abc import Iterable
+from enum import Enum, auto
 from typing import Self
 
 import grpc
@@ -9,14 +10,60 @@ from google.rpc import error_details_pb2, status_pb2
 
 STATUS_DETAILS = "grpc-status-details-bin"
 
-_TRANSIENT_CATEGORIES = {1, 2, 3, 12}
-# For errors that have no category: those of gRPC itself, and of a proxy in between.
-_TRANSIENT_CODES = {
-    grpc.StatusCode.UNAVAILABLE,
-    grpc.StatusCode.DEADLINE_EXCEEDED,
-    grpc.StatusCode.ABORTED,
-    grpc.StatusCode.CANCELLED,
-    grpc.StatusCode.RESOURCE_EXHAUSTED,
+
+class Fault(Enum):
+    """What a failure calls for."""
+
+    TRANSIENT = auto()
+    """Try again."""
+    TIMEOUT = auto()
+    """Try again, though it may have happened."""
+    CREDENTIALS = auto()
+    """Get a new token. If that is refused too, the operator must act."""
+    DUPLICATE = auto()
+    """An earlier try succeeded."""
+    STATE = auto()
+    """The ledger is not as the request assumed. It may come to be."""
+    PRUNED = auto()
+    """The history is gone."""
+    INVALID = auto()
+    """It will never succeed."""
+
+
+_BY_ERROR_ID = {
+    "ACCESS_TOKEN_EXPIRED": Fault.CREDENTIALS,
+    "STALE_STREAM_AUTHORIZATION": Fault.CREDENTIALS,
+    "DUPLICATE_COMMAND": Fault.DUPLICATE,
+    "PARTICIPANT_PRUNED_DATA_ACCESSED": Fault.PRUNED,
+}
+_BY_CATEGORY = {
+    "1": Fault.TRANSIENT,
+    "2": Fault.TRANSIENT,
+    "3": Fault.TIMEOUT,
+    "6": Fault.CREDENTIALS,
+    "7": Fault.CREDENTIALS,
+    "9": Fault.STATE,
+    "10": Fault.STATE,
+    "11": Fault.STATE,
+    "12": Fault.TRANSIENT,
+}
+# For errors with no category: those that Canton redacts, and those of gRPC or of a proxy. A
+# connection can break after the request has left, so these do not rule out that it happened.
+_BY_CODE = {
+    grpc.StatusCode.UNAVAILABLE: Fault.TIMEOUT,
+    grpc.StatusCode.DEADLINE_EXCEEDED: Fault.TIMEOUT,
+    grpc.StatusCode.CANCELLED: Fault.TIMEOUT,
+    grpc.StatusCode.INTERNAL: Fault.TIMEOUT,
+    grpc.StatusCode.UNKNOWN: Fault.TIMEOUT,
+    grpc.StatusCode.ABORTED: Fault.TRANSIENT,
+    grpc.StatusCode.RESOURCE_EXHAUSTED: Fault.TRANSIENT,
+    grpc.StatusCode.UNAUTHENTICATED: Fault.CREDENTIALS,
+    grpc.StatusCode.PERMISSION_DENIED: Fault.CREDENTIALS,
+}
+# Canton does not say why it refuses a caller.
+_HINTS = {
+    grpc.StatusCode.UNAUTHENTICATED: "the token is missing or was refused",
+    grpc.StatusCode.PERMISSION_DENIED: "the ledger user is unknown or lacks the right",
 }
 
 
@@ -49,7 +96,7 @@ class LedgerError(Exception):
             if detail.Unpack(resource) and resource.resource_type.startswith("CONTRACT_ID"):
                 contracts.append(resource.resource_name)
             detail.Unpack(info)
-        message = error.details() or ""
+        message = ". ".join(filter(None, [_HINTS.get(error.code()), error.details()]))
         return cls(
             error.code(),
             message if info.reason else f"the ledger at {address}: {error.code().name}: {message}",
@@ -59,12 +106,22 @@ class LedgerError(Exception):
         )
 
     @property
+    def fault(self) -> Fault:
+        if category := self.metadata.get("category"):
+            return _BY_ERROR_ID.get(self.error_id or "") or _BY_CATEGORY.get(
+                category, Fault.INVALID
+            )
+        return _BY_CODE.get(self.code, Fault.INVALID)
+
+    @property
+    def has_lapsed(self) -> bool:
+        """Whether a stream ended only because its token or its user's rights had aged."""
+        return _BY_ERROR_ID.get(self.error_id or "") is Fault.CREDENTIALS
+
+    @property
     def transient(self) -> bool:
         """Whether the same call may succeed if it is simply made again."""
-        category = self.metadata.get("category", "")
-        if category.isdecimal():
-            return int(category) in _TRANSIENT_CATEGORIES
-        return self.code in _TRANSIENT_CODES
+        return self.has_lapsed or self.fault in (Fault.TRANSIENT, Fault.TIMEOUT)
 
 
 def _status(error: grpc.aio.AioRpcError) -> status_pb2.Status:

@@ -7,17 +7,15 @@ from collections.abc import Mapping
 from hashlib import sha256
 from typing import TYPE_CHECKING, Any
 
-from validator.ledger import standard
 from validator.ledger.client import Ledger, event_format
 from validator.ledger.registry import Context, Disclosure, Factory
+from validator.ledger.standard import v1, v2
 from validator.ledger.values import (
-    BOOL,
     CONTRACT_ID,
     DECIMAL,
     PARTY,
     Choice,
     Name,
-    Optional,
     Record,
     choice,
     create,
@@ -31,19 +29,16 @@ PREAPPROVAL_KEY = "canton-mandate/preapproval"
 
 _PACKAGE = "canton-mandate-token"
 # The real id depends on the compiler, so we go by name. Only the simulator shows this one.
-_token = Name(_PACKAGE, sha256(_PACKAGE.encode()).hexdigest(), "CantonMandate.Token", "").sibling
+_PACKAGE_ID = sha256(_PACKAGE.encode()).hexdigest()
 
-HOLDING = Record(
-    _token("TokenHolding"), owner=PARTY, instrumentId=standard.INSTRUMENT, amount=DECIMAL
-)
-PREAPPROVAL = Record(_token("TokenPreapproval"), receiver=PARTY, instrumentId=standard.INSTRUMENT)
-FACTORY = Record(_token("TokenFactory"), instrumentId=standard.INSTRUMENT)
-TRANSFER = Record(
-    _token("TokenTransfer"),
-    transfer=standard.TRANSFER,
-    preapproved=BOOL,
-    certified=BOOL,
-    original=Optional(CONTRACT_ID),
+
+def token_name(module: str, entity: str) -> Name:
+    return Name(_PACKAGE, _PACKAGE_ID, f"CantonMandate.Token{module}", entity)
+
+
+FACTORY = Record(token_name("", "TokenFactory"), instrumentId=v1.INSTRUMENT)
+PREAPPROVAL = Record(
+    token_name(".Transfer", "TokenPreapproval"), receiver=PARTY, instrumentId=v1.INSTRUMENT
 )
 MINT = choice(FACTORY.name, "TokenFactory_Mint", CONTRACT_ID, owner=PARTY, amount=DECIMAL)
 
@@ -75,20 +70,23 @@ class ReferenceToken:
             await self._ledger.transact(receiver, [command])
 
     async def factory(self, choice: Choice, arguments: Mapping[str, Any]) -> Factory:
-        factory, transfer = await self._find_factory(), arguments["transfer"]
+        factory = await self._find_factory()
         values, disclosures, kind = {}, [Disclosure.of(factory)], "offer"
+        if not (transfer := arguments.get("transfer")):
+            return Factory(factory.created_event.contract_id, Context({}, disclosures))
+        receiver = (
+            transfer["receiver"]["owner"] if choice is v2.START_TRANSFER else transfer["receiver"]
+        )
         if transfer["receiver"] == transfer["sender"]:
             kind = "self"
-        elif found := await self._find(
-            PREAPPROVAL, self.instrument.admin, receiver=transfer["receiver"]
-        ):
+        elif found := await self._find(PREAPPROVAL, self.instrument.admin, receiver=receiver):
             values[PREAPPROVAL_KEY] = "AV_ContractId", found.created_event.contract_id
             disclosures.append(Disclosure.of(found))
             kind = "direct"
         return Factory(factory.created_event.contract_id, Context(values, disclosures), kind)
 
     async def context(self, choice: Choice, contract_id: str) -> Context:
-        """An instruction holds its own funds, so its choices need nothing."""
+        """Instructions and allocations hold their own funds, so their choices need nothing."""
         return Context()
 
     async def _find_factory(self) -> api.ActiveContract:

@@ -1,9 +1,7 @@
 """A token's registry: the source of its factories, choice contexts and disclosed contracts."""
 
-import asyncio
 import base64
 from collections.abc import Mapping, Sequence
-from contextlib import aclosing
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol, Self
 from urllib.parse import quote
@@ -14,21 +12,42 @@ import httpx
 from validator.ledger import standard
 from validator.ledger.daml_json import from_json, to_json
 from validator.ledger.errors import LedgerError
+from validator.ledger.http import read_answer
+from validator.ledger.standard import v1, v2
 from validator.ledger.values import Choice, Message
 from validator.mandates import Instrument
-from validator.mandates.documents import decode_text, parse_json
+from validator.mandates.documents import decode_text, parse_json, parse_object
 
 if TYPE_CHECKING:
     from validator.ledger.protos import api
 
 MAX_ANSWER_BYTES = 1024 * 1024
 
-FACTORY_ROUTES = {standard.START: "/registry/transfer-instruction/v1/transfer-factory"}
-_TRANSFER_CONTEXTS = "/registry/transfer-instruction/v1/{id}/choice-contexts"
+INFO_ROUTE = "/registry/metadata/v1/info"
+FACTORY_ROUTES = {
+    v1.START_TRANSFER: "/registry/transfer-instruction/v1/transfer-factory",
+    v2.START_TRANSFER: "/registry/transfer-instruction/v2/transfer-factory",
+    v1.ALLOCATE: "/registry/allocation-instruction/v1/allocation-factory",
+    v2.ALLOCATE: "/registry/allocation-instruction/v2/allocation-factory",
+    v2.SETTLE_BATCH: "/registry/allocation/v2/settlement-factory",
+}
 CONTEXT_ROUTES = {
-    standard.ACCEPT: f"{_TRANSFER_CONTEXTS}/accept",
-    standard.REJECT: f"{_TRANSFER_CONTEXTS}/reject",
-    standard.WITHDRAW: f"{_TRANSFER_CONTEXTS}/withdraw",
+    choice: f"/registry/{api_name}/{{id}}/choice-contexts/{verb}"
+    for choice, api_name, verb in (
+        (v1.ACCEPT_TRANSFER, "transfer-instruction/v1", "accept"),
+        (v1.REJECT_TRANSFER, "transfer-instruction/v1", "reject"),
+        (v1.WITHDRAW_TRANSFER, "transfer-instruction/v1", "withdraw"),
+        (v2.ACCEPT_TRANSFER, "transfer-instruction/v2", "accept"),
+        (v2.REJECT_TRANSFER, "transfer-instruction/v2", "reject"),
+        (v2.WITHDRAW_TRANSFER, "transfer-instruction/v2", "withdraw"),
+        (v2.ACCEPT_INSTRUCTION, "allocation-instruction/v2", "accept"),
+        (v2.WITHDRAW_INSTRUCTION, "allocation-instruction/v2", "withdraw"),
+        (v1.EXECUTE_ALLOCATION, "allocations/v1", "execute-transfer"),
+        (v1.CANCEL_ALLOCATION, "allocations/v1", "cancel"),
+        (v1.WITHDRAW_ALLOCATION, "allocations/v1", "withdraw"),
+        (v2.CANCEL_ALLOCATION, "allocations/v2", "cancel"),
+        (v2.WITHDRAW_ALLOCATION, "allocations/v2", "withdraw"),
+    )
 }
 
 
@@ -144,6 +163,18 @@ class HttpRegistry:
         route = CONTEXT_ROUTES[choice].format(id=quote(contract_id, safe=""))
         return (await self._post(route, {}, None))[1]
 
+    async def close(self) -> None:
+        await self._http.aclose()
+
+    async def admin(self) -> str:
+        """The party that the registry says it serves."""
+        status, body = await read_answer(
+            self._http, self._http.build_request("GET", INFO_ROUTE), MAX_ANSWER_BYTES
+        )
+        if status != 200:
+            raise ValueError(f"it answered {status}")
+        return str(parse_object(parse_json(decode_text(body), max_depth=32)).get("adminId"))
+
     async def _post(
         self, route: str, request: dict[str, Any], member: str | None
     ) -> tuple[dict[str, Any], Context]:
@@ -158,20 +189,3 @@ class HttpRegistry:
         except (httpx.HTTPError, TimeoutError, ValueError, LookupError, TypeError) as error:
             cause = f"the registry API at {self._http.base_url.host}: {str(error) or 'no answer'}"
             raise LedgerError(grpc.StatusCode.UNAVAILABLE, cause) from None
-
-
-async def read_answer(
-    http: httpx.AsyncClient, request: httpx.Request, limit: int
-) -> tuple[int, bytes]:
-    """Status and body, within the client's timeout in all. Over `limit`, a `ValueError`."""
-    request.headers["Accept-Encoding"] = "identity"
-    async with (
-        asyncio.timeout(http.timeout.read),
-        aclosing(await http.send(request, stream=True)) as answer,
-    ):
-        body = bytearray()
-        async for chunk in answer.aiter_raw():
-            body += chunk
-            if len(body) > limit:
-                raise ValueError(f"its answer has more than {limit} bytes")
-        return answer.status_code, bytes(body)

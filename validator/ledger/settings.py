@@ -1,11 +1,14 @@
 """How to reach a participant."""
 
+import os
 import re
-from typing import Annotated
+import ssl
+from pathlib import Path
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, SecretStr, model_validator
 
-from resolvers.settings import Section
+from resolvers.settings import CertificateFile, ConfigPath, Section, is_loopback, parse_service_url
 from validator.mandates import Malformed
 
 _ADDRESS = re.compile(r"(?:[A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\]):([0-9]{1,5})")
@@ -21,9 +24,81 @@ def parse_address(text: str) -> str:
 Address = Annotated[str, AfterValidator(parse_address)]
 
 
+def _readable(path: Path) -> Path:
+    if not path.is_file() or not os.access(path, os.R_OK):
+        raise ValueError(f"cannot read {path}")
+    return path
+
+
+ReadableFile = Annotated[ConfigPath, AfterValidator(_readable)]
+ServiceUrl = Annotated[str, AfterValidator(parse_service_url)]
+
+
+class TlsSettings(Section):
+    ca_file: CertificateFile | None = None
+    """Trusted in place of the public roots."""
+    cert_file: CertificateFile | None = None
+    key_file: ReadableFile | None = None
+    """Ours, for mutual TLS."""
+    server_name: str | None = None
+    """The name in the server's certificate, if that is not the address's."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_true(cls, value: object) -> object:
+        return {} if value in (True, "true") else value
+
+    @model_validator(mode="after")
+    def _key_fits(self) -> Self:
+        check_key_pair(self.cert_file, self.key_file)
+        return self
+
+
+def check_key_pair(cert_file: Path | None, key_file: Path | None) -> None:
+    if bool(cert_file) != bool(key_file):
+        raise ValueError("cert_file and key_file go together")
+    try:
+        if cert_file:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_cert_chain(cert_file, key_file, "")
+    except ssl.SSLError:
+        raise ValueError("key_file is not the unencrypted key of cert_file") from None
+
+
+class OAuthSettings(Section):
+    """OAuth 2.0's client-credentials grant."""
+
+    token_url: ServiceUrl
+    client_id: str
+    client_secret: SecretStr
+    client_auth: Literal["post", "basic"] = "post"
+    audience: str | None = None
+    scope: str | None = None
+    ca_file: CertificateFile | None = None
+
+
 class LedgerSettings(Section):
     address: Address = "127.0.0.1:6865"
+    tls: TlsSettings | None = None
+    token: SecretStr | None = None
+    token_file: ReadableFile | None = None
+    oauth: OAuthSettings | None = None
+    allow_plaintext_token: bool = False
+    user_id: str | None = Field(None, pattern=r"^[A-Za-z0-9@^$.!`\-#+'~_|:()]{1,128}$")
+    """Default: the token's, or `canton-mandate` if there is no token."""
     admin_address: Address | None = None
     """The participant's Admin API. With it, asking for the time costs no transaction."""
-    user_id: str = Field("canton-mandate", pattern=r"^[A-Za-z0-9@^$.!`\-#+'~_|:()]{1,128}$")
+    admin_tls: TlsSettings | None = None
     timeout_seconds: float = Field(60, gt=0, le=600)
+
+    @property
+    def is_authenticated(self) -> bool:
+        return bool(self.token or self.token_file or self.oauth)
+
+    @model_validator(mode="after")
+    def _token_is_safe(self) -> Self:
+        if sum(map(bool, (self.token, self.token_file, self.oauth))) > 1:
+            raise ValueError("give one of token, token_file and oauth")
+        exposed = not self.tls and not is_loopback(self.address.rpartition(":")[0])
+        if self.is_authenticated and exposed and not self.allow_plaintext_token:
+            raise ValueError("the token would cross the network unprotected: set tls")
+        return self

@@ -145,17 +145,19 @@ class TextMap:
 
 @dataclass(frozen=True)
 class Map:
+    """In Python, a list of pairs, since a key may be a record."""
+
     key: Type
     item: Type
 
-    def read(self, value: api.Value) -> dict[Any, Any]:
+    def read(self, value: api.Value) -> list[tuple[Any, Any]]:
         entries = _content(value, "gen_map").entries
-        return {self.key.read(entry.key): self.item.read(entry.value) for entry in entries}
+        return [(self.key.read(entry.key), self.item.read(entry.value)) for entry in entries]
 
     def write(self, value: Any, verbose: bool | None = None) -> Message:
         entries = [
             {"key": self.key.write(key, verbose), "value": self.item.write(item, verbose)}
-            for key, item in value.items()
+            for key, item in value
         ]
         return {"gen_map": {"entries": entries}}
 
@@ -194,9 +196,16 @@ class Record:
 
 
 class Variant:
-    def __init__(self, name: Name, /, **cases: Type) -> None:
+    """A case is a type, or the fields of a record that is declared with its constructor."""
+
+    def __init__(self, name: Name, /, **cases: Type | dict[str, Type]) -> None:
         self.name = name
-        self.cases: Mapping[str, Type] = cases
+        self.cases: Mapping[str, Type] = {
+            constructor: Record(name.sibling(f"{name.entity}.{constructor}"), **case)
+            if isinstance(case, dict)
+            else case
+            for constructor, case in cases.items()
+        }
 
     def read(self, value: api.Value) -> tuple[str, Any]:
         content = _content(value, "variant")
@@ -213,6 +222,17 @@ class Variant:
                 "value": self.cases[constructor].write(content, verbose),
             }
         }
+
+
+@dataclass(frozen=True)
+class Enum:
+    name: Name
+
+    def read(self, value: api.Value) -> str:
+        return str(_content(value, "enum").constructor)
+
+    def write(self, value: Any, verbose: bool | None = None) -> Message:
+        return {"enum": {"enum_id": self.name.by_id if verbose else None, "constructor": value}}
 
 
 @dataclass(frozen=True)
@@ -256,6 +276,6 @@ _ARCHIVE_ARGUMENT = Record(
 )
 
 
-def archive(template: Record) -> Choice:
-    """The choice that every template has."""
-    return Choice(template.name, _ARCHIVE_ARGUMENT, UNIT)
+def archive(owner: Name) -> Choice:
+    """The choice that every template and interface has."""
+    return Choice(owner, _ARCHIVE_ARGUMENT, UNIT)

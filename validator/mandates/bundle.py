@@ -18,6 +18,7 @@ B = TypeVar("B", bound=Body)
 
 MAX_BUNDLE_BYTES = 64 * 1024
 MAX_BUNDLE_DEPTH = 32
+MAX_BUNDLE_VALUES = 2000
 
 _MEMBERS = {"version", "signatures", Delegation.NAME, Intent.NAME, Cart.NAME}
 
@@ -60,15 +61,17 @@ class Bundle:
 
     _members: Mapping[str, Any]
 
-    @classmethod
-    def parse(cls, data: bytes) -> Self:
+    @staticmethod
+    @lru_cache(maxsize=128)  # One verdict reads its bundle several times.
+    def parse(data: bytes) -> "Bundle":
         if len(data) > MAX_BUNDLE_BYTES:
             raise Malformed(f"a bundle has at most {MAX_BUNDLE_BYTES} bytes")
-        members = parse_object(parse_json(decode_text(data), max_depth=MAX_BUNDLE_DEPTH))
+        limits = {"max_depth": MAX_BUNDLE_DEPTH, "max_values": MAX_BUNDLE_VALUES}
+        members = parse_object(parse_json(decode_text(data), **limits))
         parse_version(members.get("version"))
         if unknown := members.keys() - _MEMBERS:
             raise Malformed(f"unknown member {quote(min(unknown))}")
-        return cls(members)
+        return Bundle(members)
 
     def has(self, kind: type[Body]) -> bool:
         return self._members.get(kind.NAME) is not None

@@ -40,6 +40,12 @@ def canonical_did(did: str) -> str:
     return did
 
 
+def spellings(did: str) -> list[str]:
+    """A canonical DID, and the did:pdis that stands for it."""
+    aliases = _PDIS_ALIASES.items()
+    return [did, *(alias + did.removeprefix(own) for alias, own in aliases if did.startswith(own))]
+
+
 def parse_subject(value: object) -> str:
     """What can be revoked, as it is stored: a canonical DID, or a root in lower-case hex."""
     if parse_text(value).startswith("did:"):

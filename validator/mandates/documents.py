@@ -10,7 +10,7 @@ from typing import Any
 from validator.mandates.forms import Malformed, quote
 
 _MAX_INTEGER_DIGITS = 40
-_NOT_BRACKETS = re.compile(r'"(?:[^"\\]|\\.)*+"?|[^"\[\]{}]+', re.DOTALL)
+_NOT_STRUCTURE = re.compile(r'"(?:[^"\\]|\\.)*+"?|[^"\[\]{},]+', re.DOTALL)
 
 
 class _ObjectWithRepeat(dict[str, Any]):
@@ -37,10 +37,14 @@ def decode_text(data: bytes) -> str:
         raise Malformed(f"line {line} is not valid {error.encoding}; save it as UTF-8") from None
 
 
-def parse_json(text: str, *, max_depth: int) -> Any:
+def parse_json(text: str, *, max_depth: int, max_values: int | None = None) -> Any:
     """Parse JSON, leaving floats and repeated keys to be refused by whoever reads them."""
-    if text.count("[") + text.count("{") > max_depth:
-        depths = accumulate(1 if mark in "[{" else -1 for mark in _NOT_BRACKETS.sub("", text))
+    may_be_deep = text.count("[") + text.count("{") > max_depth
+    if may_be_deep or (max_values and text.count(",") >= max_values):
+        marks = _NOT_STRUCTURE.sub("", text)
+        depths = accumulate(1 if mark in "[{" else -1 for mark in marks.replace(",", ""))
+        if max_values and marks.count(",") >= max_values:
+            raise Malformed(f"JSON has more than {max_values} values")
         if any(depth > max_depth for depth in depths):
             raise Malformed(f"JSON is nested more than {max_depth} deep")
     try:

@@ -20,6 +20,8 @@ class Transfer:
     execute_before: int
     meta: Mapping[str, str]
     signed_by_sender: bool = True
+    leaves_account: bool = False
+    """Set if funds leave the sender's account although the receiver is the sender."""
     operation: Literal["transfer", "allocation"] = "transfer"
     unsupported: str | None = None
     """Why its amount or payee is not fixed, if so."""

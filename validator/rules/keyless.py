@@ -51,7 +51,7 @@ def _goes_home(hearing: Hearing) -> bool:
     """Holdings can always be merged, and a revoked agent's funds can return to its controller."""
     transfer, enrolment = hearing.transfer, hearing.sender_enrolment
     if transfer.receiver == transfer.sender:
-        return True
+        return not transfer.leaves_account
     if not enrolment or not (home := hearing.enrolment(enrolment.controller)):
         return False
     authorities = hearing.authorities(enrolment.did, home.did)

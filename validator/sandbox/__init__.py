@@ -1,7 +1,8 @@
 """A simulated ledger, and the demo. Nothing in production imports this.
 
 The simulator is a real gRPC server for the part of Ledger API v2 that the validator uses, with the
-reference token's behaviour. It runs no Daml, and keeps everything in memory.
+behaviour of the reference token and of a provider-style one. It runs no Daml, and keeps everything
+in memory.
 """
 
 from validator.sandbox.server import Simulator

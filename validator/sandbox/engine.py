@@ -13,6 +13,7 @@ from validator.sandbox.errors import Failure, daml_failure
 
 Payload = dict[str, Any]
 Parties = Callable[[Payload], Iterable[str]]
+Body = Callable[["Scope", "Contract", Payload], Any]
 
 
 @dataclass(frozen=True)
@@ -20,27 +21,28 @@ class Handler:
     choice: Choice
     controllers: Callable[[Payload, Payload], Iterable[str]]
     """From the contract's payload and the choice's argument."""
-    body: Callable[[Scope, Contract, Payload], Any]
+    body: Body
     consuming: bool = True
+    observed: bool = False
+    """Whether the contract's observers see it even if it is not consuming."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Template:
     record: Record
     signatories: Parties
     observers: Parties = lambda _: ()
-    prepare: Callable[[Payload], Payload] = lambda payload: payload
-    """Checks a new contract's payload, and writes its decimals as the ledger does."""
-    views: Mapping[Name, tuple[Record, Callable[[Payload], Payload]]] = field(default_factory=dict)
+    views: Mapping[Name, Callable[[Payload], Payload]] = field(default_factory=dict)
+    """By interface. A payload or a view may hold more than its record shows."""
     handlers: tuple[Handler, ...] = ()
 
     def handler(self, owner: Name, choice: str) -> Handler:
-        archiving = Handler(archive(self.record), lambda this, _: self.signatories(this), _nothing)
+        if owner != self.record.name and owner not in self.views:
+            raise Failure("WRONGLY_TYPED_CONTRACT", f"the contract is no {owner.entity}")
+        archiving = Handler(archive(owner), lambda this, _: self.signatories(this), _nothing)
         for handler in (*self.handlers, archiving):
             if (handler.choice.owner, handler.choice.name) == (owner, choice):
                 return handler
-        if owner != self.record.name and owner not in self.views:
-            raise Failure("WRONGLY_TYPED_CONTRACT", f"the contract is no {owner.entity}")
         raise Failure("COMMAND_PREPROCESSING_FAILED", f"unknown choice {choice}")
 
 
@@ -118,7 +120,6 @@ class Scope:
     witnesses: frozenset[str] = frozenset()
 
     def create(self, template: Template, /, **payload: Any) -> str:
-        payload = template.prepare(payload)
         signatories = frozenset(template.signatories(payload))
         self._authorize(signatories)
         contract = Contract(
@@ -150,7 +151,8 @@ class Scope:
         handler = contract.template.handler(owner, choice)
         actors = frozenset(handler.controllers(contract.payload, argument))
         self._authorize(actors)
-        informees = contract.stakeholders if handler.consuming else contract.signatories
+        is_observed = handler.consuming or handler.observed
+        informees = contract.stakeholders if is_observed else contract.signatories
         witnesses = self.witnesses | informees | actors
         node = Node(self.draft.next_node(), contract, witnesses, handler, actors, argument)
         self.draft.nodes.append(node)
@@ -161,8 +163,9 @@ class Scope:
         node.last_descendant = self.draft.node_count - 1
         return node.result
 
-    def archive(self, id: str) -> None:
-        self.exercise(id, self.draft.contract(id).template.record.name, "Archive", {})
+    def archive(self, id: str, interface: Name | None = None) -> None:
+        owner = interface or self.draft.contract(id).template.record.name
+        self.exercise(id, owner, "Archive", {})
 
     def require_before(self, name: str, deadline: int) -> None:
         """Daml's `assertWithinDeadline`."""

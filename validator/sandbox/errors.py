@@ -20,6 +20,7 @@ _CODES = {
 _CATEGORIES = {
     "SERVICE_NOT_RUNNING": 1,
     "SUBMISSION_ALREADY_IN_FLIGHT": 2,
+    "ACCESS_TOKEN_EXPIRED": 2,
     "REQUEST_TIME_OUT": 3,
     "COMMAND_PREPROCESSING_FAILED": 8,
     "DAML_AUTHORIZATION_ERROR": 8,
@@ -61,6 +62,16 @@ class Failure(Exception):
         for detail in details:
             status.details.add().Pack(detail)
         await context.abort(code, message, ((STATUS_DETAILS, status.SerializeToString()),))
+
+
+class Denied(Exception):
+    """Canton tells a caller that it refuses nothing but the code."""
+
+    def __init__(self, code: grpc.StatusCode) -> None:
+        self.code = code
+
+    async def abort(self, context: grpc.aio.ServicerContext[Any, Any]) -> None:
+        await context.abort(self.code, "An error occurred. Please contact the operator.")
 
 
 def daml_failure(error_id: str, text: str) -> Failure:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from validator.ledger.clock import PING
 from validator.ledger.values import Name
-from validator.sandbox import token
+from validator.sandbox import tokens
 from validator.sandbox.engine import Template
 from validator.sandbox.errors import Failure
 
@@ -19,8 +19,9 @@ _PING = Template(
     observers=lambda this: [this["responder"]],
 )
 
-TEMPLATES = {template.record.name: template for template in (*token.TEMPLATES, _PING)}
+TEMPLATES = {template.record.name: template for template in (*tokens.TEMPLATES, _PING)}
 _NAMES = {*TEMPLATES, *(name for template in TEMPLATES.values() for name in template.views)}
+PACKAGE_IDS = frozenset(name.package_id for name in _NAMES)
 
 
 def name_of(identifier: api.Identifier) -> Name:

@@ -26,7 +26,7 @@ _OFFSET_STEP = 3
 
 @dataclass(slots=True, kw_only=True)
 class Entry:
-    """A transaction, or with no nodes, a checkpoint."""
+    """A transaction, an assignment, or with neither, a checkpoint."""
 
     offset: int
     record_time: int
@@ -35,6 +35,7 @@ class Entry:
     command_id: str = ""
     submitters: frozenset[str] = frozenset()
     nodes: list[Node] = field(default_factory=list)
+    assigned: Contract | None = None
 
 
 class Participant:
@@ -71,9 +72,10 @@ class Participant:
         self.end += _OFFSET_STEP
         return party
 
-    def checkpoint(self) -> None:
+    def announce(self, assigned: Contract | None = None) -> None:
         self.end += _OFFSET_STEP
-        self.log.append(Entry(offset=self.end, record_time=self.now()))
+        id = "1220" + secrets.token_hex(32)
+        self.log.append(Entry(offset=self.end, record_time=self.now(), id=id, assigned=assigned))
         self.notify()
 
     def check_offset(self, offset: int) -> None:

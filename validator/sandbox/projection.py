@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from validator.ledger import protos
+from validator.ledger.standard import v1, v2
 from validator.ledger.values import Message, Name
 from validator.mandates.times import SECOND
 from validator.sandbox.engine import Contract, Handler, Node, Template
@@ -15,6 +16,8 @@ from validator.sandbox.participant import Entry
 
 if TYPE_CHECKING:
     from validator.ledger.protos import api
+
+_VIEWS = v1.VIEWS | v2.VIEWS
 
 
 def timestamp(instant: int) -> Message:
@@ -81,6 +84,15 @@ class Projection:
             "record_time": timestamp(entry.record_time),
         }
 
+    def reassignment(self, entry: Entry, contract: Contract) -> Message:
+        active = self.active(contract)
+        return {
+            "update_id": entry.id,
+            "offset": entry.offset,
+            "events": [{"assigned": {"created_event": active["created_event"]}}] if active else [],
+            "record_time": timestamp(entry.record_time),
+        }
+
     def _readers(self, contract: Contract, witnesses: frozenset[str]) -> list[str]:
         filters = self._filters.items()
         return [
@@ -126,9 +138,9 @@ class Projection:
             {
                 "interface_id": name.by_id,
                 "view_status": {},
-                "view_value": record.write_fields(view(contract.payload), self._verbose),
+                "view_value": _VIEWS[name].write_fields(view(contract.payload), self._verbose),
             }
-            for name, (record, view) in template.views.items()
+            for name, view in template.views.items()
             if any(name in each.views for each in filters)
         ]
         return _about(contract, readers) | {

@@ -1,5 +1,7 @@
 """The simulator as its users see it: a server on loopback, and the faults that it can show."""
 
+import asyncio
+import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from datetime import datetime, timedelta
 from typing import Any, Self
@@ -10,7 +12,8 @@ from google.protobuf.descriptor import MethodDescriptor
 
 from validator.ledger import protos
 from validator.mandates import Timestamp
-from validator.sandbox.errors import Failure
+from validator.sandbox.access import Access, Verify
+from validator.sandbox.errors import Denied, Failure
 from validator.sandbox.participant import Participant
 from validator.sandbox.services import Faults, Services
 
@@ -26,7 +29,16 @@ _OPTIONS = (
 class Simulator:
     """An async context manager. It serves the Ledger API and the Admin API's time on one port."""
 
-    def __init__(self, port: int = 0, *, finality: float = 0) -> None:
+    def __init__(
+        self,
+        port: int = 0,
+        *,
+        finality: float = 0,
+        tls: grpc.ServerCredentials | None = None,
+        verify: Verify | None = None,
+    ) -> None:
+        """With `verify`, calls need a token, and its user the rights, as on Canton."""
+        self._tls, self._access = tls, Access(verify)
         self._port = port
         self._participant = Participant()
         self._faults = Faults(finality)
@@ -37,10 +49,15 @@ class Simulator:
 
     async def __aenter__(self) -> Self:
         """Starts serving. Entering again after leaving serves the same ledger on the same port."""
-        handlers = list(rpc_handlers(Services(self._participant, self._faults)))
+        handlers = list(
+            rpc_handlers(Services(self._participant, self._faults, self._access), self._access)
+        )
         self._server = grpc.aio.server(handlers=handlers, options=_OPTIONS)
         try:
-            self._port = self._server.add_insecure_port(self.address)
+            if self._tls:
+                self._port = self._server.add_secure_port(self.address, self._tls)
+            else:
+                self._port = self._server.add_insecure_port(self.address)
         except RuntimeError:
             raise OSError(f"cannot listen on {self.address}: is it in use?") from None
         await self._server.start()
@@ -56,7 +73,7 @@ class Simulator:
         """Move the clock forward. Unless announced with a checkpoint, no stream learns of it."""
         self._participant.clock_lead += by // timedelta(microseconds=1)
         if announce:
-            self._participant.checkpoint()
+            self._participant.announce()
 
     def delay_finality(self, seconds: float) -> None:
         """How long a command takes from now on, between interpretation and commit."""
@@ -70,39 +87,54 @@ class Simulator:
         self._faults.stream_drops += 1
         self._participant.notify()
 
+    def reassign(self, contract_id: str) -> None:
+        """Show a contract as arriving from another synchronizer."""
+        self._participant.announce(self._participant.contracts[contract_id])
+
     def prune(self) -> None:
         """Make all history so far unreadable."""
         self._participant.pruned_up_to = self._participant.end
 
 
-def rpc_handlers(services: object) -> Iterator[grpc.GenericRpcHandler]:
+def rpc_handlers(
+    services: object, access: Access | None = None
+) -> Iterator[grpc.GenericRpcHandler]:
     """Serve each method that `services` has under its gRPC name."""
     for service in protos.services():
         methods = {
-            method.name: _handler(method, getattr(services, method.name))
+            method.name: _handler(method, getattr(services, method.name), access or Access(None))
             for method in service.methods
             if hasattr(services, method.name)
         }
         yield grpc.method_handlers_generic_handler(service.full_name, methods)
 
 
-def _handler(method: MethodDescriptor, serve: Callable[[Any], Any]) -> Any:
+def _handler(method: MethodDescriptor, serve: Callable[[Any], Any], access: Access) -> Any:
     request_type = message_factory.GetMessageClass(method.input_type)
     response_type = message_factory.GetMessageClass(method.output_type)
 
     async def once(request: object, context: grpc.aio.ServicerContext[Any, Any]) -> Any:
         try:
+            access.check(method.name, request, context.invocation_metadata())
             return await serve(request)
-        except Failure as failure:
+        except (Failure, Denied) as failure:
             await failure.abort(context)
 
     async def stream(
         request: object, context: grpc.aio.ServicerContext[Any, Any]
     ) -> AsyncIterator[Any]:
         try:
-            async for response in serve(request):
+            expires = access.check(method.name, request, context.invocation_metadata())
+            responses = serve(request)
+            while True:
+                async with asyncio.timeout(expires and expires - time.time()):
+                    response = await anext(responses, None)
+                if response is None:
+                    return
                 yield response
-        except Failure as failure:
+        except TimeoutError:
+            await Failure("ACCESS_TOKEN_EXPIRED", "The claims have expired").abort(context)
+        except (Failure, Denied) as failure:
             await failure.abort(context)
 
     def serialize(fields: dict[str, Any]) -> bytes:

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from validator.ledger.values import Message
+from validator.sandbox.access import Access
 from validator.sandbox.errors import Failure
+from validator.sandbox.packages import PACKAGE_IDS
 from validator.sandbox.participant import Entry, Participant
 from validator.sandbox.projection import Projection, timestamp
 
@@ -24,7 +26,8 @@ class Faults:
 
 
 class Services:
-    def __init__(self, participant: Participant, faults: Faults) -> None:
+    def __init__(self, participant: Participant, faults: Faults, access: Access) -> None:
+        self._access = access
         self._participant = participant
         self._faults = faults
 
@@ -40,6 +43,20 @@ class Services:
     async def GetParties(self, request: admin.GetPartiesRequest) -> Message:
         known = self._participant.parties.intersection(request.parties)
         return {"party_details": [_details(party) for party in known]}
+
+    async def ListPackages(self, _: Any) -> Message:
+        return {"package_ids": sorted(PACKAGE_IDS)}
+
+    async def CreateUser(self, request: admin.CreateUserRequest) -> Message:
+        self._access.grant(request.user.id, list(request.rights), new=True)
+        return {"user": request.user}
+
+    async def GrantUserRights(self, request: admin.GrantUserRightsRequest) -> Message:
+        self._access.grant(request.user_id, list(request.rights), new=False)
+        return {"newly_granted_rights": request.rights}
+
+    async def ListUserRights(self, request: admin.ListUserRightsRequest) -> Message:
+        return {"rights": self._access.rights.get(request.user_id, [])}
 
     async def GetConnectedSynchronizers(self, request: Any) -> Message:
         connected = {
@@ -101,7 +118,11 @@ class Services:
                 await participant.changed.wait()
                 continue
             after = entry.offset
-            if not entry.nodes:
+            if entry.assigned:
+                wanted = request.update_format.HasField("include_reassignments")
+                if wanted and (moved := projection.reassignment(entry, entry.assigned))["events"]:
+                    yield {"reassignment": moved}
+            elif not entry.nodes:
                 yield {"offset_checkpoint": self._checkpoint(entry)}
             elif (transaction := projection.transaction(entry, shown.transaction_shape))["events"]:
                 yield {"transaction": transaction}

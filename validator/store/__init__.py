@@ -5,11 +5,12 @@ logic is written once, in SQL that SQLite and PostgreSQL share.
 """
 
 from validator.store.database import StoreError, StoreUnavailable
-from validator.store.instructions import Instruction, Outcome
+from validator.store.instructions import Duty, Instruction, Outcome
 from validator.store.store import Store, Transaction
 from validator.store.verdicts import StoredVerdict
 
 __all__ = [
+    "Duty",
     "Instruction",
     "Outcome",
     "Store",

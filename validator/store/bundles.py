@@ -4,9 +4,7 @@ from collections.abc import Sequence
 
 from validator.mandates import Cart, Delegation, Intent
 from validator.mandates.dids import canonical_did
-from validator.store.database import Table
-
-_FOR_EVER = 2**63 - 1
+from validator.store.database import FOR_EVER, Table
 
 
 class Bundles(Table):
@@ -21,18 +19,15 @@ class Bundles(Table):
     ) -> None:
         """`bodies` are the verified ones in `content`, in the order delegation, intent, cart."""
         first, last = bodies[0], bodies[-1]
-        if isinstance(first, Cart):
-            raise ValueError("a cart alone names no principal")
         self._db.execute(
-            "INSERT INTO bundles VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
+            "INSERT INTO bundles VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
             " ON CONFLICT (uri, owner) DO UPDATE SET received_at = excluded.received_at",
             uri,
             canonical_did(owner),
-            first.principal_did,
             last.root.hex(),
             first.root.hex() if isinstance(first, Delegation) else None,
             last.nonce.hex() if isinstance(last, Cart) else None,
-            last.end.instant if last.end else _FOR_EVER,
+            last.end.instant if last.end else FOR_EVER,
             now,
             content,
         )
@@ -43,10 +38,6 @@ class Bundles(Table):
     def with_delegation(self, root: bytes) -> bytes | None:
         """The newest, since a delegation may have been signed again with a new key."""
         return self._content("delegation_root = ? ORDER BY received_at DESC", root.hex())
-
-    def of_principal(self, did: str) -> list[bytes]:
-        rows = self._db.all("SELECT content FROM bundles WHERE principal = ?", did)
-        return [bytes(content) for (content,) in rows]
 
     def count(self, owner: str) -> int:
         sql = "SELECT COUNT(*) FROM bundles WHERE owner = ?"

@@ -10,6 +10,8 @@ from typing import Any
 
 SQLITE = "sqlite:///"
 MEMORY = ":memory:"
+FOR_EVER = 2**63 - 1
+"""Later than any instant."""
 
 _LOCK_WAIT_SECONDS = 10
 

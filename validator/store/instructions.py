@@ -1,7 +1,7 @@
 """Each instruction that the ledger has shown, followed from contract to contract."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import StrEnum
 from typing import Any
 
@@ -17,14 +17,30 @@ class Outcome(StrEnum):
     """It ended, and we cannot tell how. It counts as settled."""
 
 
+class Duty(StrEnum):
+    """What the ledger waits for us to do."""
+
+    JUDGE = "judge"
+    APPROVE = "approve"
+    """As the receiver's provider alone, with no verdict."""
+    SECOND_WITHDRAWAL = "second withdrawal"
+    SECOND_REJECTION = "second rejection"
+    """As a provider, once the account's owner has begun it."""
+
+
 @dataclass(slots=True, kw_only=True)
 class Instruction:
+    """A transfer, or an allocation from its instruction to its settlement."""
+
     id: str
     """Its first contract id."""
     contract_id: str
     """Its current or last one."""
-    awaiting: bool
-    """Whether the ledger waits for our verdict."""
+    interface: str
+    """That contract's: `TransferInstruction`, `AllocationInstruction` or `Allocation`."""
+    duty: Duty | None = None
+    refusal: str | None = None
+    """The verb of the choice by which we could end it, if the token offers us one."""
     certified: bool = False
     """Whether a certification has reached the ledger."""
     certification: str | None = None
@@ -39,56 +55,46 @@ class Instruction:
     transfer: Transfer
 
     @property
-    def is_ours_to_judge(self) -> bool:
-        return self.outcome is None and (self.awaiting or self.certified)
+    def needs_us(self) -> bool:
+        """Whether we may have something to store or send for it."""
+        if self.outcome or (self.duty is Duty.JUDGE and self.rejection and not self.refusal):
+            return False
+        return bool(self.duty or (self.certified and self.refusal))
 
 
 _PAGE = 1000
-_STATE = (
-    "contract_id",
-    "awaiting",
-    "certified",
-    "certification",
-    "rejection",
-    "outcome",
-    "ended_at",
-    "ended_by",
+_OWN = [field.name for field in fields(Instruction) if field.name != "transfer"]
+_TERMS = [field.name for field in fields(Transfer) if field.name not in ("instrument", "meta")]
+_COLUMNS = [*_OWN, *_TERMS, "admin", "instrument", "meta"]
+_UPSERT = (
+    f"INSERT INTO instructions ({', '.join(_COLUMNS)}) VALUES ({placeholders(len(_COLUMNS))})"
+    f" ON CONFLICT (id) DO UPDATE SET {', '.join(f'{c} = excluded.{c}' for c in _COLUMNS[1:])}"
 )
 
 
 class Instructions(Table):
-    def add(self, instruction: Instruction) -> None:
-        transfer = instruction.transfer
-        row = (
-            instruction.id,
-            *_state(instruction),
-            instruction.created_at,
-            instruction.created_by,
-            transfer.sender,
-            transfer.receiver,
-            transfer.amount,
-            transfer.instrument.admin,
-            transfer.instrument.id,
-            transfer.execute_before,
-            json.dumps(transfer.meta),
-            int(transfer.signed_by_sender),
-            transfer.operation,
-            transfer.unsupported,
-        )
-        self._db.execute(f"INSERT INTO instructions VALUES ({placeholders(len(row))})", *row)
-
     def save(self, instruction: Instruction) -> None:
-        """Write what can change: its terms cannot."""
-        columns = ", ".join(f"{column} = ?" for column in _STATE)
-        self._db.execute(
-            f"UPDATE instructions SET {columns} WHERE id = ?", *_state(instruction), instruction.id
-        )
+        transfer = instruction.transfer
+        values = [getattr(instruction, name) for name in _OWN]
+        values += [getattr(transfer, name) for name in _TERMS]
+        values += [transfer.instrument.admin, transfer.instrument.id, json.dumps(transfer.meta)]
+        self._db.execute(_UPSERT, *(int(v) if isinstance(v, bool) else v for v in values))
+
+    def link(self, contract_id: str, id: str) -> None:
+        """Note that a contract is, or was, one of this instruction's."""
+        sql = "INSERT INTO contracts VALUES (?, ?) ON CONFLICT DO NOTHING"
+        self._db.execute(sql, contract_id, id)
+
+    def merge(self, other: str, *, into: str) -> None:
+        self._db.execute("UPDATE contracts SET instruction = ? WHERE instruction = ?", into, other)
+        self._db.execute("DELETE FROM instructions WHERE id = ?", other)
 
     def get(self, id: str) -> Instruction | None:
         return next(iter(self._select("id = ?", id)), None)
 
-    def at_contract(self, contract_id: str) -> Instruction | None:
-        return next(iter(self._select("contract_id = ?", contract_id)), None)
+    def of_contract(self, contract_id: str) -> Instruction | None:
+        where = "id = (SELECT instruction FROM contracts WHERE contracts.id = ?)"
+        return next(iter(self._select(where, contract_id)), None)
 
     def open(
         self, *, after: Instruction | None = None, expiring: tuple[int, int] | None = None
@@ -119,40 +125,21 @@ class Instructions(Table):
         return None if row[0] is None else int(row[0])
 
     def _select(self, where: str, *parameters: object) -> list[Instruction]:
-        rows = self._db.all(f"SELECT * FROM instructions WHERE {where}", *parameters)
-        return [_instruction(row) for row in rows]
+        sql = f"SELECT {', '.join(_COLUMNS)} FROM instructions WHERE {where}"
+        return [
+            _instruction(dict(zip(_COLUMNS, row, strict=True)))
+            for row in self._db.all(sql, *parameters)
+        ]
 
 
-def _state(instruction: Instruction) -> list[object]:
-    values = (getattr(instruction, column) for column in _STATE)
-    return [int(value) if isinstance(value, bool) else value for value in values]
-
-
-def _instruction(row: Any) -> Instruction:
-    id, contract_id, awaiting, certified, certification, rejection, outcome = row[:7]
-    ended_at, ended_by, created_at, created_by = row[7:11]
-    sender, receiver, amount, admin, name, execute_before, meta, signed, operation, cause = row[11:]
-    return Instruction(
-        id=id,
-        contract_id=contract_id,
-        awaiting=bool(awaiting),
-        certified=bool(certified),
-        certification=certification,
-        rejection=rejection,
-        outcome=Outcome(outcome) if outcome else None,
-        ended_at=ended_at,
-        ended_by=ended_by,
-        created_at=created_at,
-        created_by=created_by,
-        transfer=Transfer(
-            sender=sender,
-            receiver=receiver,
-            amount=amount,
-            instrument=Instrument(admin, name),
-            execute_before=execute_before,
-            meta=json.loads(meta),
-            signed_by_sender=bool(signed),
-            operation=operation,
-            unsupported=cause,
-        ),
+def _instruction(row: dict[str, Any]) -> Instruction:
+    for flag in "certified", "signed_by_sender", "leaves_account":
+        row[flag] = bool(row[flag])
+    row["duty"] = row["duty"] and Duty(row["duty"])
+    row["outcome"] = row["outcome"] and Outcome(row["outcome"])
+    transfer = Transfer(
+        instrument=Instrument(row["admin"], row["instrument"]),
+        meta=json.loads(row["meta"]),
+        **{name: row[name] for name in _TERMS},
     )
+    return Instruction(transfer=transfer, **{name: row[name] for name in _OWN})

@@ -1,27 +1,75 @@
-"""The delegations and intents that payments were certified under, for reports.
+"""The delegations and intents that an authority signed, in brief, for reports.
 
 No verdict reads them: a mandate that is no longer hosted must stop working.
 """
 
 import json
+from typing import Literal, NamedTuple
 
 from validator.mandates import Delegation, Intent
-from validator.store.database import Table
+from validator.store.database import FOR_EVER, Table
+
+_MAX_DESCRIPTION = 200
+
+
+class Summary(NamedTuple):
+    root: str
+    kind: Literal["delegation", "intent"]
+    ceiling: int | None
+    """For 24 hours or in all. Unknown if only the ledger told us of it."""
+    description: str
+    starts_at: int
+    ends_at: int
 
 
 class Mandates(Table):
     def note(self, body: Delegation | Intent) -> None:
+        ceiling = body.max_amount if isinstance(body, Intent) else body.max_daily_spend
+        description = body.description if isinstance(body, Intent) else ""
         self._db.execute(
-            "INSERT INTO mandates VALUES (?, ?, ?, ?) ON CONFLICT DO NOTHING",
+            "INSERT INTO mandates VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (principal, root)"
+            " DO UPDATE SET ceiling = excluded.ceiling, starts_at = excluded.starts_at,"
+            " ends_at = excluded.ends_at WHERE mandates.ceiling IS NULL",
             body.principal_did,
             body.root.hex(),
             body.NAME,
-            json.dumps(body.to_json()),
+            str(ceiling),
+            json.dumps(description[:_MAX_DESCRIPTION]),
+            body.start.instant if body.start else -FOR_EVER,
+            body.end.instant if body.end else FOR_EVER,
         )
 
-    def of_principal(self, did: str) -> list[Delegation | Intent]:
-        rows = self._db.all("SELECT kind, body FROM mandates WHERE principal = ?", did)
+    def note_delegation(self, principal: str, root: bytes) -> None:
+        """One that the ledger shows in use. A new delegation must know of it to revoke it."""
+        sql = "INSERT INTO mandates VALUES (?, ?, ?, NULL, ?, ?, ?) ON CONFLICT DO NOTHING"
+        self._db.execute(sql, principal, root.hex(), Delegation.NAME, '""', -FOR_EVER, FOR_EVER)
+
+    def of_principal(self, did: str, kind: str, count: int = FOR_EVER) -> list[Summary]:
+        """The latest to end, last."""
+        rows = self._db.all(
+            "SELECT root, kind, ceiling, description, starts_at, ends_at FROM mandates"
+            " WHERE principal = ? AND kind = ? ORDER BY ends_at DESC, root LIMIT ?",
+            did,
+            kind,
+            count,
+        )
         return [
-            (Delegation if kind == Delegation.NAME else Intent).from_json(json.loads(body))
-            for kind, body in rows
+            Summary(root, kind, ceiling and int(ceiling), json.loads(description), *window)
+            for root, kind, ceiling, description, *window in reversed(rows)
         ]
+
+    def principals(self, root: str) -> list[str]:
+        return [
+            did for (did,) in self._db.all("SELECT principal FROM mandates WHERE root = ?", root)
+        ]
+
+    def keep_latest_intents(self, did: str, count: int) -> None:
+        """A DID with no controller can sign itself any number."""
+        self._db.execute(
+            "DELETE FROM mandates WHERE principal = ? AND kind = 'intent' AND root NOT IN"
+            " (SELECT root FROM mandates WHERE principal = ? AND kind = 'intent'"
+            " ORDER BY ends_at DESC, root LIMIT ?)",
+            did,
+            did,
+            count,
+        )

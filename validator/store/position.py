@@ -1,6 +1,6 @@
 """Which ledger the store follows, how far, and whether it may be trusted to certify."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from enum import StrEnum
 
 from validator.mandates import Instrument
@@ -57,23 +57,38 @@ class Position(Table):
     def record_time(self, instant: int) -> None:
         Facts(self._db).set("record_time", str(max(instant, self.record_time)))
 
-    def offsets(self, decimals: Mapping[Instrument, int]) -> dict[Instrument, int]:
-        """How far each instrument has been followed. A new one starts at the ledger's beginning."""
-        offsets = {}
-        for instrument, wanted in decimals.items():
-            key = instrument.admin, instrument.id
-            self._db.execute(
-                "INSERT INTO instruments VALUES (?, ?, ?, 0) ON CONFLICT DO NOTHING", *key, wanted
+    @property
+    def interfaces(self) -> str:
+        """Names those whose contracts have all been looked at."""
+        return Facts(self._db).get("interfaces") or ""
+
+    @interfaces.setter
+    def interfaces(self, names: str) -> None:
+        Facts(self._db).set("interfaces", names)
+
+    def register(self, instrument: Instrument, decimals: int, party: str) -> None:
+        """A new instrument is followed from the ledger's beginning, as `party` sees it."""
+        key = instrument.admin, instrument.id
+        sql = "INSERT INTO instruments VALUES (?, ?, ?, ?, 0) ON CONFLICT DO NOTHING"
+        self._db.execute(sql, *key, decimals, party)
+        stored = self._db.one(
+            "SELECT decimals, party FROM instruments WHERE admin = ? AND id = ?", *key
+        )
+        if stored[0] != decimals:
+            raise StoreError(
+                f"the store counts {instrument.id} with {stored[0]} decimals, and the settings say"
+                f" {decimals}: that would change what every total and mandate means"
             )
-            stored, offsets[instrument] = self._db.one(
-                "SELECT decimals, ledger_offset FROM instruments WHERE admin = ? AND id = ?", *key
+        if stored[1] != party:
+            raise StoreError(
+                f"the store follows {instrument.id} as {stored[1]}, and the settings say {party},"
+                " who sees another history: use another store"
             )
-            if stored != wanted:
-                raise StoreError(
-                    f"the store counts {instrument.id} with {stored} decimals, and the settings say"
-                    f" {wanted}: that would change what every total and mandate means"
-                )
-        return offsets
+
+    def offsets(self, instruments: Iterable[Instrument]) -> dict[Instrument, int]:
+        """How far each registered instrument has been followed."""
+        sql = "SELECT ledger_offset FROM instruments WHERE admin = ? AND id = ?"
+        return {each: self._db.one(sql, each.admin, each.id)[0] for each in instruments}
 
     def move(self, instruments: Iterable[Instrument], offset: int) -> None:
         for instrument in instruments:

@@ -11,6 +11,7 @@ CREATE TABLE instruments (
     admin TEXT NOT NULL,
     id TEXT NOT NULL,
     decimals INTEGER NOT NULL,
+    party TEXT NOT NULL,
     ledger_offset BIGINT NOT NULL,
     PRIMARY KEY (admin, id)
 );
@@ -35,7 +36,6 @@ CREATE INDEX revocations_by_signer ON revocations (signer);
 CREATE TABLE bundles (
     uri TEXT NOT NULL,
     owner TEXT NOT NULL,
-    principal TEXT NOT NULL,
     root TEXT NOT NULL,
     delegation_root TEXT,
     nonce TEXT,
@@ -45,19 +45,24 @@ CREATE TABLE bundles (
     PRIMARY KEY (uri, owner)
 );
 CREATE INDEX bundles_by_owner ON bundles (owner);
-CREATE INDEX bundles_by_principal ON bundles (principal);
 CREATE INDEX bundles_by_delegation ON bundles (delegation_root, received_at);
 CREATE TABLE mandates (
     principal TEXT NOT NULL,
     root TEXT NOT NULL,
     kind TEXT NOT NULL,
-    body TEXT NOT NULL,
+    ceiling TEXT,
+    description TEXT NOT NULL,
+    starts_at BIGINT NOT NULL,
+    ends_at BIGINT NOT NULL,
     PRIMARY KEY (principal, root)
 );
+CREATE INDEX mandates_by_root ON mandates (root);
 CREATE TABLE instructions (
     id TEXT PRIMARY KEY,
-    contract_id TEXT NOT NULL UNIQUE,
-    awaiting INTEGER NOT NULL,
+    contract_id TEXT NOT NULL,
+    interface TEXT NOT NULL,
+    duty TEXT,
+    refusal TEXT,
     certified INTEGER NOT NULL,
     certification TEXT,
     rejection TEXT,
@@ -74,9 +79,11 @@ CREATE TABLE instructions (
     execute_before BIGINT NOT NULL,
     meta TEXT NOT NULL,
     signed_by_sender INTEGER NOT NULL,
+    leaves_account INTEGER NOT NULL,
     operation TEXT NOT NULL,
     unsupported TEXT
 );
+CREATE TABLE contracts (id TEXT PRIMARY KEY, instruction TEXT NOT NULL);
 CREATE INDEX open_by_age ON instructions (created_at, id) WHERE outcome IS NULL;
 CREATE INDEX open_by_deadline ON instructions (execute_before) WHERE outcome IS NULL;
 CREATE TABLE verdicts (
@@ -85,8 +92,10 @@ CREATE TABLE verdicts (
     reason TEXT,
     judged_at BIGINT NOT NULL,
     valid_until BIGINT,
+    shadow INTEGER NOT NULL,
     record TEXT NOT NULL
 );
+CREATE INDEX refusals_by_time ON verdicts (judged_at) WHERE reason IS NOT NULL;
 CREATE TABLE reservations (
     instruction TEXT PRIMARY KEY,
     amount TEXT NOT NULL,

@@ -13,6 +13,8 @@ class StoredVerdict:
     reason: Reason | None
     judged_at: int
     valid_until: int | None
+    shadow: bool = False
+    """Whether the payment was let through although it has a reason."""
     record: str
     """A case for `canton-mandate check`, whose `expect` is the verdict."""
 
@@ -25,28 +27,33 @@ class StoredVerdict:
 class Verdicts(Table):
     def put(self, verdict: StoredVerdict) -> None:
         self._db.execute(
-            "INSERT INTO verdicts VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
+            "INSERT INTO verdicts VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
             verdict.hash,
             verdict.instruction,
             verdict.reason and verdict.reason.value,
             verdict.judged_at,
             verdict.valid_until,
+            int(verdict.shadow),
             verdict.record,
         )
 
     def get(self, hash: str | None) -> StoredVerdict | None:
-        row = hash and self._db.one(
-            "SELECT instruction, reason, judged_at, valid_until, record FROM verdicts"
-            " WHERE hash = ?",
-            hash,
-        )
-        if not row:
-            return None
-        instruction, reason, judged_at, valid_until, record = row
-        return StoredVerdict(
-            instruction=instruction,
-            reason=Reason(reason) if reason else None,
-            judged_at=judged_at,
-            valid_until=valid_until,
-            record=record,
-        )
+        return next(iter(self._select("hash = ?", hash)), None) if hash else None
+
+    def latest_refusals(self, count: int) -> list[StoredVerdict]:
+        return self._select("reason IS NOT NULL ORDER BY judged_at DESC LIMIT ?", count)
+
+    def _select(self, where: str, parameter: object) -> list[StoredVerdict]:
+        return [
+            StoredVerdict(
+                instruction=instruction,
+                reason=Reason(reason) if reason else None,
+                judged_at=judged_at,
+                valid_until=valid_until,
+                shadow=bool(shadow),
+                record=record,
+            )
+            for _, instruction, reason, judged_at, valid_until, shadow, record in self._db.all(
+                f"SELECT * FROM verdicts WHERE {where}", parameter
+            )
+        ]

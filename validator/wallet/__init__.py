@@ -6,6 +6,7 @@ Amounts are whole numbers of the instrument's smallest unit; `to_units` converts
 from validator.mandates.amounts import from_units, to_units
 from validator.wallet.client import ValidatorClient
 from validator.wallet.errors import OutcomeUnknown, ValidatorError, WalletError
+from validator.wallet.holdings import Account
 from validator.wallet.key_files import load_key, save_key
 from validator.wallet.keys import Key, Signer, did_document, prove_party
 from validator.wallet.mandate import Mandate, Signed, make_cart, make_delegation, make_intent, sign
@@ -13,6 +14,7 @@ from validator.wallet.payment import Payment, PaymentState
 from validator.wallet.wallet import Wallet
 
 __all__ = [
+    "Account",
     "Key",
     "Mandate",
     "OutcomeUnknown",

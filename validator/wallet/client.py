@@ -2,7 +2,6 @@
 
 import asyncio
 import secrets
-import ssl
 import time
 from collections.abc import Iterable
 from pathlib import Path
@@ -16,11 +15,13 @@ from resolvers import ipfs
 from resolvers.settings import parse_service_url
 from validator import api
 from validator.ledger import Ledger
-from validator.ledger.registry import HttpRegistry, read_answer
+from validator.ledger.http import http_client, read_answer
+from validator.ledger.registry import HttpRegistry
 from validator.mandates import Delegation, Instrument, Malformed
 from validator.mandates.dids import parse_subject
 from validator.mandates.statements import request_digest, revocation_digest
 from validator.wallet.errors import ValidatorError
+from validator.wallet.holdings import Account
 from validator.wallet.keys import Signer
 from validator.wallet.mandate import Mandate, Signed
 from validator.wallet.wallet import Wallet
@@ -41,16 +42,18 @@ class ValidatorClient:
         except ValueError as error:
             raise Malformed(f"the validator's URL: {error}") from None
         self.signer = signer
-        verify = ssl.create_default_context(cafile=ca_file) if ca_file else url.startswith("https")
-        # Retries of the connection alone, for a validator that is just starting.
-        transport = httpx.AsyncHTTPTransport(verify=verify, retries=4)
-        self._http = httpx.AsyncClient(base_url=url, transport=transport, timeout=_TIMEOUT_SECONDS)
+        self._ca_file = ca_file
+        # The retries are for a validator that is just starting.
+        self._http = http_client(url, ca_file, seconds=_TIMEOUT_SECONDS, retries=4)
+        self._registries: list[HttpRegistry] = []
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, *_: object) -> None:
         await self._http.aclose()
+        for registry in self._registries:
+            await registry.close()
 
     async def registry(self) -> api.RegistryInfo:
         return await self._call(api.RegistryInfo, "/v1/registry", signed=False)
@@ -59,16 +62,17 @@ class ValidatorClient:
         """The enrolment and remaining budgets of the signer, or of an agent that it controls."""
         return await self._call(api.AgentInfo, f"/v1/agent?did={quote(did or self.signer.did)}")
 
-    async def party_of(self, did: str) -> str:
-        """The party at which a DID is paid."""
-        return (await self._call(api.PartyInfo, f"/v1/party?did={quote(did)}")).party
+    async def account_of(self, did: str, instrument: str | None = None) -> Account:
+        """Where a DID is paid. An agent's funds must go to the account that its limits guard."""
+        found = await self._call(api.PartyInfo, f"/v1/party?did={quote(did)}")
+        return _account(found.party, found.governed, (await self._instrument(instrument))[1])
 
     async def verdict(self, instruction: str) -> api.InstructionInfo:
         return await self._call(api.InstructionInfo, f"/v1/instructions/{quote(instruction, '')}")
 
     async def dry_run(
         self,
-        receiver: str,
+        receiver: Account | str,
         amount: str,
         mandate: Mandate | None,
         instrument: Instrument | None = None,
@@ -76,7 +80,7 @@ class ValidatorClient:
         """The verdict that paying the decimal `amount` would get now. Nothing is stored."""
         bundle = mandate.bundle() if mandate else None
         request = api.DryRun(
-            receiver=receiver,
+            receiver=receiver if isinstance(receiver, str) else receiver.owner,
             amount=amount,
             instrument=str(instrument) if instrument else None,
             meta=mandate.meta(ipfs.uri_of(bundle) if bundle else None) if mandate else {},
@@ -101,25 +105,47 @@ class ValidatorClient:
             else live_delegations(await self.agent(delegation.body.principal_did))
         )
         await self.hand_in(delegation.to_bundle())
-        return await self.revoke(root for root in earlier if root != delegation.body.root.hex())
+        replaced = [root for root in earlier if root != delegation.body.root.hex()]
+        await self.revoke(replaced)
+        return replaced
 
     async def revoke(self, subjects: Iterable[str]) -> list[str]:
-        """Revoke DIDs and roots for good. On return, nothing more is certified under them."""
-        listed = [parse_subject(each) for each in subjects]
+        """Revoke DIDs and roots for good. On return, nothing more is certified under them.
+
+        Returns the roots that the validator has never seen, which may be mistyped.
+        """
+        listed, unseen = [parse_subject(each) for each in subjects], []
         for start in range(0, len(listed), api.MAX_SUBJECTS):
             some, did = listed[start : start + api.MAX_SUBJECTS], self.signer.did
             signature = self.signer.sign(revocation_digest(did, some)).hex()
             statement = api.RevocationStatement(signer=did, subjects=some, signature=signature)
             body = statement.model_dump_json().encode()
-            await self._call(api.Subjects, "/v1/revocations", body, signed=False)
-        return listed
+            unseen += (await self._call(api.Revoked, "/v1/revocations", body, signed=False)).unseen
+        return unseen
 
     async def wallet(self, ledger: Ledger, instrument: str | None = None) -> Wallet:
-        """The signer's wallet, for a token whose registry API this validator serves."""
-        enrolment, registry = (await self.agent()).enrolment, await self.registry()
-        chosen = registry.instrument(instrument, default=enrolment.instrument)
+        """The signer's wallet."""
+        enrolment, chosen = await self._instrument(instrument)
         token = HttpRegistry(self._http, chosen.instrument, chosen.decimals)
-        return Wallet(ledger, enrolment.party, token, publish=self.hand_in)
+        if chosen.provider:
+            http = http_client(
+                chosen.provider.registry_url, self._ca_file, seconds=_TIMEOUT_SECONDS
+            )
+            self._registries.append(token := HttpRegistry(http, chosen.instrument, chosen.decimals))
+        account = _account(enrolment.party, enrolment.governed, chosen)
+        return Wallet(ledger, account, token, publish=self.hand_in, ask_refusal=self._refusal)
+
+    async def _instrument(self, name: str | None) -> tuple[api.EnrolmentInfo, api.InstrumentInfo]:
+        enrolment, registry = (await self.agent()).enrolment, await self.registry()
+        return enrolment, registry.instrument(name, default=enrolment.instrument)
+
+    async def _refusal(self, instruction: str) -> str | None:
+        verdict = await self.verdict(instruction)
+        return (
+            f"{verdict.reason}: {verdict.sentence}"
+            if verdict.reason and not verdict.shadow
+            else None
+        )
 
     async def _call(
         self, answer: type[M], target: str, body: bytes = b"", *, signed: bool = True
@@ -162,6 +188,11 @@ class ValidatorClient:
             signature = self.signer.sign(digest).hex()
             request.headers["Authorization"] = f"DID {did} {created} {nonce} {signature}"
         return request
+
+
+def _account(party: str, governed: bool, instrument: api.InstrumentInfo) -> Account:
+    provider = instrument.provider if governed else None
+    return Account(party, provider.party, provider.account_id) if provider else Account(party)
 
 
 def live_delegations(agent: api.AgentInfo) -> list[str]:

@@ -19,7 +19,7 @@ from resolvers.settings import Section
 from validator.fields import Bytes32, Did
 from validator.files import first_fault, naming, read_text
 from validator.mandates import Malformed, Signature
-from validator.mandates.documents import parse_json
+from validator.mandates.documents import parse_json, parse_object
 from validator.mandates.forms import parse_signature
 from validator.wallet.errors import WalletError
 from validator.wallet.keys import Key, Signer
@@ -91,6 +91,8 @@ def read_key_file(path: Path) -> KeyFile:
     """Its DID and public key need no passphrase."""
     with naming(path):
         members = parse_json(read_text(path, limit=_MAX_KEY_FILE_BYTES), max_depth=4)
+        if "public_key" not in parse_object(members):
+            raise Malformed("not a key file")
         try:
             return KeyFile.model_validate(members)
         except ValidationError as error:

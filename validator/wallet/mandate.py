@@ -144,6 +144,8 @@ class Mandate:
         parts: dict[str, Any] = {}
         for bundle in map(Bundle.parse, bundles):
             for body in bundle.bodies():
+                if not isinstance(body, Cart) and body.principal_did != principal:
+                    raise Malformed(f"the {body.NAME} is for another agent, {body.principal_did}")
                 if not (signature := bundle.signature(type(body))):
                     raise Malformed(f"the {body.NAME} is not signed")
                 if parts.setdefault(body.NAME, Signed(body, signature)).body != body:

@@ -1,35 +1,47 @@
 """One payment, as its sender sees it on the ledger."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
 from contextlib import aclosing
 from enum import StrEnum
 
-from validator.ledger import Ledger, LedgerError, standard
+from resolvers.flights import first
+from validator.ledger import Ledger, LedgerError
 from validator.ledger.client import event_format
-from validator.ledger.instructions import Consumed, Result, Update, read_update
+from validator.ledger.updates import Consumed, Result, Update, read_update
+from validator.ledger.views import INTERFACES, Created
+from validator.rules import Transfer
 
 _RECONNECT_SECONDS = 0.5
 
 
 class PaymentState(StrEnum):
     SUBMITTED = "submitted"
-    """Its funds are locked, and it has no verdict."""
+    """It has no verdict."""
     CERTIFIED = "certified"
-    """It waits for the receiver to accept it."""
+    """It waits for the receiver to accept it, or for its executors to settle it."""
     SETTLED = "settled"
     REJECTED = "rejected"
     RETURNED = "returned"
-    """The sender withdrew it, or the receiver declined it."""
+    """It was withdrawn, declined or cancelled."""
     UNKNOWN = "unknown"
     """It ended in a way that the token standard does not describe."""
 
 
 class Payment:
-    """Its attributes change only while `verdict` or `outcome` is awaited."""
+    """A transfer or an allocation. It changes only while `verdict` or `outcome` is awaited."""
 
-    def __init__(self, ledger: Ledger, sender: str, contract_id: str, offset: int) -> None:
+    def __init__(
+        self,
+        ledger: Ledger,
+        sender: str,
+        contract_id: str,
+        offset: int,
+        watch: Callable[["Payment"], Awaitable[None]] | None = None,
+    ) -> None:
+        """`watch` runs beside each wait, for refusals that leave no trace on the ledger."""
         self.id = contract_id
-        """The instruction's first contract id, by which the validator knows it."""
+        """Its first contract id, by which the validator knows it."""
         self.contract_id = contract_id
         self.state = PaymentState.SUBMITTED
         self.reason: str | None = None
@@ -37,8 +49,10 @@ class Payment:
         self.update_id: str | None = None
         """The transaction that brought it to its state."""
         self._ledger = ledger
-        self._events = event_format([sender], interfaces=[standard.INSTRUCTION])
-        self._offset = offset
+        self._sender = sender
+        self._offset = offset - 1
+        self._watch = watch
+        self._terms: Transfer | None = None
 
     @property
     def reason_code(self) -> str | None:
@@ -46,42 +60,60 @@ class Payment:
 
     async def verdict(self) -> PaymentState:
         """Wait until it is certified, or has ended. Limit the wait with `asyncio.timeout`."""
-        return await self._leave(PaymentState.SUBMITTED)
+        return await self._wait(PaymentState.SUBMITTED)
 
     async def outcome(self) -> PaymentState:
         """Wait until it has ended."""
-        return await self._leave(PaymentState.SUBMITTED, PaymentState.CERTIFIED)
+        return await self._wait(PaymentState.SUBMITTED, PaymentState.CERTIFIED)
 
-    async def _leave(self, *states: PaymentState) -> PaymentState:
+    async def _wait(self, *states: PaymentState) -> PaymentState:
+        await first(self._follow(states), *([self._watch(self)] if self._watch else []))
+        return self.state
+
+    async def _follow(self, states: tuple[PaymentState, ...]) -> None:
         while self.state in states:
             try:
-                async with aclosing(self._ledger.updates(self._events, self._offset)) as responses:
+                interfaces = await self._ledger.uploaded(INTERFACES)
+                events = event_format([self._sender], interfaces=interfaces)
+                async with aclosing(self._ledger.updates(events, self._offset)) as responses:
                     async for response in responses:
                         if update := read_update(response):
                             self._apply(update)
                         if self.state not in states:
-                            return self.state
+                            return
             except LedgerError as error:
                 if not error.transient:
                     raise
             await asyncio.sleep(_RECONNECT_SECONDS)
-        return self.state
 
     def _apply(self, update: Update) -> None:
         self._offset = update.offset
         for event in update.events:
-            if isinstance(event, Consumed) and event.contract_id == self.contract_id:
-                self.state, self.update_id = self._state_after(event), update.id
-                self.contract_id = event.successor or self.contract_id
-                self.reason = event.decision.reason if event.decision else None
+            if event.contract_id != self.contract_id:
+                continue
+            if isinstance(event, Created):
+                self._terms = event.transfer
+                # It may never have needed a verdict, as from an account with no provider.
+                if event.awaits_receiver:
+                    self.state = PaymentState.CERTIFIED
+            elif self._terms:
+                self._step(event, self._terms)
+                self.update_id = update.id
 
-    def _state_after(self, event: Consumed) -> PaymentState:
-        match event.result:
-            case Result.PENDING:
-                return PaymentState.CERTIFIED if event.decision else self.state
-            case Result.COMPLETED:
-                return PaymentState.SETTLED
-            case Result.FAILED:
-                return PaymentState.REJECTED if event.decision else PaymentState.RETURNED
-            case Result.UNREADABLE:
-                return PaymentState.UNKNOWN
+    def _step(self, step: Consumed, terms: Transfer) -> None:
+        # The two parties to it could write anything where the certifier's decision goes.
+        by_certifier = step.verb == "Update" or not step.actors & {terms.sender, terms.receiver}
+        decision = step.decision if by_certifier else None
+        if successor := step.successor(terms):
+            self.contract_id = successor.contract_id
+            if decision and decision.certify:
+                self.state = PaymentState.CERTIFIED
+        elif step.result is Result.UNPAID:
+            self.reason = decision.reason if decision else self.reason
+            self.state = PaymentState.REJECTED if decision or self.reason else PaymentState.RETURNED
+        else:
+            self.state = (
+                PaymentState.SETTLED if step.result is Result.PAID else PaymentState.UNKNOWN
+            )
+        if self.state is PaymentState.SETTLED:
+            self.reason = None

@@ -22,11 +22,15 @@ async def read_registry(runtime: Validator) -> api.RegistryInfo:
             id=each.id,
             decimals=each.decimals,
             instrument_id_hash=(each.instrument_id_hash or each.instrument.id_hash).hex(),
+            provider=api.ProviderInfo.model_validate(each.provider, from_attributes=True)
+            if each.provider
+            else None,
         )
         for each in settings.instruments
     ]
     return api.RegistryInfo(
         chain=settings.registry.chain,
+        mode=settings.mode,
         profile=settings.registry.profile,
         now=Timestamp.at(await runtime.clock.estimate()).text,
         instruments=instruments,
@@ -42,14 +46,16 @@ async def read_agent(runtime: Validator, caller: Caller, did: Did) -> api.AgentI
 @router.get("/party")
 async def read_party(runtime: Validator, _: Caller, did: Did) -> api.PartyInfo:
     """The party at which a DID is paid."""
-    return api.PartyInfo(party=await reports.party_of(runtime, did))
+    party = await reports.party_of(runtime, did)
+    enrolment = await runtime.store.run(lambda tx: tx.enrolments.of_party(party))
+    return api.PartyInfo(party=party, governed=bool(enrolment and enrolment.governed))
 
 
 @router.get("/instructions/{id}")
 async def read_verdict(
     runtime: Validator, caller: Caller, id: api.ContractId
 ) -> api.InstructionInfo:
-    """The verdict on the caller's own instruction, by its first or its latest contract id."""
+    """The verdict on the caller's own instruction, by any of its contract ids."""
     return await reports.instruction(runtime, id, caller)
 
 
@@ -66,7 +72,6 @@ async def hand_in_bundle(runtime: Validator, caller: Caller, request: Request) -
 
 
 @router.post("/revocations")
-async def post_revocation(runtime: Validator, statement: api.RevocationStatement) -> api.Subjects:
+async def post_revocation(runtime: Validator, statement: api.RevocationStatement) -> api.Revoked:
     """Revoke for good. The statement proves its own signer, so anyone may carry it here."""
-    await revoke.accept_statement(runtime, statement)
-    return api.Subjects(subjects=statement.subjects)
+    return await revoke.accept_statement(runtime, statement)

@@ -1,6 +1,7 @@
 """The routes put together, and what each kind of failure looks like over HTTP."""
 
 import logging
+from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
@@ -13,7 +14,8 @@ from resolvers import Unavailable
 from validator.api import Problem
 from validator.certifier import Runtime
 from validator.certifier.errors import Forbidden, QuotaExceeded, Refusal, Unknown
-from validator.ledger import LedgerError
+from validator.ledger import LedgerError, ReferenceToken
+from validator.ledger.registry import Registry
 from validator.mandates import Malformed
 from validator.store import StoreUnavailable
 from validator.web import agents, operator, registry
@@ -27,6 +29,18 @@ _OUTAGES = {Unavailable: "a resolver", LedgerError: "the ledger", StoreUnavailab
 
 
 def create_app(runtime: Runtime) -> FastAPI:
+    settings = runtime.settings
+    ours = [each for each in settings.instruments if each.reference_token]
+    tokens = [ReferenceToken(runtime.ledger, each.instrument, each.decimals) for each in ours]
+    app = registry_app(tokens, settings.api.requests_per_second)
+    app.state.runtime, app.state.callers = runtime, Callers(runtime)
+    app.include_router(agents.router)
+    app.include_router(operator.router)
+    return app
+
+
+def registry_app(tokens: Sequence[Registry], requests_per_second: float = 100) -> FastAPI:
+    """The standard's registry API alone, for instruments of one admin."""
     app = FastAPI(
         title="canton-mandate",
         version=version("canton-mandate"),
@@ -34,12 +48,10 @@ def create_app(runtime: Runtime) -> FastAPI:
         redoc_url=None,
         responses={"4XX": {"model": Problem}, 503: {"model": Problem}},
     )
-    app.state.runtime, app.state.callers = runtime, Callers(runtime)
-    for router in agents.router, operator.router, registry.router_for(runtime):
-        app.include_router(router)
+    app.include_router(registry.router_for(tokens))
     for kind in *_STATUSES, *_OUTAGES, HTTPException, RequestValidationError:
         app.add_exception_handler(kind, _answer)
-    app.add_middleware(Guard, requests_per_second=runtime.settings.api.requests_per_second)
+    app.add_middleware(Guard, requests_per_second=requests_per_second)
     return app
 
 

@@ -13,6 +13,7 @@ from validator.mandates.documents import decode_text, parse_json, refuse_repeats
 
 MAX_BODY_BYTES = 256 * 1024
 MAX_BODY_DEPTH = 32
+MAX_BODY_VALUES = 2000
 READ_SECONDS = 10
 
 # Each has a rate of its own, so that an agent's flood cannot keep its controller from revoking it.
@@ -58,7 +59,11 @@ class Guard:
                         text = f"a request has at most {MAX_BODY_BYTES} bytes"
                         return problem(413, text, connection="close")
             if body:
-                refuse_repeats(parse_json(decode_text(body), max_depth=MAX_BODY_DEPTH))
+                refuse_repeats(
+                    parse_json(
+                        decode_text(body), max_depth=MAX_BODY_DEPTH, max_values=MAX_BODY_VALUES
+                    )
+                )
         except TimeoutError:
             return problem(408, f"a request must arrive in {READ_SECONDS} s", connection="close")
         except Malformed as error:

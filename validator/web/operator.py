@@ -1,6 +1,6 @@
 """Routes for the operator."""
 
-from fastapi import APIRouter, Depends
+from fastapi import APIRouter, Depends, Response
 
 from validator import api
 from validator.certifier import enrol, reports, revoke
@@ -31,19 +31,23 @@ async def read_any_verdict(runtime: Validator, id: api.ContractId) -> api.Instru
     return await reports.instruction(runtime, id, None)
 
 
+@router.get("/instructions/{id}/case")
+async def read_case(runtime: Validator, id: api.ContractId) -> Response:
+    """The stored verdict, byte for byte, as a case for `canton-mandate check`."""
+    return Response(await reports.case(runtime, id), media_type="application/json")
+
+
 @router.post("/revoke")
-async def revoke_for_good(runtime: Validator, request: api.Subjects) -> api.Subjects:
-    await revoke.revoke(runtime.store, request.subjects)
-    return request
+async def revoke_for_good(runtime: Validator, request: api.Subjects) -> api.Revoked:
+    return await revoke.revoke(runtime, request.subjects)
 
 
 @router.post("/suspend")
-async def suspend(runtime: Validator, request: api.Subjects) -> api.Subjects:
-    await revoke.revoke(runtime.store, request.subjects, permanent=False)
-    return request
+async def suspend(runtime: Validator, request: api.Subjects) -> api.Revoked:
+    return await revoke.revoke(runtime, request.subjects, permanent=False)
 
 
 @router.post("/resume")
 async def resume(runtime: Validator, request: api.Subjects) -> api.Subjects:
-    await revoke.resume(runtime.store, request.subjects)
+    await revoke.resume(runtime, request.subjects)
     return request

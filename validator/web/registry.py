@@ -3,38 +3,71 @@
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Body
+from fastapi import APIRouter, Body, Query
 
-from validator.certifier import Runtime
 from validator.certifier.errors import Unknown
-from validator.ledger import ReferenceToken
 from validator.ledger.daml_json import from_json
-from validator.ledger.registry import CONTEXT_ROUTES, FACTORY_ROUTES, Registry
+from validator.ledger.registry import CONTEXT_ROUTES, FACTORY_ROUTES, INFO_ROUTE, Registry
+from validator.ledger.standard import v1, v2
 from validator.ledger.values import Choice
-from validator.mandates import Instrument
 
 Json = dict[str, Any]
 
-
-def router_for(runtime: Runtime) -> APIRouter:
-    ours = [each for each in runtime.settings.instruments if each.reference_token]
-    return registry_router([ReferenceToken(runtime.ledger, e.instrument, e.decimals) for e in ours])
+_METADATA_API = "splice-api-token-metadata-v1"
+_APIS = {_METADATA_API: 1} | {name.package: 1 for name in (*v1.VIEWS, *v2.VIEWS)}
 
 
-def registry_router(tokens: Sequence[Registry]) -> APIRouter:
+def _named_in(arguments: Json) -> str | None:
+    """The id of the instrument that a factory's choice is for."""
+    allocation = arguments.get("allocation", {})
+    legs = arguments.get("transferLegs") or allocation.get("transferLegSides") or []
+    leg: Json = arguments.get("transfer") or allocation.get("transferLeg") or next(iter(legs), {})
+    named = leg.get("instrumentId")
+    return named["id"] if isinstance(named, dict) else named
+
+
+def router_for(tokens: Sequence[Registry]) -> APIRouter:
     """As the standard says, it needs no authentication."""
     router = APIRouter(tags=["registry"])
 
-    def token_of(instrument: Instrument | None = None) -> Registry:
-        if token := next((each for each in tokens if instrument in (None, each.instrument)), None):
+    def token_of(id: str | None = None) -> Registry:
+        if token := next((each for each in tokens if id in (None, each.instrument.id)), None):
             return token
         raise Unknown("this validator is not that instrument's registry: see `reference_token`")
+
+    def describe(token: Registry) -> Json:
+        id = token.instrument.id
+        return {
+            "id": id,
+            "name": id,
+            "symbol": id,
+            "decimals": token.decimals,
+            "supportedApis": _APIS,
+        }
+
+    @router.get(INFO_ROUTE)
+    async def registry_info() -> Json:
+        return {"adminId": token_of().instrument.admin, "supportedApis": {_METADATA_API: 1}}
+
+    @router.get("/registry/metadata/v1/instruments")
+    async def list_instruments(
+        pageSize: Annotated[int, Query(ge=1)] = 25, pageToken: str = ""
+    ) -> Json:
+        rest = sorted(
+            (describe(t) for t in tokens if t.instrument.id > pageToken),
+            key=lambda each: each["id"],
+        )
+        more = {"nextPageToken": rest[pageSize - 1]["id"]} if len(rest) > pageSize else {}
+        return {"instruments": rest[:pageSize]} | more
+
+    @router.get("/registry/metadata/v1/instruments/{id}")
+    async def read_instrument(id: str) -> Json:
+        return describe(token_of(id))
 
     def factory_route(choice: Choice) -> Callable[..., Awaitable[Json]]:
         async def factory(choiceArguments: Annotated[Json, Body(embed=True)]) -> Json:
             arguments = from_json(choice.argument, choiceArguments)
-            token = token_of(Instrument(**arguments["transfer"]["instrumentId"]))
-            return (await token.factory(choice, arguments)).to_json()
+            return (await token_of(_named_in(arguments)).factory(choice, arguments)).to_json()
 
         return factory
 

@@ -56,7 +56,7 @@ class _Protocol(H11Protocol):
 
 
 async def serve(runtime: Runtime) -> None:
-    """Serve until cancelled. Raises `OSError` if the address or the certificate is unusable."""
+    """Serve until cancelled. Raises `OSError` if the address is unusable."""
     settings = runtime.settings.api
     host, _, port = settings.address.rpartition(":")
     config = uvicorn.Config(
@@ -73,10 +73,6 @@ async def serve(runtime: Runtime) -> None:
         ssl_certfile=settings.cert_file,
         ssl_keyfile=settings.key_file,
     )
-    try:
-        config.load()
-    except OSError as error:
-        raise OSError(f"api.cert_file and api.key_file: {error.strerror}") from None
     try:
         family = socket.AF_INET6 if host.startswith("[") else socket.AF_INET
         listener = socket.create_server((host.strip("[]"), int(port)), family=family)

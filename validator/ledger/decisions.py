@@ -1,11 +1,11 @@
-"""A verdict as the gate takes it: the admin's `Update`, with a decision in its context."""
+"""A verdict as the ledger takes it, at the gate or from an account's provider."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 from validator.ledger import standard
-from validator.ledger.values import Message
+from validator.ledger.values import Choice, Message
 from validator.mandates import Malformed
 from validator.mandates.forms import parse_bytes32
 
@@ -24,7 +24,7 @@ class Decision:
     """What the ledger keeps of a verdict. The receiver may see it, so it has no limit or total."""
 
     certify: bool
-    verdict: str
+    verdict: str | None
     """The stored verdict's hash."""
     reason: str | None = None
     """The code, a colon and a sentence."""
@@ -33,34 +33,42 @@ class Decision:
     charged: tuple[str, ...] = ()
     """The totals that it took, other than those that the transfer's meta names."""
 
-    def command(self, contract_id: str) -> Message:
-        context: dict[str, tuple[str, Any]] = {
-            DECISION: ("AV_Text", "certify" if self.certify else "reject")
-        }
-        if self.valid_until is not None:
-            context[VALID_UNTIL] = "AV_Time", self.valid_until
+    @property
+    def meta(self) -> dict[str, str]:
         entries = {
             _VERDICT: self.verdict,
             _NONCE: self.nonce.hex() if self.nonce else None,
             _CHARGED: ",".join(self.charged),
             standard.REASON: self.reason,
         }
-        extra = standard.extra_args(context, {k: v for k, v in entries.items() if v})
-        return standard.UPDATE.command(contract_id, extraActors=[], extraArgs=extra)
+        return {key: value for key, value in entries.items() if value}
+
+    def at_gate(self, update: Choice, contract_id: str) -> Message:
+        context: dict[str, tuple[str, Any]] = {
+            DECISION: ("AV_Text", "certify" if self.certify else "reject")
+        }
+        if self.valid_until is not None:
+            context[VALID_UNTIL] = "AV_Time", self.valid_until
+        extra = standard.extra_args(context, self.meta)
+        return update.command(contract_id, extraActors=[], extraArgs=extra)
 
     @classmethod
-    def read(cls, extra_args: Mapping[str, Any]) -> Self | None:
-        """The decision in an `Update`, which a token may use for other steps as well."""
+    def read(cls, verb: str, extra_args: Mapping[str, Any]) -> Self | None:
+        """What a choice would mean if the certifier took it. Anyone can write these keys."""
         context, meta = extra_args["context"]["values"], extra_args["meta"]["values"]
-        if context.get(DECISION) not in (("AV_Text", "certify"), ("AV_Text", "reject")):
+        if verb == "Update":  # A token may use this for steps of its own as well.
+            if context.get(DECISION) not in (("AV_Text", "certify"), ("AV_Text", "reject")):
+                return None
+            certify = context[DECISION][1] == "certify"
+        elif not (certify := verb == "Accept") and _VERDICT not in meta:
             return None
         try:
             nonce = parse_bytes32(meta[_NONCE]) if _NONCE in meta else None
         except Malformed:
             nonce = None
         return cls(
-            certify=context[DECISION][1] == "certify",
-            verdict=meta.get(_VERDICT) or "unknown",
+            certify=certify,
+            verdict=meta.get(_VERDICT),
             reason=meta.get(standard.REASON),
             valid_until=context.get(VALID_UNTIL, (None, None))[1],
             nonce=nonce,

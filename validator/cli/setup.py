@@ -1,0 +1,62 @@
+"""Commands for setting a validator up."""
+
+import json
+from pathlib import Path
+from string import Template
+from typing import Annotated
+
+import typer
+
+from validator.cli.common import REFUSED, Config, blocking, fail, say, validated
+
+commands = typer.Typer()
+
+
+@commands.command()
+@blocking
+async def init(
+    admin: Annotated[str, typer.Option(metavar="PARTY", help="The instrument's admin.")],
+    instrument: Annotated[str, typer.Option(metavar="ID", help="The instrument's id.")],
+    chain: Annotated[str, typer.Option(metavar="ID", help="Such as canton:devnet.")],
+    decimals: int = 10,
+    ledger: Annotated[str, typer.Option(metavar="HOST:PORT")] = "127.0.0.1:6865",
+    reference_token: Annotated[
+        bool, typer.Option("--reference-token", help="It is an instrument of the reference token.")
+    ] = False,
+    config: Config = Path("validator.toml"),
+) -> None:
+    """Write a commented config. An existing file is never replaced."""
+    import tomllib
+
+    from validator.certifier import Settings
+
+    values = {"address": ledger, "chain": chain, "admin": admin, "instrument": instrument}
+    written = {name: json.dumps(value, ensure_ascii=False) for name, value in values.items()}
+    template = Template(Path(__file__).with_name("template.toml").read_text())
+    text = template.substitute(
+        written, decimals=decimals, reference_token=json.dumps(reference_token)
+    )
+    validated(Settings, **tomllib.loads(text))
+    if config.exists():
+        fail(f"{config} exists", REFUSED)
+    config.write_text(text, encoding="utf-8")
+    say(f"Wrote {config}. Check it with: canton-mandate doctor --config {config}")
+
+
+@commands.command()
+@blocking
+async def doctor(config: Config) -> None:
+    """Check all that the daemon needs, and say how to fix what fails."""
+    from validator.certifier import load_settings
+    from validator.certifier.doctor import examine
+
+    settings, failed = load_settings(config), False
+    async for finding in examine(settings):
+        mark, colour = ("FAIL", "red") if finding.fix else ("ok", None)
+        say(f"{mark:<6}{finding.subject:<14}{finding.detail}", fg=colour)
+        if finding.fix:
+            failed = True
+            say(f"{'':<20}{finding.fix}", bold=True)
+    if settings.mode == "shadow" or settings.registry.profile == "cip":
+        say("note  in shadow mode or the cip profile, an agent can pass its limits", fg="yellow")
+    raise typer.Exit(REFUSED if failed else 0)

@@ -1,0 +1,52 @@
+"""The operator's view of stored verdicts."""
+
+import json
+from typing import Annotated
+
+import typer
+
+from validator.cli.common import AsJson, Config, blocking, opened, say
+
+commands = typer.Typer()
+
+
+@commands.command()
+@blocking
+async def refusals(
+    config: Config,
+    count: Annotated[int, typer.Option(min=1, max=10_000, help="How many.")] = 50,
+    as_json: AsJson = False,
+) -> None:
+    """List the latest rejections, and what shadow mode let through that it would have rejected."""
+    from validator.mandates import Timestamp
+
+    async with opened(config) as runtime:
+        verdicts = await runtime.store.run(lambda tx: tx.verdicts.latest_refusals(count))
+    for each in verdicts:
+        time, fate = Timestamp.at(each.judged_at).text, "let through" if each.shadow else "rejected"
+        if as_json:
+            print(
+                json.dumps(
+                    {
+                        "id": each.instruction,
+                        "time": time,
+                        "reason": each.reason,
+                        "shadow": each.shadow,
+                    }
+                )
+            )
+        else:
+            say(f"{time}  {fate:<12}{each.reason:<27}{each.instruction}")
+
+
+@commands.command()
+@blocking
+async def case(
+    id: Annotated[str, typer.Argument(help="Any of the instruction's contract ids.")],
+    config: Config,
+) -> None:
+    """Print an instruction's stored verdict with its evidence, as a case for `check`."""
+    from validator.certifier import reports
+
+    async with opened(config) as runtime:
+        print(await reports.case(runtime, id), end="")

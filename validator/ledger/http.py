@@ -1,0 +1,35 @@
+"""HTTP to a service that the operator or the user named, with a limit on every answer."""
+
+import asyncio
+from contextlib import aclosing
+from pathlib import Path
+
+import httpx
+
+from resolvers.network import tls_context
+
+
+def http_client(
+    url: str, ca_file: Path | None, *, seconds: float, retries: int = 0
+) -> httpx.AsyncClient:
+    """It takes no proxy from the environment. `retries` are of the connection alone."""
+    verify = tls_context(ca_file) if url.startswith("https") else False
+    transport = httpx.AsyncHTTPTransport(verify=verify, retries=retries)
+    return httpx.AsyncClient(base_url=url, transport=transport, timeout=seconds)
+
+
+async def read_answer(
+    http: httpx.AsyncClient, request: httpx.Request, limit: int
+) -> tuple[int, bytes]:
+    """Status and body, within the client's timeout in all. Over `limit`, a `ValueError`."""
+    request.headers["Accept-Encoding"] = "identity"
+    async with (
+        asyncio.timeout(http.timeout.read),
+        aclosing(await http.send(request, stream=True)) as answer,
+    ):
+        body = bytearray()
+        async for chunk in answer.aiter_raw():
+            body += chunk
+            if len(body) > limit:
+                raise ValueError(f"its answer has more than {limit} bytes")
+        return answer.status_code, bytes(body)

@@ -1,0 +1,212 @@
+"""Transfers and allocations of either version of the standard, read as one kind of thing."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+from validator.ledger.decisions import CERTIFY_ACTION
+from validator.ledger.standard import v1, v2
+from validator.ledger.values import Name, Unreadable
+from validator.mandates import Instrument, Timestamp
+from validator.mandates.meta import has_agent_keys, relevant_part
+from validator.rules import Transfer
+
+if TYPE_CHECKING:
+    from validator.ledger.protos import api
+
+log = logging.getLogger(__name__)
+
+View = dict[str, Any]
+
+# CIP-0112 first, since its view shows accounts and every leg.
+INTERFACES = (
+    v2.TRANSFER_INSTRUCTION,
+    v2.ALLOCATION_INSTRUCTION,
+    v2.ALLOCATION,
+    v1.TRANSFER_INSTRUCTION,
+    v1.ALLOCATION_INSTRUCTION,
+    v1.ALLOCATION,
+)
+_VIEWS = v1.VIEWS | v2.VIEWS
+_NO_DEADLINE = Timestamp.parse("9999-12-31T23:59:59.999999Z").instant
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Created:
+    """An instruction or an allocation that its instrument's admin has signed."""
+
+    contract_id: str
+    interface: Name
+    """The newest that it shows."""
+    transfer: Transfer
+    at_gate: bool = False
+    sender_provider: str | None = None
+    receiver_provider: str | None = None
+    actions: Mapping[str, list[list[str]]] = field(default_factory=dict)
+    """By verb, the groups of parties that may take each of CIP-0112's actions."""
+    inputs: tuple[str, ...] = ()
+    """The holdings that it names."""
+
+    def is_open_to(self, party: str, verb: str) -> bool:
+        return any(set(group) == {party} for group in self.actions.get(verb, ()))
+
+    @property
+    def awaits_verdict(self) -> bool:
+        provider = self.sender_provider
+        return self.at_gate or bool(provider and self.is_open_to(provider, "Accept"))
+
+    @property
+    def awaits_receiver(self) -> bool:
+        if self.interface is v1.TRANSFER_INSTRUCTION:
+            return not self.at_gate
+        return self.is_open_to(self.transfer.receiver, "Accept")
+
+    def continues(self, earlier: Transfer) -> bool:
+        """Whether it is the same payment, one step on."""
+        now = self.transfer
+        step = replace(
+            earlier, execute_before=now.execute_before, signed_by_sender=now.signed_by_sender
+        )
+        return step == now
+
+
+def read_views(event: api.CreatedEvent) -> dict[Name, View]:
+    """Any template can show any view. Raises `Unreadable` if one cannot be read."""
+    views = {}
+    for each in event.interface_views:
+        if name := next((name for name in _VIEWS if name.matches(each.interface_id)), None):
+            if each.view_status.code:
+                raise Unreadable(each.view_status.message)
+            views[name] = _VIEWS[name].read_fields(each.view_value)
+    return views
+
+
+def read_created(event: api.CreatedEvent) -> Created | None:
+    try:
+        views = read_views(event)
+    except Unreadable as error:
+        # Not its other view either, which might show less than it pays.
+        log.warning("cannot read the view of %s: %.200r", event.contract_id, str(error))
+        return None
+    if not (interface := next((name for name in INTERFACES if name in views), None)):
+        return None
+    created = _READERS[interface](event, interface, views[interface])
+    admin = created.transfer.instrument.admin
+    # Even rejecting a look-alike would lend our authority to a stranger's code.
+    if admin not in event.signatories:
+        return None
+    pending = []
+    if (view := views.get(v1.TRANSFER_INSTRUCTION)) and view["status"][0] == v1.AWAITS_WORKFLOW:
+        pending = view["status"][1]["pendingActions"]
+    elif view := views.get(v1.ALLOCATION_INSTRUCTION):
+        pending = view["pendingActions"]
+    return replace(created, at_gate=(admin, CERTIFY_ACTION) in pending)
+
+
+def _created(
+    event: api.CreatedEvent, interface: Name, view: View, leg: View, /, **terms: Any
+) -> Created:
+    """`leg` has accounts, an instrument, an amount and a meta, as a CIP-0112 transfer does."""
+    instrument, sender, receiver = Instrument(**leg["instrumentId"]), leg["sender"], leg["receiver"]
+    # An account with no owner, such as a mint's, is the admin's.
+    payer, payee = sender["owner"] or instrument.admin, receiver["owner"] or instrument.admin
+    terms.setdefault("leaves_account", payer == payee and sender != receiver)
+    transfer = Transfer(
+        sender=payer,
+        receiver=payee,
+        amount=leg["amount"],
+        instrument=instrument,
+        meta=relevant_part(leg["meta"]["values"]),
+        signed_by_sender=payer in event.signatories,
+        **terms,
+    )
+    actions = view.get("availableActions", ())
+    return Created(
+        contract_id=event.contract_id,
+        interface=interface,
+        transfer=transfer,
+        sender_provider=sender["provider"],
+        receiver_provider=receiver["provider"],
+        actions={action.partition("_")[2]: groups for (action, _), groups in actions},
+        inputs=tuple(
+            leg.get("inputHoldingCids")
+            or view.get("inputHoldingCids")
+            or view.get("holdingCids", ())
+        ),
+    )
+
+
+def _with_accounts(leg: View) -> View:
+    """CIP-0112 tokens name accounts in a CIP-0056 view's meta. Only their own view is believed."""
+    return leg | {role: v2.account(leg[role]) for role in ("sender", "receiver")}
+
+
+def _transfer(event: api.CreatedEvent, interface: Name, view: View) -> Created:
+    leg = view["transfer"] if interface in v2.VIEWS else _with_accounts(view["transfer"])
+    return _created(event, interface, view, leg, execute_before=leg["executeBefore"])
+
+
+def _allocation_v1(event: api.CreatedEvent, interface: Name, view: View) -> Created:
+    settlement = view["allocation"]["settlement"]
+    deadline = settlement["settleBefore" if interface is v1.ALLOCATION else "allocateBefore"]
+    leg = _with_accounts(view["allocation"]["transferLeg"])
+    terms = _allocation_terms(leg, deadline, None, [settlement["meta"]])
+    return _created(event, interface, view, leg, **terms)
+
+
+def _allocation_v2(event: api.CreatedEvent, interface: Name, view: View) -> Created:
+    allocation = view["allocation"]
+    sides, funding = allocation["transferLegSides"], allocation["nextIterationFunding"]
+    paying = [side for side in sides if side["side"] != v2.RECEIVES]
+    # One that pays nothing is read as nothing paid to its own account.
+    instrument = next(iter([*(funding or ()), *(side["instrumentId"] for side in sides)]), "")
+    nothing = {"otherside": allocation["authorizer"], "amount": "0", "instrumentId": instrument}
+    side = paying[0] if paying else nothing | {"meta": {"values": {}}}
+    leg = side | {
+        "sender": allocation["authorizer"],
+        "receiver": side["otherside"],
+        "instrumentId": {"admin": allocation["admin"], "id": side["instrumentId"]},
+    }
+    open_ended = None
+    if funding is not None:
+        open_ended = "it funds later iterations"
+    elif len(paying) > 1:
+        open_ended = "it pays through several legs"
+    deadline = allocation["settlementDeadline"]
+    # A receiving side repeats its payer's meta, so keys there are not this sender's.
+    metas = [view["settlement"]["meta"], allocation["meta"], *(each["meta"] for each in paying[1:])]
+    deadline = deadline if deadline is None else min(deadline, view["expiresAt"] or deadline)
+    return _created(
+        event, interface, view, leg, **_allocation_terms(leg, deadline, open_ended, metas)
+    )
+
+
+def _allocation_terms(
+    leg: View, deadline: int | None, open_ended: str | None, other_metas: list[View]
+) -> View:
+    """Moves misplaced agent keys into `leg`, so that the rules see that there are some."""
+    unsupported = open_ended or ("it has no deadline" if deadline is None else None)
+    for meta in other_metas:
+        if has_agent_keys(meta["values"]):
+            unsupported = unsupported or "it has agent keys outside its paying leg"
+            leg["meta"] = {"values": meta["values"] | leg["meta"]["values"]}
+    terms = {
+        "operation": "allocation",
+        "execute_before": _NO_DEADLINE if deadline is None else deadline,
+        "unsupported": unsupported,
+    }
+    # Whatever its first leg says, such an allocation does not stay in its account.
+    return terms | {"leaves_account": True} if open_ended else terms
+
+
+_READERS = {
+    v1.TRANSFER_INSTRUCTION: _transfer,
+    v2.TRANSFER_INSTRUCTION: _transfer,
+    v1.ALLOCATION_INSTRUCTION: _allocation_v1,
+    v1.ALLOCATION: _allocation_v1,
+    v2.ALLOCATION_INSTRUCTION: _allocation_v2,
+    v2.ALLOCATION: _allocation_v2,
+}
