@@ -80,7 +80,11 @@ def test_the_tutorial(tmp_path):
 
 def test_the_pages_that_continue_from_its_start(tmp_path):
     start = read("tutorial").partition("## As the owner")[0]
-    play(start + "".join(map(read, ["python", "mandates", "api", "rules", "operators"])), tmp_path)
+    play(
+        start
+        + "".join(map(read, ["python", "mandates", "api", "rules", "deployment", "operators"])),
+        tmp_path,
+    )
 
 
 def test_the_readme_shows_what_the_demo_prints():

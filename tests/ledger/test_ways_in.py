@@ -2,10 +2,13 @@
 
 import asyncio
 import json
+import os
+import sys
 from collections import Counter
 
+from examples import provider_token
 from tests.support.command import canton_mandate
-from tests.support.world import eventually
+from tests.support.world import eventually, free_port
 from validator.ledger.standard import v1, v2
 from validator.rules import Revocation
 from validator.wallet import Account, PaymentState, save_key
@@ -194,3 +197,31 @@ async def test_one_daemon_serves_several_parties_and_both_ways_in(provided, worl
             "certified",
             "settled",
         ]
+
+
+async def test_the_example_serves_the_token_and_funds_an_account(provided):
+    world, port = provided, free_port()
+    agent = await world.agent(funds=[])
+    [instrument] = world._tables["instruments"]
+    instrument["provider"]["registry_url"] = f"http://127.0.0.1:{port}"
+    world.configure()
+
+    def example(action, *arguments):
+        return asyncio.create_subprocess_exec(
+            *(sys.executable, provider_token.__file__, action, *arguments),
+            *("--admin", world.admin, "--instrument", "USDX"),
+            env=os.environ | world.environment(world.wallet_user),
+        )
+
+    async def is_funded():
+        return await agent.wallet.balance() == 750
+
+    serving = await example("serve", "--port", str(port))
+    try:
+        funding = await example("fund", "--provider", world.provider, "--owner", agent.party, "7.5")
+        assert await funding.wait() == 0
+        async with world.certifier():
+            await eventually(is_funded)
+    finally:
+        serving.terminate()
+        await serving.wait()
