@@ -8,7 +8,9 @@ from hypothesis import HealthCheck, settings
 
 from tests.support.credentials import Credentials, write
 from tests.support.host import Host
+from tests.support.postgres import Postgres
 from tests.support.provider_world import ProviderWorld
+from tests.support.stores import SqliteFiles
 from tests.support.world import World
 from validator.sandbox import Simulator
 
@@ -27,6 +29,7 @@ def pytest_addoption(parser):
     parser.addoption("--ledger", metavar="HOST:PORT", help="run the ledger tests on this Canton")
     parser.addoption("--ledger-admin", metavar="HOST:PORT", help="its Admin API")
     parser.addoption("--ledger-credentials", metavar="FOLDER", help="if it is authenticated")
+    parser.addoption("--store", choices=["sqlite", "postgresql"], default="sqlite")
     parser.addoption("--dar", metavar="FILE", action="append", help="upload this to it first")
 
 
@@ -70,8 +73,24 @@ def dars(request):
     return [Path(each) for each in request.config.getoption("--dar") or ()]
 
 
+@pytest.fixture(scope="session")
+def postgres():
+    with Postgres() as server:
+        yield server
+
+
 @pytest.fixture
-async def open_world(request, credentials, dars, tmp_path, host):
+def engine(request):
+    return request.config.getoption("--store")
+
+
+@pytest.fixture
+def databases(request, engine, tmp_path):
+    return SqliteFiles(tmp_path) if engine == "sqlite" else request.getfixturevalue("postgres")
+
+
+@pytest.fixture
+async def open_world(request, credentials, dars, databases, tmp_path, host):
     """Opens a world on the ledger under test: Canton, or a simulator with TLS and tokens."""
     async with AsyncExitStack() as stack:
         address, running = request.config.getoption("--ledger"), None
@@ -81,7 +100,7 @@ async def open_world(request, credentials, dars, tmp_path, host):
         def enter(kind):
             (folder := tmp_path / kind.__name__).mkdir()
             opening = kind.open(
-                address or running.address, running, folder, host, credentials, dars
+                address or running.address, running, folder, host, credentials, dars, databases
             )
             return stack.enter_async_context(opening)
 
@@ -104,7 +123,9 @@ async def either(request, open_world):
 
 
 @pytest.fixture
-async def simulated(simulator, tmp_path, host):
+async def simulated(simulator, databases, tmp_path, host):
     """A world whose `simulator` can be steered."""
-    async with World.open(simulator.address, simulator, tmp_path, host) as opened:
+    async with World.open(
+        simulator.address, simulator, tmp_path, host, databases=databases
+    ) as opened:
         yield opened

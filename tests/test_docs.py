@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.world import free_port
+from tests.support.ports import free_port
 from validator.certifier import Settings, load_settings
 from validator.rules import Reason
 

@@ -8,7 +8,7 @@ from resolvers.settings import Section
 from validator.mandates import Instrument
 from validator.mandates.dids import parse_did, parse_party, parse_subject
 from validator.mandates.forms import parse_bytes32, parse_text, parse_u128
-from validator.rules import IssuerKeyLimit, Policy, Profile
+from validator.rules import Enrolment, IssuerKeyLimit, Policy, Profile, Requirement
 
 Text = Annotated[str, BeforeValidator(parse_text)]
 Did = Annotated[str, BeforeValidator(parse_did)]
@@ -29,6 +29,24 @@ class InstrumentId(Section):
     @property
     def instrument(self) -> Instrument:
         return Instrument(self.admin, self.id)
+
+
+class EnrolmentRecord(Section):
+    did: Did
+    party: Party
+    controller: Did | None = None
+    instrument: InstrumentId | None = None
+    requires: frozenset[Requirement] = frozenset()
+
+    @property
+    def enrolment(self) -> Enrolment:
+        return Enrolment(
+            did=self.did,
+            party=self.party,
+            controller=self.controller,
+            instrument=self.instrument.instrument if self.instrument else None,
+            requires=self.requires,
+        )
 
 
 class IssuerKeyLimitSettings(Section):

@@ -226,7 +226,6 @@ async def test_a_bundle_host_that_hangs_delays_only_its_own_transfers(world):
         )
         world.configure(
             resolvers={"hosts": [slow.allowed | {"ca_file": str(both)}], "timeout_seconds": 120},
-            certifier={"max_in_flight": 4},
         )
         mandate = Mandate(agent.key.did, agent.delegation)
         slow.routes["/slow"] = slow.hang
@@ -235,7 +234,7 @@ async def test_a_bundle_host_that_hangs_delays_only_its_own_transfers(world):
             stuck = await asyncio.gather(
                 *(agent.wallet.pay(shop.party, 100, mandate, meta=meta) for _ in range(20))
             )
-            await eventually(lambda: len(slow.requests) == 4)
+            await eventually(lambda: len(slow.requests) == 8)
             assert await agent.buy(shop, 100) == "settled"
             assert not any(world.instruction(p).outcome for p in stuck)
             slow.routes["/slow"] = mandate.bundle()

@@ -15,7 +15,6 @@ from validator.ledger import LedgerError
 from validator.ledger.client import event_format
 from validator.ledger.updates import read_update
 from validator.ledger.views import INTERFACES
-from validator.mandates.meta import PREFIX
 from validator.rules import Revocation
 from validator.sandbox import Simulator
 from validator.wallet import PaymentState, WalletError
@@ -166,6 +165,7 @@ async def test_an_error_inside_a_check_never_certifies(world, monkeypatch, caplo
         assert await payment.verdict() is PaymentState.SETTLED
 
 
+@pytest.mark.parametrize("engine", ["sqlite"])
 async def test_a_store_that_cannot_write_sends_nothing_and_recovers(world, caplog):
     agent, shop = await world.agent(), await world.shop()
     async with world.certifier() as runtime:
@@ -219,21 +219,6 @@ async def test_a_payment_whose_answer_breaks_off_is_found_and_made_once(world, c
     assert await agent.wallet.balance() == 9900
 
 
-async def test_a_flood_through_many_lanes_gets_no_more_places_in_the_queue(world):
-    world.configure(certifier={"max_in_flight": 2})
-    flooder, honest, shop = await world.agent(), await world.agent(), await world.shop()
-    flood = [
-        await flooder.pay(shop, 1, meta={PREFIX + "mandate_uri": f"https://{n}.test/"})
-        for n in range(40)
-    ]
-    payment = await honest.pay(shop, 1)
-    world.simulator.delay_finality(0.1)
-    async with world.certifier():
-        await world.recorded(payment, *flood)
-    ended = world.instruction(payment).ended_at
-    assert sum(world.instruction(each).ended_at < ended for each in flood) < 25
-
-
 @pytest.mark.parametrize("days", [-1, 1])
 async def test_a_wall_clock_that_is_a_day_wrong_gives_the_same_verdicts(tmp_path, host, days):
     async with Simulator() as simulator:
@@ -273,7 +258,7 @@ async def test_steps_on_two_synchronizers_count_once_in_any_order(world, order):
         event_format([world.admin], interfaces=INTERFACES), 0, await world.ledger.end()
     )
     updates = [read_update(each) async for each in responses]
-    world.configure(store={"url": "sqlite:///other.db"})
+    world.replace_store()
     with world.store.transaction() as tx:
         register_instruments(tx, world.settings)
         shown = [replace(updates[place], offset=offset) for offset, place in enumerate(order, 1)]

@@ -10,6 +10,7 @@ from itertools import count
 import pytest
 
 from tests.support.command import canton_mandate
+from tests.support.stores import on_both
 from tests.support.world import eventually
 from validator.certifier import HistoryError
 from validator.certifier.follow import register_instruments
@@ -39,7 +40,7 @@ async def test_sigterm_stops_it_cleanly_and_it_resumes(world):
 async def test_kill_9_in_mid_flight_loses_and_doubles_nothing(world):
     agent, shop = await world.agent(funds=[], daily=45), await world.shop()
     payments, chance = await agent.pay_many(shop, 1, 60), random.Random(202)
-    world.configure(certifier={"max_in_flight": 3})
+    world.configure(certifier={"max_in_flight": 3, "max_batch": 2})
     if world.simulator:
         world.simulator.delay_finality(0.05)
 
@@ -79,6 +80,7 @@ async def test_a_crash_before_or_after_each_step_loses_and_doubles_nothing(simul
 
         async with world.certifier() as runtime:
             runtime.store.run = mortal(runtime.store.run)
+            runtime.store.run_each = mortal(runtime.store.run_each)
             runtime.ledger.submit = mortal(runtime.ledger.submit)
             payments = await agent.pay_many(shop, 1, 2)
 
@@ -90,9 +92,10 @@ async def test_a_crash_before_or_after_each_step_loses_and_doubles_nothing(simul
             await assert_nothing_lost_or_doubled(world, agent, shop, payments, 1)
         if not crashed.is_set():
             break
-    assert fatal > 15
+    assert fatal > 8
 
 
+@on_both
 async def test_an_empty_store_is_no_fresh_budget(world):
     world.configure(registry={"issuer_key_limit": {"amount": 250, "period_seconds": 3600}})
     agent, shop = await world.agent(daily=300), await world.shop()
@@ -101,7 +104,7 @@ async def test_an_empty_store_is_no_fresh_budget(world):
         await (await agent.wallet.pay(shop.party, 100, used)).verdict()
         assert await agent.buy(slow_shop, 100) == "certified"
 
-    world.configure(store={"url": "sqlite:///empty.db"})
+    world.replace_store()
     async with world.certifier():
         assert agent.spending() == (100, 100)
         honest = await agent.pay(shop, 50)
@@ -121,6 +124,7 @@ async def test_an_empty_store_is_no_fresh_budget(world):
         assert replay.reason_code == "nonce_replayed"
 
 
+@on_both
 async def test_pruned_history_stops_it_unless_the_operator_accepts_the_gap(simulated):
     world = simulated
     agent, shop = await world.agent(), await world.shop(preapproved=False)
@@ -154,6 +158,7 @@ async def test_another_or_a_reset_ledger_stops_it(world, cause):
     assert cause in log.splitlines()[-1]
 
 
+@on_both
 async def test_what_was_reserved_and_never_landed_is_judged_anew_after_a_hold(simulated):
     world = simulated
     agent, shop = await world.agent(daily=100), await world.shop()

@@ -8,7 +8,8 @@ from collections import Counter
 
 from examples import provider_token
 from tests.support.command import canton_mandate
-from tests.support.world import eventually, free_port
+from tests.support.ports import free_port
+from tests.support.world import eventually
 from validator.ledger.standard import v1, v2
 from validator.rules import Revocation
 from validator.wallet import Account, PaymentState, save_key
@@ -59,7 +60,7 @@ async def test_an_empty_store_rebuilds_its_totals(either):
     agent, shop = await either.agent(), await either.shop(preapproved=False)
     async with either.certifier():
         assert await agent.buy(shop, 100) == "certified"
-    either.configure(store={"url": "sqlite:///empty.db"})
+    either.replace_store()
     async with either.certifier():
         assert agent.spending() == (100, 0)
 

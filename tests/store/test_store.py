@@ -1,12 +1,11 @@
 import asyncio
 import random
-import sqlite3
 
 import pytest
 
 from validator.mandates import Instrument
 from validator.rules import Reservation
-from validator.store import Store, StoreError
+from validator.store import Store, StoreError, StoreUnavailable
 
 
 @pytest.fixture
@@ -14,9 +13,19 @@ def path(tmp_path):
     return tmp_path / "store.db"
 
 
+@pytest.fixture(params=["sqlite", "postgresql"])
+def engine(request):
+    return request.param
+
+
 @pytest.fixture
-def store(path):
-    with Store(f"sqlite:///{path}") as opened:
+def url(databases):
+    return databases.new_database()
+
+
+@pytest.fixture
+def store(url):
+    with Store(url) as opened:
         yield opened
 
 
@@ -50,7 +59,7 @@ def test_a_nonce_comes_back_only_if_its_certification_never_landed(store):
         assert [tx.totals.is_taken(nonce) for nonce in (b"a", b"b")] == [True, False]
 
 
-async def test_a_failure_undoes_itself_and_not_what_shares_its_commit(store, path):
+async def test_a_failure_undoes_itself_and_not_what_shares_its_commit(store, url):
     def reserve(number):
         def work(tx):
             tx.totals.reserve(str(number), Reservation(number, ("total",)))
@@ -61,31 +70,48 @@ async def test_a_failure_undoes_itself_and_not_what_shares_its_commit(store, pat
 
     results = await asyncio.gather(*map(reserve, range(100)), return_exceptions=True)
     assert [isinstance(each, KeyError) for each in results] == [False, True] * 50
-    with Store(f"sqlite:///{path}") as other, other.transaction() as tx:
+    with Store(url) as other, other.transaction() as tx:
         assert tx.totals.spending("total", 0, None).pending == sum(range(0, 100, 2))
 
 
-def test_commits_are_durable_and_the_file_is_private(store, path):
-    assert store._database.one("PRAGMA synchronous") == (2,)
+def test_commits_are_durable_and_the_file_is_private(path):
+    with Store(f"sqlite:///{path}") as store:
+        assert store._database.one("PRAGMA synchronous") == (2,)
     assert path.stat().st_mode & 0o777 == 0o600
 
 
-@pytest.mark.parametrize(
-    ("script", "message"),
-    [
-        (
-            "CREATE TABLE facts (name, value); INSERT INTO facts VALUES ('format', '99')",
-            "format 99",
-        ),
-        ("CREATE TABLE recipes (name)", "another program's"),
-    ],
-)
-def test_a_newer_or_foreign_database_is_refused_untouched(path, script, message):
-    sqlite3.connect(path).executescript(script).connection.close()
-    before = path.read_bytes()
-    with pytest.raises(StoreError, match=message):
-        Store(f"sqlite:///{path}")
-    assert path.read_bytes() == before
+def test_commits_are_durable_whatever_the_servers_default(postgres):
+    with Store(postgres.new_database() + "?options=-c%20synchronous_commit%3Doff") as store:
+        assert store._database.one("SHOW synchronous_commit") == ("on",)
+
+
+async def test_connections_take_turns(store, url):
+    def add_one(tx):
+        count = tx.totals.spending("total", 0, None).pending
+        tx.totals.reserve(str(count), Reservation(1, ("total",)))
+
+    async def add_many(store):
+        for _ in range(50):
+            await store.run(add_one)
+
+    with Store(url) as second, Store(url) as third:
+        await asyncio.gather(*map(add_many, [store, second, third]))
+    assert await store.run(lambda tx: tx.totals.spending("total", 0, None)) == (150, 0)
+
+
+async def test_a_connection_that_freezes_in_a_transaction_loses_its_turn(postgres):
+    with Store(url := postgres.new_database()) as frozen, Store(url) as other:
+        with pytest.raises(StoreUnavailable), frozen.transaction() as tx:
+            tx.totals.burn(b"a")
+            assert not await other.run(lambda tx: tx.totals.is_taken(b"a"))
+        assert not await frozen.run(lambda tx: tx.totals.is_taken(b"a"))
+
+
+@pytest.mark.parametrize("password", ["hunter2", "hunter2%zz", "a/hunter2"])
+def test_a_password_is_never_shown(postgres, password):
+    with pytest.raises(StoreError) as caught:
+        Store(postgres.url("missing").replace("postgres@", f"127.0.0.1:{password}@"))
+    assert "hunter2" not in str(caught.value)
 
 
 def test_what_is_no_database_is_named(path):
@@ -105,7 +131,8 @@ def test_an_instruments_decimals_and_party_cannot_change(store):
             tx.position.register(Instrument("a::b", "USDX"), 2, "provider::b")
 
 
-def test_a_file_has_one_daemon(store, path):
-    store.claim()
-    with Store(f"sqlite:///{path}") as second, pytest.raises(StoreError, match="another validator"):
-        second.claim()
+def test_a_file_has_one_daemon(path):
+    with Store(f"sqlite:///{path}") as first, Store(f"sqlite:///{path}") as second:
+        first.claim()
+        with pytest.raises(StoreError, match="another validator"):
+            second.claim()

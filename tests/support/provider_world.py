@@ -6,7 +6,8 @@ import secrets
 import uvicorn
 
 from examples.provider_token import ProviderToken
-from tests.support.world import World, eventually, free_port
+from tests.support.ports import free_port
+from tests.support.world import World, eventually
 from validator.ledger.standard import v2
 from validator.wallet import Account
 from validator.web.app import registry_app

@@ -3,7 +3,6 @@
 import asyncio
 import json
 import secrets
-import socket
 import sys
 import time
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
@@ -12,6 +11,8 @@ from datetime import UTC, datetime, timedelta
 
 from tests.support.credentials import ADMINISTRATOR, OAuthServer
 from tests.support.host import Host
+from tests.support.ports import free_port
+from tests.support.stores import SqliteFiles
 from validator import web
 from validator.api import EnrolmentRequest
 from validator.certifier import Certifier, Runtime, load_settings
@@ -52,16 +53,6 @@ async def eventually(condition, seconds=120):
             return value
         assert time.monotonic() < deadline, "it never came true"
         await asyncio.sleep(0.02)
-
-
-def free_port():
-    """From below the ephemeral range, so that no outgoing connection takes it meanwhile."""
-    while True:
-        with (
-            suppress(OSError),
-            socket.create_server(("127.0.0.1", 10_000 + secrets.randbelow(20_000))) as probe,
-        ):
-            return probe.getsockname()[1]
 
 
 def to_toml(value):
@@ -190,8 +181,11 @@ class World:
 
     @classmethod
     @asynccontextmanager
-    async def open(cls, address, simulator, folder, host, credentials=None, dars=()):
+    async def open(
+        cls, address, simulator, folder, host, credentials=None, dars=(), databases=None
+    ):
         world = cls()
+        world.databases = databases or SqliteFiles(folder)
         world.simulator, world.host, world.folder = simulator, host, folder
         world.config, world.credentials, world.oauth = folder / "validator.toml", credentials, None
         world._tables, world.user = {}, f"certifier-{secrets.token_hex(4)}"
@@ -203,6 +197,7 @@ class World:
             instrument = {"admin": world.admin, "id": "USDX", "decimals": 2}
             world.configure(
                 ledger=world.connection(world.user),
+                store={"url": world.databases.new_database()},
                 registry={"chain": CHAIN, "did_methods": ["key", "web"]},
                 instruments=[instrument | await world._make_token(Instrument(world.admin, "USDX"))],
                 resolvers={"hosts": [host.allowed]},
@@ -267,6 +262,9 @@ class World:
         self.settings = load_settings(self.config, {})
         if not hasattr(self, "store") or earlier != self._tables.get("store"):
             self.store = self._stack.enter_context(Store(self.settings.store.url))
+
+    def replace_store(self):
+        self.configure(store={"url": self.databases.new_database()})
 
     def now(self):
         return self.simulator.now() if self.simulator else datetime.now(UTC)

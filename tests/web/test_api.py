@@ -380,7 +380,7 @@ async def test_it_serves_tls(world):
 
 async def test_an_address_in_use_gets_one_line(world):
     async with world.serving():
-        world.configure(store={"url": "sqlite:///second.db"})
+        world.replace_store()
         result = await as_process("run", "--config", world.config)
     assert (result.returncode, result.stderr.count("\n")) == (2, 1)
     assert "api.address: cannot listen" in result.stderr

@@ -12,6 +12,7 @@ from validator.certifier.judging import Question, ask
 from validator.fields import (
     Bytes32,
     Did,
+    EnrolmentRecord,
     InstrumentId,
     Party,
     RegistrySettings,
@@ -25,9 +26,7 @@ from validator.mandates.dids import canonical_did
 from validator.mandates.documents import member_text, parse_json, parse_object, refuse_repeats
 from validator.mandates.times import parse_instant
 from validator.rules import (
-    Enrolment,
     NotFound,
-    Requirement,
     Reservation,
     Revocation,
     Stage,
@@ -38,7 +37,8 @@ from validator.rules import (
 )
 from validator.rules.limits import intent_total, issuer_key_total, principal_total
 from validator.store import Store, Transaction
-from validator.store.database import MEMORY, SQLITE
+from validator.store.database import SQLITE
+from validator.store.sqlite import MEMORY
 
 MAX_CASE_BYTES = 8 * 1024 * 1024
 MAX_CASE_DEPTH = 128
@@ -49,24 +49,6 @@ _Instant = Annotated[int, BeforeValidator(parse_instant)]
 class _Registry(RegistrySettings):
     decimals: int = Field(10, ge=0, le=38, strict=True)
     instrument_id_hash: Bytes32 | None = None
-
-
-class _Enrolment(Section):
-    did: Did
-    party: Party
-    controller: Did | None = None
-    instrument: InstrumentId | None = None
-    requires: frozenset[Requirement] = frozenset()
-
-    @property
-    def enrolment(self) -> Enrolment:
-        return Enrolment(
-            did=self.did,
-            party=self.party,
-            controller=self.controller,
-            instrument=self.instrument.instrument if self.instrument else None,
-            requires=self.requires,
-        )
 
 
 class _Revocation(Section):
@@ -107,7 +89,7 @@ class _Case(Section):
     now: _Instant
     registry: _Registry
     transfer: _Transfer
-    enrolments: list[_Enrolment] = []
+    enrolments: list[EnrolmentRecord] = []
     revoked: list[Annotated[_Revocation, BeforeValidator(_long_form)]] = []
     did_documents: dict[str, Any] = {}
     history: list[_Certification] = []

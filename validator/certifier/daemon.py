@@ -3,59 +3,67 @@
 All that matters is in the store before anything is sent, so stopping at any point is safe.
 """
 
-import asyncio
 import logging
 import time
+from collections.abc import Sequence
 from functools import partial
 
 from resolvers import Unavailable
 from resolvers.flights import Slots, together
-from validator.certifier.decide import Send, decide
-from validator.certifier.follow import Follower, register_instruments
+from validator.certifier.decide import Conditions, decide
+from validator.certifier.follow import Follower
 from validator.certifier.gather import Gathered, Gatherer, without_stale
 from validator.certifier.lanes import Lanes
+from validator.certifier.outbox import Errand, Outbox, Step
 from validator.certifier.runtime import Runtime
 from validator.certifier.submit import Submitter
+from validator.certifier.team import Team
 from validator.certifier.watch import Watcher
 from validator.ledger import LedgerError
 from validator.ledger.errors import Fault
-from validator.ledger.registry import Context
-from validator.ledger.values import Choice
 from validator.mandates.meta import PREFIX
-from validator.rules import Profile, Wanted
-from validator.store import Instruction, StoreUnavailable
+from validator.rules import Profile, Transfer, Wanted
+from validator.store import Instruction, StoreUnavailable, Transaction
 
 log = logging.getLogger(__name__)
+
+
+_MIN_ATTEMPTS_AT_ONCE = 4096
+_GATHERING_AT_ONCE = 64
 
 
 class Certifier:
     def __init__(self, runtime: Runtime, *, skip_missing_history: bool = False) -> None:
         self._runtime = runtime
         self._settings, self._store, self._clock = runtime.settings, runtime.store, runtime.clock
-        self._gatherer = Gatherer(
-            runtime.resolver, runtime.store, patient=self._settings.mode != "shadow"
+        self._shadow, limits = self._settings.mode == "shadow", self._settings.certifier
+        self._gatherer = Gatherer(runtime.resolver, runtime.store, patient=not self._shadow)
+        # Waiting here does not run down a fetch's timeout, as waiting in the resolver would.
+        self._gathering = Slots(_GATHERING_AT_ONCE)
+        self._outbox = Outbox(
+            self._decide,
+            Submitter(runtime.ledger, runtime.clock),
+            places=limits.max_in_flight,
+            max_batch=limits.max_batch,
         )
-        limits = self._settings.certifier
-        self._in_flight = asyncio.Semaphore(limits.max_in_flight)
-        # A sender can open any number of lanes, but gets no more places in the queue for that.
-        self._shares = Slots(limits.max_in_flight)
-        self._submitter = Submitter(runtime.ledger, runtime.clock)
-        self._lanes = Lanes(self._attempt, width=limits.max_in_flight)
+        places = max(_MIN_ATTEMPTS_AT_ONCE, limits.max_in_flight * limits.max_batch)
+        self._lanes = Lanes(self._attempt, places)
+        self._team = Team(runtime.store, runtime.settings)
         self._follower = Follower(runtime, self._wake, skip_missing_history=skip_missing_history)
-        self._watcher = Watcher(runtime.store, self._clock, self._wake, limits.drain_seconds)
+        self._watcher = Watcher(runtime, self._follower, self._team, self._wake)
 
     async def run(self) -> None:
         """Certify until cancelled. `HistoryError` and `StoreError` need the operator."""
         self._store.claim()
-        await self._store.run(partial(register_instruments, settings=self._settings))
-        if self._settings.mode == "shadow":
+        if self._shadow:
             log.error("SHADOW MODE: every payment is let through, and no limit is enforced")
         if self._settings.registry.profile is Profile.CIP:
             log.warning("the cip profile lets an agent escape its limits; see docs/rules.md")
+        parts = self._follower, self._watcher, self._lanes, self._outbox
         try:
-            await together(self._follower.run(), self._watcher.run(self._follower))
+            await together(*(part.run() for part in parts))
         finally:
-            await self._lanes.close()
+            await self._team.leave()
 
     async def ready(self) -> None:
         """Wait until the store has caught up with the ledger."""
@@ -63,10 +71,9 @@ class Certifier:
 
     def _wake(self, instruction: Instruction) -> None:
         transfer = instruction.transfer
-        if instruction.needs_us and transfer.instrument in self._settings.by_instrument:
-            host = transfer.meta.get(f"{PREFIX}mandate_uri", "")[:300].partition("://")[2]
-            lane = transfer.sender, host.partition("/")[0] if "/" in host else ""
-            self._lanes.wake(instruction.id, lane)
+        is_served = instruction.needs_us and transfer.instrument in self._settings.by_instrument
+        if is_served and self._team.is_ours(instruction.id):
+            self._lanes.wake(instruction.id, transfer.sender)
 
     async def _attempt(self, id: str, failures: int) -> bool:
         """An outage is no verdict, and neither is a bug: the instruction waits."""
@@ -86,44 +93,52 @@ class Certifier:
         return False
 
     async def _handle(self, id: str) -> None:
-        instruction = await self._store.run(lambda tx: tx.instructions.get(id))
-        if instruction is None or not instruction.needs_us:
+        if not self._team.is_ours(id):
             return
-        gathered = Gathered(began=time.monotonic())
-        contexts: dict[tuple[Choice, str], Context] = {}
-        while step := await self._decide_and_send(instruction, gathered, contexts):
-            if isinstance(step, Wanted):
-                gathered = await self._gatherer.gather(instruction.transfer, step, gathered)
-            elif registry := self._runtime.registry(instruction.transfer.instrument):
-                context = await registry.context(step.choice, step.contract_id)
-                contexts[step.choice, step.contract_id] = context
+        gathered, conditions = Gathered(began=time.monotonic()), await self._conditions()
 
-    async def _decide_and_send(
-        self,
-        instruction: Instruction,
-        gathered: Gathered,
-        contexts: dict[tuple[Choice, str], Context],
-    ) -> Wanted | Send | None:
-        """Returns what must be fetched first: evidence, or the choice context for a send."""
-        ours = self._settings.by_instrument[instruction.transfer.instrument]
-        # The slot is taken first, so that nothing waits between the last check and the send.
-        async with self._shares[instruction.transfer.sender], self._in_flight:
-            await self.ready()
-            policy, now = await self._runtime.policy(ours.instrument), await self._clock.now()
-            await self._runtime.ledger.tokens.metadata()  # Any renewal comes before the check too.
-            fresh, shadow = (
-                without_stale(gathered, self._settings.resolvers),
-                self._settings.mode == "shadow",
-            )
-            step = await self._store.run(
-                lambda tx: decide(tx, instruction.id, fresh, policy, now, ours, shadow=shadow)
-            )
-            if not isinstance(step, Send):
-                return step
-            context = contexts.get((step.choice, step.contract_id))
-            if ours.provider and not context:
-                return step
-            if step.is_stale:
-                return Wanted()  # Nothing more is needed, but it must be checked again.
-            await self._submitter.send(ours.party, step, context or Context())
-        return None
+        def begin(tx: Transaction) -> tuple[Instruction | None, Step]:
+            known = tx.instructions.get(id)
+            return known, decide(tx, known, gathered, conditions)
+
+        instruction, step = await self._store.run(begin)
+        if not instruction or not step:
+            return
+        transfer = instruction.transfer
+        registry = self._runtime.registry(transfer.instrument)
+        errand = Errand(
+            id=id,
+            sender=transfer.sender,
+            party=self._settings.by_instrument[transfer.instrument].party,
+            gathered=gathered,
+            contexts={} if registry else None,
+        )
+        while step:
+            async with self._gathering[_source(transfer)]:
+                if isinstance(step, Wanted):
+                    errand.gathered = await self._gatherer.gather(transfer, step, errand.gathered)
+                elif registry and errand.contexts is not None:
+                    context = await registry.context(step.choice, step.contract_id)
+                    errand.contexts[step.choice, step.contract_id] = context
+            step = await self._outbox.send(errand)
+
+    async def _conditions(self) -> Conditions:
+        await self.ready()
+        policies, now = await self._runtime.policies(), await self._clock.now()
+        return Conditions(self._settings.by_instrument, policies, now, self._shadow)
+
+    async def _decide(self, errands: Sequence[Errand]) -> list[Step | BaseException]:
+        conditions = await self._conditions()
+        await self._runtime.ledger.tokens.metadata()  # Any renewal comes before the check too.
+
+        def check(errand: Errand, tx: Transaction) -> Step:
+            fresh = without_stale(errand.gathered, self._settings.resolvers)
+            return decide(tx, tx.instructions.get(errand.id), fresh, conditions)
+
+        return await self._store.run_each(partial(check, each) for each in errands)
+
+
+def _source(transfer: Transfer) -> str:
+    """A sender and its bundle's host, so that a slow host delays only its own."""
+    host = transfer.meta.get(f"{PREFIX}mandate_uri", "")[:300].partition("://")[2]
+    return f"{transfer.sender} {host.partition('/')[0] if '/' in host else ''}"

@@ -2,7 +2,9 @@
 
 import logging
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from validator.certifier.gather import Gathered
 from validator.certifier.judging import Judgement, Question, ask
@@ -12,7 +14,7 @@ from validator.ledger.decisions import Decision
 from validator.ledger.standard import v2
 from validator.ledger.updates import choice_on
 from validator.ledger.values import Choice
-from validator.mandates import AgentMeta
+from validator.mandates import AgentMeta, Instrument
 from validator.rules import Policy, Stage, Wanted
 from validator.rules.limits import totals_in_meta
 from validator.store import Duty, Instruction, StoredVerdict, Transaction
@@ -35,27 +37,30 @@ class Send:
     contract_id: str
     choice: Choice
     decision: Decision | None
-    checked_at: float = field(default_factory=time.monotonic)
+    checked_at: float = field(default_factory=lambda: time.monotonic())
 
     @property
     def is_stale(self) -> bool:
         return time.monotonic() - self.checked_at >= SEND_WITHIN_SECONDS
 
 
+class Conditions(NamedTuple):
+    instruments: Mapping[Instrument, InstrumentSettings]
+    policies: Mapping[Instrument, Policy]
+    now: int
+    shadow: bool
+
+
 def decide(
-    tx: Transaction,
-    id: str,
-    gathered: Gathered,
-    policy: Policy,
-    now: int,
-    ours: InstrumentSettings,
-    *,
-    shadow: bool,
+    tx: Transaction, instruction: Instruction | None, gathered: Gathered, conditions: Conditions
 ) -> Send | Wanted | None:
     """Call this before every send, so that time and revocation are checked each time."""
-    instruction = tx.instructions.get(id)
     if instruction is None or not instruction.needs_us:
         return None
+    instrument, shadow = instruction.transfer.instrument, conditions.shadow
+    ours, policy = conditions.instruments[instrument], conditions.policies[instrument]
+    # Another daemon may have stored it before our own stream has shown a time so late.
+    now = max(conditions.now, instruction.created_at)
     expired = now >= instruction.transfer.execute_before
     if instruction.duty in _UNJUDGED:
         if expired and instruction.duty is Duty.APPROVE:

@@ -8,7 +8,7 @@ import grpc
 import httpx
 
 from resolvers import Resolver, Unavailable, Unresolvable, ipfs
-from validator.certifier.follow import history_gap, register_instruments
+from validator.certifier.follow import Place, history_gap, register_instruments
 from validator.certifier.settings import InstrumentSettings, Settings
 from validator.ledger import Ledger, LedgerError
 from validator.ledger.client import event_format
@@ -18,7 +18,7 @@ from validator.ledger.reference_token import FACTORY
 from validator.ledger.registry import HttpRegistry
 from validator.ledger.standard import v1, v2
 from validator.mandates import Timestamp
-from validator.store import Store, StoreError, Transaction
+from validator.store import StoreError, Transaction
 
 _PROBE_DID = "did:{}:canton-mandate-doctor"
 
@@ -197,7 +197,7 @@ class _Doctor:
 
         def read(tx: Transaction) -> str:
             register_instruments(tx, settings)
-            if place and (gap := history_gap(tx, settings.by_instrument, *place)):
+            if place and (gap := history_gap(Place.of(tx, settings.by_instrument), *place)):
                 raise _Fault(gap, "Restore a newer store, or run once with --skip-missing-history.")
             if tx.position.hold:
                 raise _Fault(
@@ -208,14 +208,12 @@ class _Doctor:
             raise _Healthy(f"{len(tx.enrolments.all())} enrolled")
 
         try:
-            with Store(settings.store.url) as store:
+            with settings.store.open() as store:
                 return await store.run(read)
         except _Healthy as healthy:
             return str(healthy)
         except StoreError as error:
-            raise _Fault(
-                error, "Check store.url, its folder's permissions, and the instruments."
-            ) from None
+            raise _Fault(error, "Check store.url, its permissions, and the instruments.") from None
 
 
 class _Healthy(Exception):

@@ -33,17 +33,19 @@ class Effects:
         self._changed: dict[str, Instruction] = {}
 
     def apply(self, updates: Sequence[Update]) -> list[Instruction]:
-        """Returns the instructions that changed. An update that was applied before is skipped."""
+        """Returns the instructions concerned. What any daemon applied before is not repeated."""
         offsets = self._tx.position.offsets(self._ours)
         for update in updates:
             behind = {each for each, offset in offsets.items() if offset < update.offset}
             for event in update.events:
                 known = self._tx.instructions.of_contract(event.contract_id)
-                if isinstance(event, Created):
-                    if not known and event.transfer.instrument in behind:
-                        self._begin(event, update)
-                elif known and known.transfer.instrument in behind:
-                    self._step(known, event, update)
+                if known and known.transfer.instrument not in behind:
+                    self._changed[known.id] = known
+                elif isinstance(event, Consumed):
+                    if known:
+                        self._step(known, event, update)
+                elif not known and event.transfer.instrument in behind:
+                    self._begin(event, update)
             offsets.update(dict.fromkeys(behind, update.offset))
         for instrument, offset in offsets.items():
             self._tx.position.move([instrument], offset)
@@ -134,7 +136,7 @@ class Effects:
         for nonce in filter(None, {decision.nonce, reserved.nonce if reserved else None}):
             self._tx.totals.burn(nonce)
         known = self._tx.verdicts.get(decision.verdict)
-        if not known or known.instruction != instruction.id:
+        if (not known or known.instruction != instruction.id) and not self._tx.position.hold:
             self._tx.position.hold = Hold.UNCONFIRMED
         if not reserved:
             self._rebuild_reservation(instruction, decision, in_shadow=bool(known and known.shadow))
@@ -200,13 +202,14 @@ def confirm_records(tx: Transaction) -> bool:
     return held
 
 
-def lift_hold(tx: Transaction) -> None:
+def lift_hold(hold_id: str | None, tx: Transaction) -> bool:
     """Certify again. Nothing is in flight, so what has not landed is judged on the true totals."""
-    if tx.position.hold is not Hold.DRAINING:
-        return
+    if (tx.position.hold, tx.position.hold_id) != (Hold.DRAINING, hold_id):
+        return False
     for instruction in all_open(tx):
         if instruction.certification and not instruction.certified:
             tx.totals.release(instruction.id)
             instruction.certification = None
             tx.instructions.save(instruction)
     tx.position.hold = None
+    return True

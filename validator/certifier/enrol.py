@@ -35,15 +35,22 @@ async def enroll_all(runtime: Runtime, requests: Mapping[str, EnrolmentRequest])
 
     def store(tx: Transaction) -> None:
         for label, enrolment in enrolments.items():
-            earlier = tx.enrolments.of_identity(enrolment.did)
-            if conflict := _conflict(earlier, enrolment, requests[label].update):
-                raise Refusal(f"{label}{conflict}")
-            if earlier and earlier.controller != enrolment.controller:
-                _keep_revocation(tx, earlier)
-            tx.enrolments.put(enrolment)
+            try:
+                store_enrolment(tx, enrolment, update=requests[label].update)
+            except Refusal as error:
+                raise Refusal(f"{label}{error}") from None
 
     await runtime.store.run(store)
     return list(enrolments.values())
+
+
+def store_enrolment(tx: Transaction, enrolment: Enrolment, *, update: bool) -> None:
+    earlier = tx.enrolments.of_identity(enrolment.did)
+    if conflict := _conflict(earlier, enrolment, update):
+        raise Refusal(conflict)
+    if earlier and earlier.controller != enrolment.controller:
+        _keep_revocation(tx, earlier)
+    tx.enrolments.put(enrolment)
 
 
 def _keep_revocation(tx: Transaction, earlier: Enrolment) -> None:

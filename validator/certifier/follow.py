@@ -3,8 +3,9 @@
 import asyncio
 import logging
 from collections.abc import Callable, Iterable
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from functools import partial
+from typing import NamedTuple, Self
 
 import grpc
 
@@ -48,13 +49,21 @@ def register_instruments(tx: Transaction, settings: Settings) -> None:
         tx.position.register(each.instrument, each.decimals, each.party)
 
 
-def history_gap(
-    tx: Transaction, instruments: Iterable[Instrument], participant: str, pruned: int, end: int
-) -> str | None:
+class Place(NamedTuple):
+    """Where the store stands."""
+
+    participant: str | None
+    offsets: list[int]
+
+    @classmethod
+    def of(cls, tx: Transaction, instruments: Iterable[Instrument]) -> Self:
+        return cls(tx.position.participant, list(tx.position.offsets(instruments).values()))
+
+
+def history_gap(stored: Place, participant: str, pruned: int, end: int) -> str | None:
     """Why this ledger cannot continue the store's history, if so."""
-    offsets = tx.position.offsets(instruments).values()
-    if tx.position.participant not in (None, participant):
-        known = tx.position.participant
+    known, offsets = stored
+    if known not in (None, participant):
         return f"the store followed the participant {known}, and this is {participant}"
     if end < max(offsets):
         return f"the ledger ends at offset {end}, before the store's {max(offsets)}"
@@ -75,9 +84,13 @@ class Follower:
         """Set while the store has all that the ledger had on connecting, and the stream is open."""
         self.catch_ups = 0
         """What changes during a catch-up is not announced, since most of it is long over."""
+        self.offset = 0
+        """The store had reached this, unless it has been restored since."""
+        self._outdated = asyncio.Event()
         self._participant = ""
         self._ledger, self._store, self._clock = runtime.ledger, runtime.store, runtime.clock
         self._ours = runtime.settings.by_instrument
+        self._settings = runtime.settings
         self._on_change = on_change
         self._skip_missing_history = skip_missing_history
         self._interfaces: list[Name] = []
@@ -96,10 +109,12 @@ class Follower:
                     end,
                 )
                 self.catch_ups += 1
-                self.caught_up.set()
+                if not self._outdated.is_set():
+                    self.caught_up.set()
                 await together(self._follow(end, None), self._until_outdated())
             except _Outdated:
-                pass
+                self.caught_up.clear()
+                continue
             except (LedgerError, StoreUnavailable) as error:
                 # Canton ends each stream when its token expires, which is no news.
                 routine = isinstance(error, LedgerError) and error.has_lapsed
@@ -109,6 +124,15 @@ class Follower:
             self.caught_up.clear()
             await asyncio.sleep(backoff.delay(failures))
 
+    def catch_up_again(self) -> None:
+        """Subscribe anew, from the store's offset. `caught_up` says when that is done."""
+        self.caught_up.clear()
+        self._outdated.set()
+
+    def is_ahead_of(self, tx: Transaction) -> bool:
+        """Whether the store has lost updates that the stream will not show again."""
+        return min(tx.position.offsets(self._ours).values()) < self.offset
+
     @property
     def _events(self) -> Message:
         return event_format(
@@ -117,7 +141,9 @@ class Follower:
 
     async def _catch_up(self) -> int:
         """Bring the store to the ledger's end, and return that offset."""
+        self._outdated.clear()
         after, end = await self._find_place()
+        self.offset = after
         if after < end:
             await self._follow(after, end)
         # Contracts may have been hidden from the stream by a package that came later.
@@ -134,25 +160,25 @@ class Follower:
     async def _until_outdated(self) -> None:
         """A subscription names only what was uploaded when it began."""
         while True:
-            await asyncio.sleep(PACKAGE_CHECK_SECONDS)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(PACKAGE_CHECK_SECONDS):
+                    await self._outdated.wait()
+                raise _Outdated
             if self._saw_failed_view or await self._ledger.uploaded(INTERFACES) != self._interfaces:
                 raise _Outdated
 
     async def _find_place(self) -> tuple[int, int]:
         """The store's offset and the ledger's end, having checked that one leads to the other."""
         self._participant = await self._ledger.participant_id()
+        # Before the ledger's end is read, since another daemon may be moving the offset on.
+        stored = await self._store.run(self._stored_place)
         pruned, end = await self._ledger.pruned_up_to(), await self._ledger.end()
         self._interfaces = await self._ledger.uploaded(INTERFACES)
         if not self._interfaces:
             cause = "the participant has no token-standard package yet: upload the token's DAR"
             raise LedgerError(grpc.StatusCode.UNAVAILABLE, cause)
 
-        def read(tx: Transaction) -> tuple[str | None, int]:
-            tx.position.participant = tx.position.participant or self._participant
-            gap = history_gap(tx, self._ours, self._participant, pruned, end)
-            return gap, min(tx.position.offsets(self._ours).values())
-
-        gap, offset = await self._store.run(read)
+        gap, offset = history_gap(stored, self._participant, pruned, end), min(stored.offsets)
         if gap and not self._skip_missing_history:
             raise HistoryError(gap)
         if gap:
@@ -162,6 +188,11 @@ class Follower:
             )
         self._skip_missing_history = False  # The operator's word covers only the gap they saw.
         return end if gap else offset, end
+
+    def _stored_place(self, tx: Transaction) -> Place:
+        register_instruments(tx, self._settings)
+        tx.position.participant = tx.position.participant or self._participant
+        return Place.of(tx, self._ours)
 
     async def _snapshot(self, offset: int, now: int | None) -> Update:
         contracts = await self._ledger.contracts(self._events, at=offset)
@@ -195,8 +226,14 @@ class Follower:
         await together(read(), write())
 
     async def _record(self, updates: list[Update], *, live: bool) -> None:
-        changed = await self._store.run(lambda tx: Effects(tx, self._ours).apply(updates))
+        def apply(tx: Transaction) -> list[Instruction]:
+            if self.is_ahead_of(tx):
+                raise _Outdated
+            return Effects(tx, self._ours).apply(updates)
+
+        changed = await self._store.run(apply)
         for update in updates:
+            self.offset = max(self.offset, update.offset)
             self._saw_failed_view |= update.has_failed_view
             if update.record_time:
                 self._clock.observe(update.record_time, live=live and bool(update.id))

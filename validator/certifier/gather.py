@@ -64,7 +64,7 @@ class Gatherer:
             if wanted.bundle:
                 bundle = await self._bundle(transfer, gathered.began)
 
-        await together(fetch(), *map(resolve, wanted.dids))
+        await together(fetch(), *map(resolve, sorted(wanted.dids)))
         return Gathered(documents, bundle, gathered.began)
 
     async def _resolve(self, did: str, sender: str, since: float) -> Document | NotFound:

@@ -1,19 +1,21 @@
-"""The instructions that need attention, queued so that a slow one delays only its own kind.
+"""The instructions that need attention, a bounded number at a time and fairly among senders.
 
 Only ids wait here: the store has the rest, and refills the lanes after a restart.
 """
 
 import asyncio
-from collections import deque
-from collections.abc import Awaitable, Callable, Hashable
-from dataclasses import dataclass, field
+import sys
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 
 from validator.certifier import backoff
+from validator.certifier.shares import Shares
 
 
 @dataclass(slots=True)
 class _Job:
-    lane: Hashable
+    id: str
+    sender: str
     failures: int = 0
     timer: asyncio.TimerHandle | None = None
     """Set while it waits to be tried again."""
@@ -21,64 +23,56 @@ class _Job:
     """Whether something has changed since its attempt began."""
 
 
-@dataclass(slots=True)
-class _Lane:
-    queue: deque[str] = field(default_factory=deque)
-    workers: int = 0
-
-
 class Lanes:
     """Calls `attempt` for each id until it returns true. Attempts at one id never overlap."""
 
-    def __init__(self, attempt: Callable[[str, int], Awaitable[bool]], width: int) -> None:
+    def __init__(self, attempt: Callable[[str, int], Awaitable[bool]], places: int) -> None:
         self._attempt = attempt
-        self._width = width
         self._jobs: dict[str, _Job] = {}
-        self._lanes: dict[Hashable, _Lane] = {}
-        self._workers: set[asyncio.Task[None]] = set()
+        self._waiting: Shares[_Job] = Shares(places)
+        self._changed = asyncio.Event()
 
-    def wake(self, id: str, lane: Hashable) -> None:
+    def wake(self, id: str, sender: str) -> None:
         if (job := self._jobs.get(id)) is None:
-            job = self._jobs[id] = _Job(lane)
-            self._enqueue(id, job)
+            job = self._jobs[id] = _Job(id, sys.intern(sender))
+            self._enqueue(job)
         elif job.timer:
-            self._enqueue(id, job)
+            self._enqueue(job)
         else:
             job.woken = True
 
-    async def close(self) -> None:
-        for job in self._jobs.values():
-            if job.timer:
-                job.timer.cancel()
-        for worker in self._workers:
-            worker.cancel()
-        await asyncio.gather(*self._workers, return_exceptions=True)
+    async def run(self) -> None:
+        workers: set[asyncio.Task[None]] = set()
+        try:
+            while await self._changed.wait():
+                self._changed.clear()
+                while taken := self._waiting.take():
+                    workers.add(worker := asyncio.create_task(self._work(*taken)))
+                    worker.add_done_callback(workers.discard)
+        finally:
+            for timer in filter(None, (job.timer for job in self._jobs.values())):
+                timer.cancel()
+            for worker in workers:
+                worker.cancel()
+            await asyncio.gather(*workers, return_exceptions=True)
 
-    def _enqueue(self, id: str, job: _Job) -> None:
+    def _enqueue(self, job: _Job) -> None:
         if job.timer:
             job.timer.cancel()
             job.timer = None
-        lane = self._lanes.setdefault(job.lane, _Lane())
-        lane.queue.append(id)
-        if lane.workers < self._width:
-            lane.workers += 1
-            worker = asyncio.create_task(self._work(job.lane, lane))
-            self._workers.add(worker)
-            worker.add_done_callback(self._workers.discard)
+        self._waiting.put(job.sender, job)
+        self._changed.set()
 
-    async def _work(self, key: Hashable, lane: _Lane) -> None:
-        while lane.queue:
-            job = self._jobs[id := lane.queue.popleft()]
-            job.woken = False
-            done = await self._attempt(id, job.failures)
-            if job.woken:
-                lane.queue.append(id)
-            elif done:
-                del self._jobs[id]
-            else:
-                wait = backoff.delay(job.failures)
-                job.timer = asyncio.get_running_loop().call_later(wait, self._enqueue, id, job)
-                job.failures += 1
-        lane.workers -= 1
-        if not lane.workers:
-            del self._lanes[key]
+    async def _work(self, job: _Job) -> None:
+        job.woken = False
+        done = await self._attempt(job.id, job.failures)
+        self._waiting.release([job.sender])
+        self._changed.set()
+        if job.woken:
+            self._enqueue(job)
+        elif done:
+            del self._jobs[job.id]
+        else:
+            wait = backoff.delay(job.failures)
+            job.timer = asyncio.get_running_loop().call_later(wait, self._enqueue, job)
+            job.failures += 1

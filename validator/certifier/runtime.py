@@ -34,7 +34,7 @@ class Runtime:
     @classmethod
     @asynccontextmanager
     async def open(cls, settings: Settings) -> AsyncIterator[Self]:
-        with Store(settings.store.url) as store:
+        with settings.store.open() as store:
             async with Ledger(settings.ledger) as ledger, Resolver(settings.resolvers) as resolver:
                 runtime = cls(settings, ledger, store, resolver)
                 try:
@@ -56,11 +56,14 @@ class Runtime:
             self._registries[instrument] = HttpRegistry(http, instrument)
         return self._registries.get(instrument)
 
-    async def policy(self, instrument: Instrument | None = None) -> Policy:
-        """An instrument's policy, or without one, the parts that all of them share."""
+    async def policies(self) -> dict[Instrument, Policy]:
         if not self._policies:
             self._policies = self.settings.policies(await self.ledger.namespace())
-        return self._policies[instrument or self.settings.instruments[0].instrument]
+        return self._policies
+
+    async def policy(self, instrument: Instrument | None = None) -> Policy:
+        """An instrument's policy, or without one, the parts that all of them share."""
+        return (await self.policies())[instrument or self.settings.instruments[0].instrument]
 
     async def document(self, did: str, *, fresh: bool = False) -> Document:
         """Raises `Refusal` for a DID that no payment could use, and `Unavailable` in an outage."""

@@ -28,7 +28,8 @@ from validator.ledger.settings import Address, ReadableFile, ServiceUrl, check_k
 from validator.mandates import Instrument, Malformed
 from validator.mandates.bodies import choose_instrument
 from validator.rules import Policy
-from validator.store.database import SQLITE
+from validator.store import Store
+from validator.store.database import POSTGRESQL, SQLITE, URL_FORMS
 
 S = TypeVar("S", bound=Section)
 
@@ -73,20 +74,29 @@ class InstrumentSettings(InstrumentId):
 
 
 class StoreSettings(Section):
-    url: str = Field(f"{SQLITE}canton-mandate.db", validate_default=True)
+    url: str = Field(f"{SQLITE}canton-mandate.db", validate_default=True, repr=False)
+    lossless_failover: bool = False
+    """The operator's word that a promoted PostgreSQL standby has every commit."""
 
     @field_validator("url")
     @classmethod
     def _beside_the_config(cls, url: str, info: ValidationInfo) -> str:
+        if url.startswith(POSTGRESQL):
+            return url
         path = url.removeprefix(SQLITE)
         if not url.startswith(SQLITE) or not path:
-            raise ValueError(f"a store's URL is {SQLITE}PATH")
+            raise ValueError(f"a store's URL is {URL_FORMS}")
         return SQLITE + str(Path((info.context or {}).get("folder", ".")).absolute() / path)
+
+    def open(self) -> Store:
+        return Store(self.url, lossless_failover=self.lossless_failover)
 
 
 class CertifierSettings(Section):
     max_in_flight: int = Field(64, ge=1, le=10_000)
-    """Commands sent and not yet answered."""
+    """Transactions sent and not yet answered. One sender gets half of them at most."""
+    max_batch: int = Field(50, ge=1, le=1000)
+    """Verdicts in one transaction."""
     max_time_age_seconds: float = Field(3, gt=0, le=60)
     """How stale the synchronizer's time may be before it is asked for."""
     drain_seconds: float = Field(180, ge=0)

@@ -1,8 +1,9 @@
-"""Sending a step to the ledger. Whatever comes of it, no total changes here."""
+"""Sending steps to the ledger. Whatever comes of it, no total changes here."""
 
+from collections.abc import Sequence
 from hashlib import sha256
 
-from cachetools import LRUCache
+from cachetools import FIFOCache
 
 from validator.certifier.decide import Send
 from validator.ledger import Ledger, LedgerError, standard
@@ -17,24 +18,30 @@ class Submitter:
         self._ledger = ledger
         self._clock = clock
         # What we have consumed and the stream has yet to show. Sending again would only fail.
-        self._consumed: LRUCache[str, bool] = LRUCache(10_000)
+        self._consumed: FIFOCache[str, bool] = FIFOCache(10_000)
 
-    async def send(self, party: str, step: Send, context: Context) -> None:
-        if step.contract_id in self._consumed:
+    async def send(self, party: str, steps: Sequence[tuple[Send, Context]]) -> None:
+        """As one transaction."""
+        if not (steps := [each for each in steps if each[0].contract_id not in self._consumed]):
             return
-        # The same for each try of one step, so that Canton can tell a repeat.
-        change = f"{step.contract_id} {step.choice.name} {step.decision and step.decision.verdict}"
-        command_id = sha256(change.encode()).hexdigest()
+        # The same for each try of the same steps, so that Canton can tell a repeat.
+        change = sorted(
+            f"{step.contract_id} {step.choice.name} {step.decision and step.decision.verdict}"
+            for step, _ in steps
+        )
+        command_id = sha256(" ".join(change).encode()).hexdigest()
+        commands = [_command(party, step, context) for step, context in steps]
+        disclosed = {
+            each["contract_id"]: each for _, context in steps for each in context.disclosed
+        }
         try:
-            await self._ledger.submit(
-                party, [_command(party, step, context)], command_id, context.disclosed
-            )
+            await self._ledger.submit(party, commands, command_id, disclosed.values())
         except LedgerError as error:
             if error.metadata.get("error_id") == "stdlib.daml.com/deadline-exceeded":
                 self._clock.doubt()
             if error.fault is not Fault.DUPLICATE:
                 raise
-        self._consumed[step.contract_id] = True
+        self._consumed.update((step.contract_id, True) for step, _ in steps)
 
 
 def _command(party: str, step: Send, context: Context) -> Message:

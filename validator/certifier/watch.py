@@ -1,16 +1,18 @@
-"""What calls for a new look at an instruction without any ledger update: time and the operator."""
+"""What calls for a new look at an instruction with no ledger update: time, operator and team."""
 
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 
+from resolvers.flights import together
 from validator.certifier.effects import lift_hold
 from validator.certifier.follow import Follower
+from validator.certifier.runtime import Runtime
+from validator.certifier.team import Team
 from validator.ledger import LedgerError
-from validator.ledger.clock import SynchronizerClock
-from validator.store import Instruction, Store, StoreUnavailable, Transaction
+from validator.store import Instruction, StoreUnavailable, Transaction
 from validator.store.position import Hold
 
 log = logging.getLogger(__name__)
@@ -20,57 +22,69 @@ _TICK_SECONDS = 0.25
 
 class Watcher:
     def __init__(
-        self,
-        store: Store,
-        clock: SynchronizerClock,
-        wake: Callable[[Instruction], None],
-        drain_seconds: float,
+        self, runtime: Runtime, follower: Follower, team: Team, wake: Callable[[Instruction], None]
     ) -> None:
-        self._store = store
-        self._clock = clock
+        self._store, self._clock = runtime.store, runtime.clock
+        self._drain_seconds = runtime.settings.certifier.drain_seconds
+        self._follower = follower
+        self._team = team
         self._wake = wake
-        self._drain_seconds = drain_seconds
-        self._seen: tuple[int, int, Hold | None] | None = None
-        self._held_since: float | None = None
+        self._seen: object = None
+        self._held: tuple[str | None, float] | None = None
+        """The latest hold, and when we first saw it."""
         self._swept_until = 0
 
-    async def run(self, follower: Follower) -> None:
+    async def run(self) -> None:
+        # Apart, so that a long sweep does not make this daemon look dead.
+        await together(self._repeat(self._team.keep_up), self._repeat(self._tick))
+
+    async def _repeat(self, work: Callable[[], Awaitable[None]]) -> None:
         while True:
-            await follower.caught_up.wait()
+            await self._follower.caught_up.wait()
             try:
-                await self._tick(follower.catch_ups)
+                await work()
             except (LedgerError, StoreUnavailable) as error:
-                log.warning("cannot look for expired or revoked instructions: %s", error)
-                await asyncio.sleep(2)
+                log.warning("cannot look for expired, revoked or orphaned instructions: %s", error)
+                await asyncio.sleep(1)
             await asyncio.sleep(_TICK_SECONDS)
 
-    async def _tick(self, catch_ups: int) -> None:
-        revision, hold, deadline = await self._store.run(self._read)
-        if (catch_ups, revision, hold) != self._seen:
+    async def _tick(self) -> None:
+        outside = self._follower.catch_ups, self._team.members
+        is_restored, revision, hold, hold_id, deadline = await self._store.run(self._read)
+        if is_restored:
+            return self._follower.catch_up_again()
+        if (outside, revision, hold, hold_id) != self._seen:
             if hold is Hold.UNCONFIRMED:
                 log.error(
-                    "the ledger has certifications that this store does not know. Totals and nonces"
-                    " are rebuilt, but enrolments and revocations may be missing. Nothing is"
-                    " certified until you have checked them and run `canton-mandate confirm`."
+                    "this store is restored, or lacks certifications that the ledger has. Totals"
+                    " and nonces are rebuilt, but enrolments and revocations may be missing. Check"
+                    " them and run `canton-mandate confirm`: nothing is certified until then."
                 )
             await self._wake_all()
-            self._seen = catch_ups, revision, hold
-        await self._drain(hold)
+            self._seen = outside, revision, hold, hold_id
+        if hold:
+            await self._drain(hold, hold_id)
         if deadline is not None and self._clock.may_have_reached(deadline):
             now = await self._clock.now()
             await self._wake_all(expiring=(self._swept_until, now))
             self._swept_until = now
+        return None
 
-    def _read(self, tx: Transaction) -> tuple[int, Hold | None, int | None]:
+    def _read(self, tx: Transaction) -> tuple[bool, int, Hold | None, str | None, int | None]:
         deadline = tx.instructions.next_deadline(self._swept_until)
-        return tx.revocations.revision, tx.position.hold, deadline
+        hold = tx.position.hold, tx.position.hold_id
+        return self._follower.is_ahead_of(tx), tx.revocations.revision, *hold, deadline
 
-    async def _drain(self, hold: Hold | None) -> None:
-        self._held_since = (self._held_since or time.monotonic()) if hold else None
-        drained = self._held_since and time.monotonic() - self._held_since >= self._drain_seconds
-        if drained and hold is Hold.DRAINING:
-            await self._store.run(lift_hold)
-            log.info("the hold is lifted")
+    async def _drain(self, hold: Hold, hold_id: str | None) -> None:
+        if not self._held or self._held[0] != hold_id:
+            self._held = hold_id, time.monotonic()
+        if hold is Hold.DRAINING and time.monotonic() - self._held[1] >= self._drain_seconds:
+            # Whatever landed meanwhile must be counted first, and a stream may lag.
+            self._follower.catch_up_again()
+            await self._follower.caught_up.wait()
+            if await self._store.run(partial(lift_hold, hold_id)):
+                self._seen = None
+                log.info("the hold is lifted")
 
     async def _wake_all(self, expiring: tuple[int, int] | None = None) -> None:
         last = None

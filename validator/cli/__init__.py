@@ -8,6 +8,7 @@ import os
 import typer
 
 from validator.cli import (
+    backups,
     certifier,
     check,
     enrolment,
@@ -35,6 +36,7 @@ for _module in (
     certifier,
     enrolment,
     revocation,
+    backups,
     verdicts,
     check,
     resolve,

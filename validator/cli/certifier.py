@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from validator.cli.common import Config, blocking, opened, say, until_stopped
+from validator.cli.common import Config, blocking, opened, until_stopped
 
 commands = typer.Typer()
 
@@ -21,17 +21,26 @@ async def run(
             " What was spent in the gap is forgotten.",
         ),
     ] = False,
+    restored: Annotated[
+        bool,
+        typer.Option(
+            "--restored", help="The store is from a snapshot: certify nothing until `confirm`."
+        ),
+    ] = False,
 ) -> None:
     """Certify or reject instructions, until stopped."""
     import logging
 
     from resolvers.flights import together
     from validator.certifier import Certifier
+    from validator.store.position import Hold
 
     async def serve() -> None:
         async with opened(config) as runtime:
             logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
             logging.getLogger("validator").setLevel(runtime.settings.certifier.log_level.upper())
+            if restored:
+                await runtime.store.run(lambda tx: setattr(tx.position, "hold", Hold.UNCONFIRMED))
             parts = [Certifier(runtime, skip_missing_history=skip_missing_history).run()]
             if runtime.settings.api.enabled:
                 from validator import web
@@ -40,17 +49,3 @@ async def run(
             await together(*parts)
 
     await until_stopped(serve())
-
-
-@commands.command()
-@blocking
-async def confirm(config: Config) -> None:
-    """After a store was lost or restored: vouch for its enrolments and revocations."""
-    from validator.certifier.effects import confirm_records
-
-    async with opened(config) as runtime:
-        if await runtime.store.run(confirm_records):
-            drain = runtime.settings.certifier.drain_seconds
-            say(f"Confirmed. Certifying resumes within {drain:g} s, once nothing can be in flight.")
-        else:
-            say("There is nothing to confirm: the certifier is not on hold.")

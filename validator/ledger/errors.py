@@ -119,6 +119,12 @@ class LedgerError(Exception):
         return _BY_ERROR_ID.get(self.error_id or "") is Fault.CREDENTIALS
 
     @property
+    def is_overload(self) -> bool:
+        """Whether the participant turned a request away because it is busy or stopping."""
+        is_busy = (self.error_id or "").endswith(("_BACKPRESSURE", "_OVERLOADED"))
+        return is_busy or self.metadata.get("category") == "1"
+
+    @property
     def transient(self) -> bool:
         """Whether the same call may succeed if it is simply made again."""
         return self.has_lapsed or self.fault in (Fault.TRANSIENT, Fault.TIMEOUT)

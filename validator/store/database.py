@@ -1,19 +1,16 @@
-"""The connection to the database: all that differs between one kind of database and another."""
+"""What the store needs of a database. All that differs between two kinds is behind this."""
 
-import fcntl
-import os
-import sqlite3
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 SQLITE = "sqlite:///"
-MEMORY = ":memory:"
+POSTGRESQL = ("postgresql://", "postgres://")
+URL_FORMS = f"{SQLITE}PATH or {POSTGRESQL[0]}USER@HOST/DATABASE"
 FOR_EVER = 2**63 - 1
 """Later than any instant."""
-
-_LOCK_WAIT_SECONDS = 10
+LOCK_WAIT_SECONDS = 10
 
 
 class StoreError(Exception):
@@ -24,77 +21,81 @@ class StoreUnavailable(StoreError):
     """The database did not answer. The transaction may or may not have been committed."""
 
 
-class Database:
-    def __init__(self, url: str) -> None:
-        if not url.startswith(SQLITE):
-            raise StoreError(f"a store's URL starts with {SQLITE}")
-        self.name = url.removeprefix(SQLITE)
-        self._lock: int | None = None
-        with self._errors():
-            if self.name != MEMORY and not Path(self.name).exists():
-                Path(self.name).touch(mode=0o600)  # It shows who pays whom.
-            self._connection = sqlite3.connect(
-                self.name, _LOCK_WAIT_SECONDS, isolation_level=None, check_same_thread=False
-            )
-        self.execute("PRAGMA synchronous = FULL")
+class Mark(NamedTuple):
+    """Written with every change, so that a copy from an earlier time can be told from the store."""
 
-    def tune(self) -> None:
-        """Settings that change the file, and so must wait until it is known to be ours."""
-        self.execute("PRAGMA journal_mode = WAL")
+    commits: int
+    place: str
 
-    def tables(self) -> set[str]:
-        return {name for (name,) in self.all("SELECT name FROM sqlite_master WHERE type = 'table'")}
 
+class Database(ABC):
+    name: str
+    """For messages. It holds no password."""
+    is_shared = False
+    """Whether several daemons may run on it."""
+    has_changes = False
+    """Whether the current transaction has written."""
+
+    @abstractmethod
+    def tables(self) -> set[str]: ...
+
+    @abstractmethod
     def claim(self) -> None:
-        """Become the one daemon on this database, until closed or killed."""
-        if self.name == MEMORY:
-            return
-        with self._errors():
-            self._lock = os.open(f"{Path(self.name).resolve()}-lock", os.O_CREAT | os.O_RDWR, 0o600)
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise StoreError(f"another validator is running on {self.name}") from None
+        """Become a daemon on this database, until closed or killed."""
 
-    def close(self) -> None:
-        self._connection.close()
-        if self._lock is not None:
-            os.close(self._lock)
-            self._lock = None
+    @abstractmethod
+    def tune(self) -> None:
+        """Settings that change the database, and so must wait until it is known to be ours."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    @abstractmethod
+    def witnessed(self) -> Mark:
+        """The latest mark, from a source that a restore does not turn back."""
+
+    @abstractmethod
+    def witness(self, commits: int) -> None:
+        """Note that so many commits are durable."""
+
+    def is_copy(self, stored: Mark, witnessed: Mark) -> bool:
+        return stored.commits < witnessed.commits or stored.place != witnessed.place
+
+    @abstractmethod
+    def _begin(self) -> None: ...
+
+    @abstractmethod
+    def _abandon(self) -> None:
+        """Roll back, if a transaction is open."""
+
+    @abstractmethod
+    def _run(self, sql: str, parameters: Sequence[object]) -> tuple[list[Any], int]:
+        """The rows that a statement gives, and how many it changed."""
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
         """Excludes every other transaction, in any process, and is durable on return."""
-        self.execute("BEGIN IMMEDIATE")
+        self.has_changes = False
         try:
+            self._begin()
             yield
             self.execute("COMMIT")
         finally:
-            if self._connection.in_transaction:
-                self.execute("ROLLBACK")
+            self._abandon()
 
     def execute(self, sql: str, *parameters: object) -> int:
         """Returns the number of rows changed."""
-        with self._errors():
-            return self._connection.execute(sql, parameters).rowcount
+        if (changed := self._run(sql, parameters)[1]) > 0:
+            self.has_changes = True
+        return changed
 
     def all(self, sql: str, *parameters: object) -> list[Any]:
-        with self._errors():
-            return self._connection.execute(sql, parameters).fetchall()
+        return self._run(sql, parameters)[0]
 
     def one(self, sql: str, *parameters: object) -> Any:
         """The first row, or `None`."""
-        return next(iter(self.all(sql, *parameters)), None)
-
-    @contextmanager
-    def _errors(self) -> Iterator[None]:
-        try:
-            yield
-        except (sqlite3.IntegrityError, sqlite3.ProgrammingError):
-            raise  # Our mistake, not an outage.
-        except (sqlite3.Error, OSError) as error:
-            cause = error.strerror if isinstance(error, OSError) else error
-            raise StoreUnavailable(f"the store {self.name}: {cause}") from error
+        rows = self._run(sql, parameters)[0]
+        return rows[0] if rows else None
 
 
 class Table:

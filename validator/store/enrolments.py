@@ -40,6 +40,9 @@ class Enrolments(Table):
     def is_controller(self, did: str) -> bool:
         return bool(self._select("WHERE controller = ? LIMIT 1", did))
 
+    def any(self) -> bool:
+        return bool(self._select("LIMIT 1"))
+
     def all(self) -> list[Enrolment]:
         return self._select("ORDER BY did")
 

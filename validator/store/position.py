@@ -1,5 +1,6 @@
 """Which ledger the store follows, how far, and whether it may be trusted to certify."""
 
+import secrets
 from collections.abc import Iterable
 from enum import StrEnum
 
@@ -8,7 +9,7 @@ from validator.store.database import StoreError, Table
 
 
 class Hold(StrEnum):
-    """Why nothing is certified after the ledger showed a certification that the store lacks."""
+    """Why nothing is certified once the store is known to have lost something."""
 
     UNCONFIRMED = "unconfirmed"
     """The operator has yet to confirm the enrolments and revocations."""
@@ -47,6 +48,13 @@ class Position(Table):
     @hold.setter
     def hold(self, hold: Hold | None) -> None:
         Facts(self._db).set("hold", hold or "")
+        if hold is Hold.UNCONFIRMED:
+            Facts(self._db).set("hold_id", secrets.token_hex(8))
+
+    @property
+    def hold_id(self) -> str | None:
+        """Tells one hold from the next, for a daemon that did not see the time between them."""
+        return Facts(self._db).get("hold_id")
 
     @property
     def record_time(self) -> int:
@@ -86,9 +94,9 @@ class Position(Table):
             )
 
     def offsets(self, instruments: Iterable[Instrument]) -> dict[Instrument, int]:
-        """How far each registered instrument has been followed."""
+        """How far each instrument has been followed."""
         sql = "SELECT ledger_offset FROM instruments WHERE admin = ? AND id = ?"
-        return {each: self._db.one(sql, each.admin, each.id)[0] for each in instruments}
+        return {each: (self._db.one(sql, each.admin, each.id) or [0])[0] for each in instruments}
 
     def move(self, instruments: Iterable[Instrument], offset: int) -> None:
         for instrument in instruments:

@@ -36,6 +36,11 @@ class Revocations(Table):
         sql = "SELECT 1 FROM revocations WHERE subject = ? AND signer = ? AND permanent = 0"
         return bool(self._db.one(sql, revocation.subject, revocation.signer or _OPERATOR))
 
+    def all(self) -> list[tuple[Revocation, bool]]:
+        """Each with whether it is permanent."""
+        rows = self._db.all("SELECT subject, signer, permanent FROM revocations ORDER BY 1, 2")
+        return [(Revocation(subject, signer or None), bool(kept)) for subject, signer, kept in rows]
+
     def count_by(self, signer: str) -> int:
         return int(self._db.one("SELECT COUNT(*) FROM revocations WHERE signer = ?", signer)[0])
 

@@ -117,8 +117,12 @@ CREATE TABLE settlements (
 )
 """
 
+_FORMAT_2 = """
+CREATE TABLE replicas (name TEXT PRIMARY KEY, settings TEXT NOT NULL, beats BIGINT NOT NULL)
+"""
+
 # Step n takes a store from format n to n + 1. A released step never changes.
-_STEPS = (_FORMAT_1,)
+_STEPS = (_FORMAT_1, _FORMAT_2)
 
 FORMAT = len(_STEPS)
 

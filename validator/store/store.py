@@ -1,23 +1,36 @@
 """Running transactions off the event loop, many to a commit."""
 
 import asyncio
+import logging
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from threading import Lock
 from typing import Any, Self, TypeVar
 
 from validator.store.bundles import Bundles
-from validator.store.database import Database, StoreUnavailable
+from validator.store.database import (
+    POSTGRESQL,
+    SQLITE,
+    URL_FORMS,
+    Database,
+    Mark,
+    StoreError,
+    StoreUnavailable,
+)
 from validator.store.enrolments import Enrolments
 from validator.store.instructions import Instructions
 from validator.store.mandates import Mandates
-from validator.store.position import Position
+from validator.store.position import Facts, Hold, Position
+from validator.store.replicas import Replicas
 from validator.store.revocations import Revocations
-from validator.store.schema import migrate
+from validator.store.schema import FORMAT, migrate
+from validator.store.sqlite import Sqlite
 from validator.store.totals import Totals
 from validator.store.verdicts import Verdicts
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -31,16 +44,32 @@ class Transaction:
         self.instructions = Instructions(database)
         self.mandates = Mandates(database)
         self.position = Position(database)
+        self.replicas = Replicas(database)
         self.revocations = Revocations(database)
         self.totals = Totals(database)
         self.verdicts = Verdicts(database)
 
 
+Work = Callable[[Transaction], T]
+
+
+def _open_database(url: str, lossless_failover: bool) -> Database:
+    if url.startswith(SQLITE):
+        return Sqlite(url.removeprefix(SQLITE))
+    if not url.startswith(POSTGRESQL):
+        raise StoreError(f"a store's URL is {URL_FORMS}")
+    try:
+        from validator.store.postgresql import Postgresql
+    except ImportError:
+        raise StoreError("PostgreSQL needs the extra canton-mandate[postgresql]") from None
+    return Postgresql(url, lossless_failover=lossless_failover)
+
+
 class Store:
     """Opens the store at `url`, creating or migrating it as needed. A context manager."""
 
-    def __init__(self, url: str) -> None:
-        self._database = Database(url)
+    def __init__(self, url: str, *, lossless_failover: bool = False) -> None:
+        self._database = _open_database(url, lossless_failover)
         try:
             migrate(self._database)
         except BaseException:
@@ -48,50 +77,96 @@ class Store:
             raise
         self._transaction = Transaction(self._database)
         self._turn = Lock()
-        self._queue: deque[tuple[Callable[[Transaction], Any], Future[Any]]] = deque()
+        self._queue: deque[tuple[Work[Any], asyncio.Future[Any]]] = deque()
+        self._draining: asyncio.Task[None] | None = None
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="store")
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        if self._draining:
+            self._draining.cancel()
         self._thread.shutdown()
         self._database.close()
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether other daemons may be running on it."""
+        return self._database.is_shared
+
     def claim(self) -> None:
-        """Become this store's daemon. Raises `StoreError` if it cannot have another."""
+        """Become a daemon of this store. Raises `StoreError` if it cannot have another."""
         self._database.claim()
 
     @contextmanager
     def transaction(self) -> Iterator[Transaction]:
         """One transaction, for code that may block."""
-        with self._turn, self._database.transaction():
-            yield self._transaction
+        database = self._database
+        with self._turn:
+            with database.transaction():
+                mark = self._check_mark()
+                yield self._transaction
+                if database.has_changes:
+                    mark = Mark(mark.commits + 1, mark.place)
+                    Facts(database).set("mark", "{} {}".format(*mark))
+            database.witness(mark.commits)
 
-    async def run(self, work: Callable[[Transaction], T]) -> T:
+    async def run(self, work: Work[T]) -> T:
         """Run `work` as one transaction, and return its result once that is durable."""
-        future: Future[T] = Future()
-        self._queue.append((work, future))
-        self._thread.submit(self._drain)
-        return await asyncio.wrap_future(future)
+        return await self._enqueue(work)
 
-    def _drain(self) -> None:
-        taken = [self._queue.popleft() for _ in range(min(len(self._queue), _MAX_SHARING_A_COMMIT))]
-        batch = [(work, future) for work, future in taken if future.set_running_or_notify_cancel()]
-        if not batch:
-            return
+    async def run_each(self, works: Iterable[Work[T]]) -> list[T | BaseException]:
+        """As `run` for each, in few commits. One that fails gives its exception."""
+        return await asyncio.gather(*map(self._enqueue, works), return_exceptions=True)
+
+    def _check_mark(self) -> Mark:
+        """Hold a store that has gone back in time, and refuse one that has been migrated since."""
+        database = self._database
+        sql = "SELECT name, value FROM facts WHERE name IN ('format', 'mark')"
+        facts, witnessed = dict(database.all(sql)), database.witnessed()
+        if facts.get("format") != str(FORMAT):
+            raise StoreUnavailable(
+                f"the store {database.name} now has format {facts.get('format')}: start anew,"
+                " with a version that reads it"
+            )
+        commits, _, place = facts.get("mark", "0").partition(" ")
+        stored = Mark(int(commits), place)
+        if stored.commits and database.is_copy(stored, witnessed):
+            log.warning("the store %s has been restored or moved", database.name)
+            self._transaction.position.hold = Hold.UNCONFIRMED
+            return Mark(max(stored.commits, witnessed.commits), witnessed.place)
+        return Mark(stored.commits, witnessed.place)
+
+    def _enqueue(self, work: Work[T]) -> asyncio.Future[T]:
+        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._queue.append((work, future))
+        self._draining = self._draining or asyncio.create_task(self._drain())
+        return future
+
+    async def _drain(self) -> None:
+        """What arrives during one commit shares the next."""
+        loop, queue = asyncio.get_running_loop(), self._queue
+        try:
+            while queue:
+                taken = [queue.popleft() for _ in range(min(len(queue), _MAX_SHARING_A_COMMIT))]
+                batch = [(work, future) for work, future in taken if not future.done()]
+                works = [work for work, _ in batch]
+                outcomes = await loop.run_in_executor(self._thread, self._commit, works)
+                for (_, future), (result, failure) in zip(batch, outcomes, strict=True):
+                    if not future.done():
+                        future.set_exception(failure) if failure else future.set_result(result)
+        finally:
+            self._draining = None
+
+    def _commit(self, works: list[Work[Any]]) -> list[tuple[Any, Exception | None]]:
         try:
             with self.transaction():
-                outcomes = [self._attempt(work) for work, _ in batch]
+                return [self._attempt(work) for work in works]
         except Exception as error:
-            outcomes = [(None, error)] * len(batch)
-        for (_, future), (result, failure) in zip(batch, outcomes, strict=True):
-            if failure:
-                future.set_exception(failure)
-            else:
-                future.set_result(result)
+            return [(None, error)] * len(works)
 
-    def _attempt(self, work: Callable[[Transaction], Any]) -> tuple[Any, Exception | None]:
+    def _attempt(self, work: Work[Any]) -> tuple[Any, Exception | None]:
         """A failure undoes its own writes, and not those that share its commit."""
         self._database.execute("SAVEPOINT work")
         try:

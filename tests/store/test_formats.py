@@ -1,0 +1,116 @@
+"""Stores of every format, of other programs, and from the past."""
+
+import json
+import shutil
+from contextlib import closing
+
+import pytest
+
+from tests.support.scenario import DATA
+from tests.support.stores import on_both, on_postgresql
+from validator.certifier.cases import check_case
+from validator.rules import Revocation
+from validator.store import Store, StoreError
+from validator.store.database import SQLITE, placeholders
+from validator.store.position import Hold
+from validator.store.schema import FORMAT
+from validator.store.store import _open_database
+
+
+def connect(url):
+    return closing(_open_database(url, False))
+
+
+def contents(url):
+    with connect(url) as database:
+        return {
+            table: sorted(database.all(f"SELECT * FROM {table}"), key=repr)
+            for table in database.tables()
+        }
+
+
+def load(url, version):
+    """Each file has the schema and the rows of a store that a daemon of that format has run on."""
+    stored = json.loads((DATA / "stores" / f"format-{version}.json").read_bytes())
+    with connect(url) as database, database.transaction():
+        for statement in stored["schema"]:
+            database.execute(statement)
+        for table, rows in stored["rows"].items():
+            for row in rows:
+                row = [bytes.fromhex(v["hex"]) if isinstance(v, dict) else v for v in row]
+                database.execute(f"INSERT INTO {table} VALUES ({placeholders(len(row))})", *row)
+
+
+def change(url, **options):
+    """Returns the hold that it finds."""
+    with Store(url, **options) as store, store.transaction() as tx:
+        tx.revocations.add(Revocation(f"{tx.revocations.revision:064}"))
+        hold, tx.position.hold = tx.position.hold, None
+        return hold
+
+
+@on_both
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_a_store_of_each_format_opens_whole(databases, version):
+    load(url := databases.new_database(), version)
+    before = contents(url)
+    with Store(url) as store, store.transaction() as tx:
+        [waiting], [refusal] = tx.instructions.open(), tx.verdicts.latest_refusals(9)
+        assert tx.totals.pending(waiting.id).amount == 20
+        assert check_case(refusal.record).reason == "per_transaction_exceeded"
+    after = contents(url)
+    assert dict(after["facts"])["format"] == str(FORMAT)
+    before["facts"] = [each for each in before["facts"] if each[0] not in ("format", "mark")]
+    assert all(row in after[table] for table, rows in before.items() for row in rows)
+    Store(new := databases.new_database()).__exit__()
+    assert after.keys() == contents(new).keys()
+
+
+@on_both
+@pytest.mark.parametrize(
+    ("table", "message"), [("facts", "has format 99"), ("recipes", "another program's")]
+)
+def test_a_newer_or_foreign_database_is_refused_untouched(databases, table, message):
+    with connect(url := databases.new_database()) as database:
+        database.execute(f"CREATE TABLE {table} (name TEXT, value TEXT)")
+        database.execute(f"INSERT INTO {table} VALUES ('format', '99')")
+    with pytest.raises(StoreError, match=message):
+        Store(url)
+    assert contents(url) == {table: [("format", "99")]}
+
+
+@on_both
+def test_a_store_that_is_migrated_under_a_daemon_stops_it(databases):
+    with Store(url := databases.new_database()) as store, connect(url) as other:
+        other.execute("UPDATE facts SET value = '99' WHERE name = 'format'")
+        with pytest.raises(StoreError, match="now has format 99"), store.transaction():
+            pass
+
+
+@on_both
+def test_a_restore_is_noticed_once(databases):
+    url = databases.new_database()
+    assert change(url) is None
+    backup = databases.dump(url)
+    assert change(url) is None
+    databases.restore(url, backup)
+    assert [change(url), change(url)] == [Hold.UNCONFIRMED, None]
+    databases.restore(url, backup)
+    assert change(url) is Hold.UNCONFIRMED
+
+
+def test_a_file_that_is_copied_elsewhere_is_noticed_and_a_new_one_is_not(tmp_path):
+    change(f"{SQLITE}{tmp_path}/a.db"), change(f"{SQLITE}{tmp_path}/a.db")
+    shutil.move(tmp_path / "a.db", tmp_path / "b.db")
+    assert change(f"{SQLITE}{tmp_path}/b.db") is Hold.UNCONFIRMED
+    assert [change(f"{SQLITE}{tmp_path}/a.db") for _ in range(2)] == [None, None]
+
+
+@on_postgresql
+def test_a_failover_is_noticed_unless_it_is_declared_lossless_and_a_restart_is_not(databases):
+    cautious, assured = databases.new_database(), databases.new_database()
+    change(cautious), change(assured)
+    databases.kill(), databases.start()
+    assert change(cautious) is None
+    databases.fail_over()
+    assert (change(cautious), change(assured, lossless_failover=True)) == (Hold.UNCONFIRMED, None)

@@ -1,0 +1,53 @@
+"""Sharing a fixed number of places among senders, so that no flood takes them all."""
+
+from collections import Counter, OrderedDict, deque
+from collections.abc import Callable, Iterable
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class Shares(Generic[T]):
+    """A queue for each sender, served in turn.
+
+    A sender gets a place only while it holds fewer than are free. So one flooder takes half of
+    them, and n flooders leave 1 in n + 1 for whoever comes next.
+    """
+
+    def __init__(self, places: int) -> None:
+        self._free = places
+        self._held: Counter[str] = Counter()
+        self._queues: OrderedDict[str, deque[T]] = OrderedDict()
+
+    def put(self, sender: str, item: T, *, first: bool = False) -> None:
+        queue = self._queues.setdefault(sender, deque())
+        queue.appendleft(item) if first else queue.append(item)
+
+    def take(self, room_for: Callable[[list[T], T], bool] | None = None) -> list[T]:
+        """Fill one place with the next item, and with those after it that it has room for."""
+        taken: list[T] = []
+        served: dict[str, None] = {}
+        # Lazily, since there may be very many senders and the first few will usually do.
+        entitled = (each for each in self._queues if self._held[each] < self._free)
+        again: deque[str] = deque()
+        while self._free and (sender := next(entitled, None) or (again and again.popleft())):
+            queue = self._queues[sender]
+            if not taken or (room_for and room_for(taken, queue[0])):
+                taken.append(queue.popleft())
+                served[sender] = None
+                again.extend([sender] if queue else [])
+                if not room_for or not room_for(taken, taken[-1]):
+                    break
+        for sender in served:
+            self._held[sender] += 1
+            self._queues.move_to_end(sender) if self._queues[sender] else self._queues.pop(sender)
+        self._free -= bool(taken)
+        return taken
+
+    def release(self, senders: Iterable[str]) -> None:
+        """Give back the place that these had together."""
+        self._free += 1
+        for sender in set(senders):
+            self._held[sender] -= 1
+            if not self._held[sender]:
+                del self._held[sender]

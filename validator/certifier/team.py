@@ -1,0 +1,86 @@
+"""Dividing the work among the daemons on one store.
+
+This only saves effort. The store's transactions keep the limits, whoever handles an instruction
+and however many do so at once.
+"""
+
+import asyncio
+import logging
+import secrets
+import time
+from contextlib import suppress
+from hashlib import blake2b, sha256
+
+from validator.certifier.settings import Settings
+from validator.store import Store, StoreError, Transaction
+from validator.store.replicas import Replica
+
+log = logging.getLogger(__name__)
+
+BEAT_SECONDS = 0.75
+SILENT_SECONDS = 3.0
+"""A daemon that has not been heard for this long is taken for dead."""
+
+
+class Team:
+    def __init__(self, store: Store, settings: Settings) -> None:
+        self._store = store
+        self._name = secrets.token_hex(8)
+        self._settings = _digest(settings)
+        self.members: tuple[str, ...] = (self._name,)
+        self._beats = 0
+        self._heard: dict[str, tuple[Replica | None, float]] = {}
+        """Each daemon's last sign of life, and when we first saw it."""
+
+    def is_ours(self, id: str) -> bool:
+        """By rendezvous hashing, so that a change moves only the share that it must."""
+        return len(self.members) == 1 or self._name == max(
+            self.members, key=lambda name: blake2b(f"{name}{id}".encode(), digest_size=8).digest()
+        )
+
+    async def keep_up(self) -> None:
+        """Call this often, and only while able to work."""
+        if not self._store.is_shared:
+            return
+        replicas = await self._store.run(self._beat)
+        if any(r.settings != self._settings for n, r in replicas.items() if n not in self._heard):
+            log.error("another validator on this store has another mode, registry or instruments")
+        now = time.monotonic()
+        self._heard = {
+            name: heard if (heard := self._heard.get(name, (None, 0)))[0] == each else (each, now)
+            for name, each in replicas.items()
+        }
+        # One with other settings might not serve its share, so we leave nothing to it.
+        alike = {name for name, each in replicas.items() if each.settings == self._settings}
+        if (members := tuple(sorted(alike))) != self.members:
+            log.info("%d validators share the work", len(members))
+            self.members = members
+
+    async def leave(self) -> None:
+        """So that the others need not wait to find us silent."""
+        if self._store.is_shared:
+            with suppress(StoreError, TimeoutError):
+                async with asyncio.timeout(1):
+                    await self._store.run(lambda tx: tx.replicas.remove(self._name))
+
+    def _beat(self, tx: Transaction) -> dict[str, Replica]:
+        replicas, now = tx.replicas.all(), time.monotonic()
+        for name, (heard, since) in self._heard.items():
+            limit = BEAT_SECONDS if name == self._name else SILENT_SECONDS
+            if replicas.get(name) == heard and now - since >= limit:
+                tx.replicas.remove(name)
+                del replicas[name]
+        if self._name not in replicas:
+            self._beats += 1
+            replicas[self._name] = Replica(self._settings, self._beats)
+            tx.replicas.put(self._name, replicas[self._name])
+        return replicas
+
+
+def _digest(settings: Settings) -> str:
+    registry = {
+        name: sorted(value) if isinstance(value, frozenset) else value
+        for name, value in settings.registry.model_dump().items()
+    }
+    instruments = sorted(f"{each.instrument} {each.party}" for each in settings.instruments)
+    return sha256(repr((settings.mode, registry, instruments)).encode()).hexdigest()

@@ -1,0 +1,54 @@
+"""The operator's commands for a store that may be lost, or has been."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from validator.cli.common import Config, blocking, opened, say
+
+commands = typer.Typer()
+
+
+@commands.command()
+@blocking
+async def export(config: Config) -> None:
+    """Print the enrolments and revocations, which the ledger cannot give back."""
+    from validator.certifier.backups import export_records
+
+    async with opened(config) as runtime:
+        print(await runtime.store.run(export_records))
+
+
+@commands.command("import")
+@blocking
+async def import_(
+    file: Path,
+    config: Config,
+    update: Annotated[
+        bool, typer.Option("--update", help="Where an enrolment differs, take the file's terms.")
+    ] = False,
+) -> None:
+    """Add the enrolments and revocations of an export: all of them, or none."""
+    from validator.certifier.backups import import_records, read_export
+
+    records = read_export(file)
+    async with opened(config) as runtime:
+        held = await runtime.store.run(lambda tx: import_records(tx, records, update=update))
+    say(f"Imported {len(records.enrolments)} enrolments and {len(records.revocations)} revocations")
+    if held:
+        say("Repeat any that came after this export, and then run `canton-mandate confirm`.")
+
+
+@commands.command()
+@blocking
+async def confirm(config: Config) -> None:
+    """After a store was lost or restored: vouch for its enrolments and revocations."""
+    from validator.certifier.effects import confirm_records
+
+    async with opened(config) as runtime:
+        if await runtime.store.run(confirm_records):
+            drain = runtime.settings.certifier.drain_seconds
+            say(f"Confirmed. Certifying resumes within {drain:g} s, once nothing can be in flight.")
+        else:
+            say("There is nothing to confirm: the certifier is not on hold.")
