@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 DAML_PACKAGES := gate token tests
 
-.PHONY: install demo test lint daml daml-test daml-syntax registry-client
+.PHONY: install demo test soak bench lint daml daml-test daml-syntax registry-client
 
 install: $(INSTALLED)
 
@@ -18,6 +18,12 @@ demo: $(INSTALLED)
 # For Canton: make test ARGS='tests/ledger --ledger=HOST:PORT --dar=FILE'
 test: $(INSTALLED)
 	$(BIN)/pytest -q -n 2 $(ARGS)
+
+soak: $(INSTALLED)
+	$(BIN)/python -m tests.simulation $(ARGS)
+
+bench: $(INSTALLED)
+	@$(BIN)/python -m benchmarks $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -287,3 +287,25 @@ async def test_a_package_that_is_uploaded_later_is_noticed_with_what_it_hid(worl
         assert world.instruction(hidden) is None
         later.clear()
         assert await hidden.verdict() is PaymentState.CERTIFIED
+
+
+async def test_shadow_mode_lets_a_payment_through_that_an_outage_has_made_late(world):
+    world.configure(mode="shadow")
+    agent, shop = await world.agent(), await world.shop()
+    payment = await reserved_but_unsent(world, agent.pay(shop, 100, expires_in=5 * HOUR))
+    world.simulator.advance(2 * HOUR)
+    async with world.certifier():
+        assert await payment.verdict() is PaymentState.SETTLED
+
+
+async def test_a_stream_that_fails_at_once_is_tried_ever_less_often(world, monkeypatch):
+    async def refused(*_):
+        raise LedgerError(grpc.StatusCode.PERMISSION_DENIED, "no")
+        yield
+
+    counts = []
+    async with world.certifier() as runtime:
+        monkeypatch.setattr("validator.certifier.backoff.delay", lambda n: counts.append(n) or 0.01)
+        runtime.ledger.updates = refused
+        world.simulator.drop_streams()
+        await eventually(lambda: 4 in counts)

@@ -6,10 +6,14 @@ import os
 import sys
 from collections import Counter
 
+import grpc
+import pytest
+
 from examples import provider_token
 from tests.support.command import canton_mandate
 from tests.support.ports import free_port
-from tests.support.world import eventually
+from tests.support.world import HOUR, eventually
+from validator.ledger import LedgerError
 from validator.ledger.standard import v1, v2
 from validator.rules import Revocation
 from validator.wallet import Account, PaymentState, save_key
@@ -184,6 +188,8 @@ async def test_the_commands_pay_from_the_provided_account(provided, monkeypatch)
             assert (
                 await canton_mandate("pay", amount, *arguments, env=environment)
             ).stdout.startswith(shown)
+        refused = await canton_mandate("token", "preapprove", "--key", "agent.key", env=environment)
+    assert "only the reference token" in refused.stderr
     assert await agent.wallet.balance() == 8001
 
 
@@ -226,3 +232,29 @@ async def test_the_example_serves_the_token_and_funds_an_account(provided):
     finally:
         serving.terminate()
         await serving.wait()
+
+
+async def test_a_certification_that_cannot_land_does_not_hold_its_amount_for_ever(provided):
+    if not provided.simulator:
+        pytest.skip("it steers the simulator")
+    agent, shop = await provided.agent(), await provided.shop()
+    async with provided.certifier() as runtime:
+        runtime.ledger.submit = lambda *_: refuse("CONTRACT_NOT_FOUND")
+        payment = await agent.pay(shop, 100)
+        await eventually(lambda: agent.spending() == (100, 0))
+        provided.simulator.advance(HOUR)
+        await eventually(lambda: provided.instruction(payment).rejection)
+        provided.simulator.advance(HOUR)
+        await eventually(lambda: agent.spending() == (0, 0))
+
+
+async def refuse(error_id):
+    raise LedgerError(grpc.StatusCode.NOT_FOUND, "refused", error_id=error_id)
+
+
+async def test_the_doctor_doubts_a_wrong_id_and_a_missing_provider(provided):
+    await provided.agent()
+    await provided.ledger.adopt(provided.admin, provided.user)
+    for id, doubt in ("USDX", "set its `provider`"), ("USDXX", "only of 'USDX'"):
+        provided.configure(instruments=[{"admin": provided.admin, "id": id}])
+        assert doubt in (await canton_mandate("doctor", "--config", provided.config)).stdout

@@ -10,6 +10,7 @@ from functools import partial
 
 from resolvers import Unavailable
 from resolvers.flights import Slots, together
+from validator.certifier import backoff
 from validator.certifier.decide import Conditions, decide
 from validator.certifier.follow import Follower
 from validator.certifier.gather import Gathered, Gatherer, without_stale
@@ -30,6 +31,7 @@ log = logging.getLogger(__name__)
 
 _MIN_ATTEMPTS_AT_ONCE = 4096
 _GATHERING_AT_ONCE = 64
+_LONGEST_WAIT_AFTER_REFUSAL_SECONDS = 60
 
 
 class Certifier:
@@ -75,7 +77,7 @@ class Certifier:
         if is_served and self._team.is_ours(instruction.id):
             self._lanes.wake(instruction.id, transfer.sender)
 
-    async def _attempt(self, id: str, failures: int) -> bool:
+    async def _attempt(self, id: str, failures: int) -> float | None:
         """An outage is no verdict, and neither is a bug: the instruction waits."""
         try:
             await self._handle(id)
@@ -83,14 +85,17 @@ class Certifier:
             # At the 1st, 2nd, 4th, 8th... failure, so that an outage does not flood the log.
             quiet = failures & (failures + 1)
             # Losing a race is routine, and the stream soon shows what won.
-            lost = isinstance(error, LedgerError) and error.fault is Fault.STATE and not failures
+            fault = error.fault if isinstance(error, LedgerError) else None
+            lost = fault is Fault.STATE and not failures
             level = logging.DEBUG if quiet or lost else logging.WARNING
             log.log(level, "%s waits: %s", id, error)
+            if fault in (Fault.STATE, Fault.INVALID):  # It may never succeed, and a try costs.
+                return backoff.delay(failures, _LONGEST_WAIT_AFTER_REFUSAL_SECONDS)
         except Exception:
             log.exception("%s waits after an unexpected error", id)
         else:
-            return True
-        return False
+            return None
+        return backoff.delay(failures)
 
     async def _handle(self, id: str) -> None:
         if not self._team.is_ours(id):

@@ -77,6 +77,8 @@ def decide(
     if not verb:
         return None  # The stored verdict is the refusal, and the sender can ask for it.
     decision = _certification(tx, instruction, verdict) if certify else _rejection(verdict)
+    if shadow:
+        decision = replace(decision, valid_until=None)  # The ledger must not refuse it either.
     return Send(instruction.contract_id, choice_on(instruction.interface, verb), decision)
 
 

@@ -1,6 +1,7 @@
 """Whether a validator could certify with its settings, and if not, what to do about it."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,10 +18,16 @@ from validator.ledger.http import http_client
 from validator.ledger.reference_token import FACTORY
 from validator.ledger.registry import HttpRegistry
 from validator.ledger.standard import v1, v2
+from validator.ledger.values import Unreadable
+from validator.ledger.views import View, read_views
 from validator.mandates import Timestamp
+from validator.mandates.forms import quote
 from validator.store import StoreError, Transaction
 
 _PROBE_DID = "did:{}:canton-mandate-doctor"
+
+
+_SAMPLE = 1000
 
 
 @dataclass(frozen=True)
@@ -29,12 +36,17 @@ class Finding:
     detail: str
     fix: str | None = None
     """Present if the check failed."""
+    is_doubtful: bool = False
 
 
 class _Fault(Exception):
     def __init__(self, detail: object, fix: str) -> None:
         super().__init__(detail)
         self.fix = fix
+
+
+class _Doubt(Exception):
+    """It may be as the operator means it."""
 
 
 async def examine(settings: Settings) -> AsyncIterator[Finding]:
@@ -50,6 +62,7 @@ async def examine(settings: Settings) -> AsyncIterator[Finding]:
             checks += [
                 ("rights", partial(doctor.rights, each)),
                 ("packages", partial(doctor.packages, each)),
+                ("instrument", partial(doctor.instrument, each)),
             ]
         checks += [
             ("registry API", partial(_registry, each))
@@ -65,6 +78,8 @@ async def examine(settings: Settings) -> AsyncIterator[Finding]:
 async def _run(subject: str, check: Callable[[], Awaitable[str]]) -> Finding:
     try:
         return Finding(subject, await check())
+    except _Doubt as doubt:
+        return Finding(subject, str(doubt), is_doubtful=True)
     except _Fault as fault:
         return Finding(subject, str(fault), fault.fix)
     except LedgerError as error:
@@ -110,7 +125,7 @@ class _Doctor:
             else:
                 fix = (
                     "Check the token's issuer and audience against the participant's auth-services."
-                    " By default Canton refuses one that expires in more than five minutes."
+                    " Canton refuses one that outlives its max-token-lifetime (5 minutes)."
                 )
             raise _Fault(error, fix) from None
         return "accepted" if self._settings.ledger.is_authenticated else "none is needed"
@@ -144,6 +159,24 @@ class _Doctor:
                     "Build it with `make daml`, and upload it.",
                 ) from None
         return f"{instrument.id} has {needed.package}"
+
+    async def instrument(self, ours: InstrumentSettings) -> str:
+        """A wrong id, or a provider left out, would certify nothing and give no error."""
+        interfaces = await self._ledger.uploaded([v1.HOLDING, v2.HOLDING])
+        events = event_format([ours.party], interfaces=interfaces)
+        holdings: list[View] = []
+        for each in await self._ledger.contracts(events, limit=_SAMPLE) if interfaces else ():
+            with suppress(Unreadable):
+                if ours.admin in each.created_event.signatories:
+                    holdings += read_views(each.created_event).values()
+        ids = {each["instrumentId"]["id"] for each in holdings}
+        if ours.id not in ids:
+            others = f", only of {', '.join(map(quote, sorted(ids)[:5]))}" if ids else ""
+            raise _Doubt(f"no holding of {ours.id} is in sight{others}: is its id right?")
+        own = (each for each in holdings if each["instrumentId"]["id"] == ours.id)
+        if not ours.provider and any(each.get("account", {}).get("provider") for each in own):
+            raise _Doubt(f"{ours.id} has provided accounts: if it has no gate, set its `provider`")
+        return f"{ours.id} has holdings"
 
     async def time(self) -> str:
         admin_api = self._settings.ledger.admin_address
@@ -198,14 +231,18 @@ class _Doctor:
         def read(tx: Transaction) -> str:
             register_instruments(tx, settings)
             if place and (gap := history_gap(Place.of(tx, settings.by_instrument), *place)):
-                raise _Fault(gap, "Restore a newer store, or run once with --skip-missing-history.")
+                raise _Fault(
+                    gap,
+                    "Restore a newer store if you can, or run once with --skip-missing-history.",
+                )
             if tx.position.hold:
                 raise _Fault(
                     "it is on hold",
                     "Check enrolments and revocations, and run `canton-mandate confirm`.",
                 )
             # Raising undoes the registration, which is the daemon's to make.
-            raise _Healthy(f"{len(tx.enrolments.all())} enrolled")
+            age = "" if tx.position.participant else "new: no daemon has run on it; "
+            raise _Healthy(f"{age}{len(tx.enrolments.all())} enrolled")
 
         try:
             with settings.store.open() as store:

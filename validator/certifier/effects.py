@@ -1,4 +1,4 @@
-"""What the ledger's word does to the store. Nothing else settles or releases a reservation."""
+"""What the ledger's word does to the store. Only it settles or releases a reservation."""
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
@@ -208,8 +208,21 @@ def lift_hold(hold_id: str | None, tx: Transaction) -> bool:
         return False
     for instruction in all_open(tx):
         if instruction.certification and not instruction.certified:
-            tx.totals.release(instruction.id)
-            instruction.certification = None
-            tx.instructions.save(instruction)
+            _give_up(tx, instruction)
     tx.position.hold = None
     return True
+
+
+def release_superseded(tx: Transaction, drain: int) -> None:
+    """A provider's refusal does not end an instruction, so its amount might be held for ever.
+
+    Once the stream is past the last moment at which the certification could land, it is free.
+    """
+    for instruction in tx.instructions.superseded(by=tx.position.record_time - drain):
+        _give_up(tx, instruction)
+
+
+def _give_up(tx: Transaction, instruction: Instruction) -> None:
+    tx.totals.release(instruction.id)
+    instruction.certification = None
+    tx.instructions.save(instruction)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable, Iterable
 from contextlib import aclosing, suppress
 from functools import partial
@@ -100,6 +101,7 @@ class Follower:
         """Follow until cancelled, through any outage. Raises `HistoryError` or `StoreError`."""
         failures = 0
         while True:
+            began, offset = time.monotonic(), self.offset
             try:
                 end = await self._catch_up()
                 log.log(
@@ -120,7 +122,8 @@ class Follower:
                 routine = isinstance(error, LedgerError) and error.has_lapsed
                 level = logging.DEBUG if routine else logging.WARNING
                 log.log(level, "cannot follow the ledger, and will try again: %s", error)
-            failures = 0 if self.caught_up.is_set() else failures + 1
+            lasted = self.caught_up.is_set() and time.monotonic() - began > 1
+            failures = 0 if lasted or self.offset > offset else failures + 1
             self.caught_up.clear()
             await asyncio.sleep(backoff.delay(failures))
 

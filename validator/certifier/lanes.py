@@ -8,7 +8,6 @@ import sys
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
-from validator.certifier import backoff
 from validator.certifier.shares import Shares
 
 
@@ -24,9 +23,9 @@ class _Job:
 
 
 class Lanes:
-    """Calls `attempt` for each id until it returns true. Attempts at one id never overlap."""
+    """Calls `attempt` for each id until it returns no time to wait. Attempts never overlap."""
 
-    def __init__(self, attempt: Callable[[str, int], Awaitable[bool]], places: int) -> None:
+    def __init__(self, attempt: Callable[[str, int], Awaitable[float | None]], places: int) -> None:
         self._attempt = attempt
         self._jobs: dict[str, _Job] = {}
         self._waiting: Shares[_Job] = Shares(places)
@@ -65,14 +64,13 @@ class Lanes:
 
     async def _work(self, job: _Job) -> None:
         job.woken = False
-        done = await self._attempt(job.id, job.failures)
+        wait = await self._attempt(job.id, job.failures)
         self._waiting.release([job.sender])
         self._changed.set()
         if job.woken:
             self._enqueue(job)
-        elif done:
+        elif wait is None:
             del self._jobs[job.id]
         else:
-            wait = backoff.delay(job.failures)
             job.timer = asyncio.get_running_loop().call_later(wait, self._enqueue, job)
             job.failures += 1

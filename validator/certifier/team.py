@@ -27,15 +27,17 @@ class Team:
         self._store = store
         self._name = secrets.token_hex(8)
         self._settings = _digest(settings)
-        self.members: tuple[str, ...] = (self._name,)
+        self._members: tuple[str, ...] = (self._name,)
+        self.changes = 0
+        """Counts them, since a share that has gone and come back needs a new look too."""
         self._beats = 0
         self._heard: dict[str, tuple[Replica | None, float]] = {}
         """Each daemon's last sign of life, and when we first saw it."""
 
     def is_ours(self, id: str) -> bool:
         """By rendezvous hashing, so that a change moves only the share that it must."""
-        return len(self.members) == 1 or self._name == max(
-            self.members, key=lambda name: blake2b(f"{name}{id}".encode(), digest_size=8).digest()
+        return len(self._members) == 1 or self._name == max(
+            self._members, key=lambda name: blake2b(f"{name}{id}".encode(), digest_size=8).digest()
         )
 
     async def keep_up(self) -> None:
@@ -52,9 +54,10 @@ class Team:
         }
         # One with other settings might not serve its share, so we leave nothing to it.
         alike = {name for name, each in replicas.items() if each.settings == self._settings}
-        if (members := tuple(sorted(alike))) != self.members:
+        if (members := tuple(sorted(alike))) != self._members:
             log.info("%d validators share the work", len(members))
-            self.members = members
+            self._members = members
+            self.changes += 1
 
     async def leave(self) -> None:
         """So that the others need not wait to find us silent."""

@@ -7,11 +7,12 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from resolvers.flights import together
-from validator.certifier.effects import lift_hold
+from validator.certifier.effects import lift_hold, release_superseded
 from validator.certifier.follow import Follower
 from validator.certifier.runtime import Runtime
 from validator.certifier.team import Team
 from validator.ledger import LedgerError
+from validator.mandates.times import SECOND
 from validator.store import Instruction, StoreUnavailable, Transaction
 from validator.store.position import Hold
 
@@ -49,8 +50,8 @@ class Watcher:
             await asyncio.sleep(_TICK_SECONDS)
 
     async def _tick(self) -> None:
-        outside = self._follower.catch_ups, self._team.members
-        is_restored, revision, hold, hold_id, deadline = await self._store.run(self._read)
+        outside = self._follower.catch_ups, self._team.changes
+        is_restored, revision, hold, hold_id, deadline = await self._store.run(self._look)
         if is_restored:
             return self._follower.catch_up_again()
         if (outside, revision, hold, hold_id) != self._seen:
@@ -70,7 +71,8 @@ class Watcher:
             self._swept_until = now
         return None
 
-    def _read(self, tx: Transaction) -> tuple[bool, int, Hold | None, str | None, int | None]:
+    def _look(self, tx: Transaction) -> tuple[bool, int, Hold | None, str | None, int | None]:
+        release_superseded(tx, int(self._drain_seconds * SECOND))
         deadline = tx.instructions.next_deadline(self._swept_until)
         hold = tx.position.hold, tx.position.hold_id
         return self._follower.is_ahead_of(tx), tx.revocations.revision, *hold, deadline

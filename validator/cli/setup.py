@@ -53,6 +53,7 @@ async def doctor(config: Config) -> None:
     settings, failed = load_settings(config), False
     async for finding in examine(settings):
         mark, colour = ("FAIL", "red") if finding.fix else ("ok", None)
+        mark, colour = ("note", "yellow") if finding.is_doubtful else (mark, colour)
         say(f"{mark:<6}{finding.subject:<14}{finding.detail}", fg=colour)
         if finding.fix:
             failed = True

@@ -6,6 +6,7 @@ import typer
 
 from validator.cli.common import (
     LOCAL_VALIDATOR,
+    REFUSED,
     Config,
     InstrumentName,
     KeyPath,
@@ -14,6 +15,7 @@ from validator.cli.common import (
     blocking,
     client,
     connection,
+    fail,
     opened,
     say,
 )
@@ -69,5 +71,7 @@ async def preapprove(
 
     async with client(validator, key) as api, connection(ledger) as participant:
         wallet = await api.wallet(participant, instrument)
+        if (await api.registry()).instrument(str(wallet.registry.instrument)).provider:
+            fail("only the reference token has preapprovals: take payments with `accept`", REFUSED)
         await ReferenceToken(participant, wallet.registry.instrument).preapprove(wallet.party)
     say(f"Payments in {wallet.registry.instrument.id} now settle without being accepted")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import uuid
 from collections.abc import AsyncGenerator, Collection, Iterable
-from contextlib import suppress
+from contextlib import aclosing, suppress
 from typing import TYPE_CHECKING, Any, Self
 
 import grpc
@@ -154,18 +154,24 @@ class Ledger:
         response = await self._call(self._state.GetLatestPrunedOffsets, request)
         return int(response.participant_pruned_up_to_inclusive)
 
-    async def contracts(self, events: Message, at: int | None = None) -> list[api.ActiveContract]:
+    async def contracts(
+        self, events: Message, at: int | None = None, *, limit: int | None = None
+    ) -> list[api.ActiveContract]:
         """The contracts that are active at an offset, or at the ledger's end."""
         offset = await self.end() if at is None else at
         fields: Message = {"active_at_offset": offset, "event_format": events}
         request = protos.api.GetActiveContractsRequest(**fields)
         found = []
-        async for each in self._stream(self._state.GetActiveContracts, request, bounded=True):
-            if each.HasField("active_contract"):
-                found.append(each.active_contract)
-            elif each.HasField("incomplete_unassigned"):  # On its way between synchronizers.
-                event = each.incomplete_unassigned.created_event
-                found.append(protos.api.ActiveContract(created_event=event))
+        stream = self._stream(self._state.GetActiveContracts, request, bounded=True)
+        async with aclosing(stream):
+            async for each in stream:
+                if each.HasField("active_contract"):
+                    found.append(each.active_contract)
+                elif each.HasField("incomplete_unassigned"):  # On its way between synchronizers.
+                    event = each.incomplete_unassigned.created_event
+                    found.append(protos.api.ActiveContract(created_event=event))
+                if len(found) == limit:
+                    break
         return list({each.created_event.contract_id: each for each in found}.values())
 
     def updates(
@@ -270,4 +276,6 @@ class Ledger:
             call.cancel()
 
     def _discard_if_refused(self, error: grpc.aio.AioRpcError, metadata: Metadata) -> bool:
-        return error.code() is grpc.StatusCode.UNAUTHENTICATED and self.tokens.discard(metadata)
+        """Canton denies permission, too, to a token that expires while a request is checked."""
+        is_refused = LedgerError.of(error, "").fault is Fault.CREDENTIALS
+        return is_refused and self.tokens.discard(metadata)

@@ -6,7 +6,7 @@ import ssl
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, SecretStr, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
 
 from resolvers.settings import CertificateFile, ConfigPath, Section, is_loopback, parse_service_url
 from validator.mandates import Malformed
@@ -43,15 +43,17 @@ class TlsSettings(Section):
     server_name: str | None = None
     """The name in the server's certificate, if that is not the address's."""
 
-    @model_validator(mode="before")
-    @classmethod
-    def _from_true(cls, value: object) -> object:
-        return {} if value in (True, "true") else value
-
     @model_validator(mode="after")
     def _key_fits(self) -> Self:
         check_key_pair(self.cert_file, self.key_file)
         return self
+
+
+def _from_switch(value: object) -> object:
+    return {} if value in (True, "true") else None if value in (False, "false") else value
+
+
+Tls = Annotated[TlsSettings | None, BeforeValidator(_from_switch)]
 
 
 def check_key_pair(cert_file: Path | None, key_file: Path | None) -> None:
@@ -78,7 +80,7 @@ class OAuthSettings(Section):
 
 class LedgerSettings(Section):
     address: Address = "127.0.0.1:6865"
-    tls: TlsSettings | None = None
+    tls: Tls = None
     token: SecretStr | None = None
     token_file: ReadableFile | None = None
     oauth: OAuthSettings | None = None
@@ -87,7 +89,7 @@ class LedgerSettings(Section):
     """Default: the token's, or `canton-mandate` if there is no token."""
     admin_address: Address | None = None
     """The participant's Admin API. With it, asking for the time costs no transaction."""
-    admin_tls: TlsSettings | None = None
+    admin_tls: Tls = None
     timeout_seconds: float = Field(60, gt=0, le=600)
 
     @property

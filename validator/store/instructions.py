@@ -63,6 +63,7 @@ class Instruction:
 
 
 _PAGE = 1000
+_UNLANDED = "outcome IS NULL AND certification IS NOT NULL AND certified = 0"
 _OWN = [field.name for field in fields(Instruction) if field.name != "transfer"]
 _TERMS = [field.name for field in fields(Transfer) if field.name not in ("instrument", "meta")]
 _COLUMNS = [*_OWN, *_TERMS, "admin", "instrument", "meta"]
@@ -113,8 +114,13 @@ class Instructions(Table):
 
     def any_certification_unsent(self) -> bool:
         """Whether a certification is stored that the ledger has not shown: it may be on its way."""
-        where = "outcome IS NULL AND certification IS NOT NULL AND rejection IS NULL"
-        return bool(self._select(f"{where} AND certified = 0 LIMIT 1"))
+        return bool(self._select(f"{_UNLANDED} LIMIT 1"))
+
+    def superseded(self, by: int) -> list[Instruction]:
+        """Those that we cannot end, whose certification was given up by then and has not landed."""
+        judged_at = "(SELECT judged_at FROM verdicts WHERE hash = rejection)"
+        where = f"{_UNLANDED} AND rejection > '' AND refusal IS NULL AND {judged_at} <= ?"
+        return self._select(f"{where} LIMIT {_PAGE}", by)
 
     def next_deadline(self, after: int) -> int | None:
         row = self._db.one(

@@ -118,7 +118,9 @@ CREATE TABLE settlements (
 """
 
 _FORMAT_2 = """
-CREATE TABLE replicas (name TEXT PRIMARY KEY, settings TEXT NOT NULL, beats BIGINT NOT NULL)
+CREATE TABLE replicas (name TEXT PRIMARY KEY, settings TEXT NOT NULL, beats BIGINT NOT NULL);
+CREATE INDEX unlanded ON instructions (rejection)
+    WHERE outcome IS NULL AND certification IS NOT NULL AND certified = 0
 """
 
 # Step n takes a store from format n to n + 1. A released step never changes.

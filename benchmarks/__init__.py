@@ -1,0 +1,1 @@
+"""What `make bench` measures. Each figure is taken beside its baseline, in one run."""

@@ -1,0 +1,78 @@
+"""Measure the validator beside its baselines. A missed target is reported, and is no error."""
+
+import argparse
+import asyncio
+import json
+import os
+import platform
+import sys
+import tempfile
+from collections.abc import AsyncIterator, Callable, Iterable
+from dataclasses import asdict
+from pathlib import Path
+
+from benchmarks import end_to_end, memory, verdicts
+from benchmarks.scene import Figure
+
+_DEFAULT = ["rules", "history", "rates", "delay", "memory"]
+
+
+def _collect(figures: AsyncIterator[Figure]) -> list[Figure]:
+    async def collect() -> list[Figure]:
+        return [each async for each in figures]
+
+    return asyncio.run(collect())
+
+
+def _parts(options: argparse.Namespace, folder: Path) -> dict[str, Callable[[], Iterable[Figure]]]:
+    def sized(full: int) -> int:
+        return max(150, round(full * options.scale / 50) * 50)
+
+    return {
+        "rules": verdicts.rules,
+        "history": lambda: verdicts.history(folder, sized(1_000_000)),
+        "rates": lambda: _collect(end_to_end.rates(folder, sized(5000))),
+        "delay": lambda: _collect(end_to_end.delays(folder, sized(2000))),
+        "memory": lambda: memory.memory(folder, sized(100_000), sized(options.verdicts)),
+        "postgresql": lambda: _collect(end_to_end.on_postgresql(options.postgresql, sized(3000))),
+        "canton": lambda: _collect(
+            end_to_end.on_canton(folder, sized(1500), options.ledger, options.dar)
+        ),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="*", choices=_DEFAULT, default=_DEFAULT)
+    parser.add_argument("--json", action="store_true", help="print JSON, for programs")
+    parser.add_argument("--scale", type=float, default=1, help="of every count")
+    parser.add_argument("--verdicts", type=int, default=100_000, help="before memory is measured")
+    parser.add_argument("--postgresql", metavar="URL", help="also on this empty database")
+    parser.add_argument("--ledger", metavar="HOST:PORT", help="also on this Canton sandbox")
+    parser.add_argument("--dar", type=Path, help="the reference token's, for --ledger")
+    options = parser.parse_args()
+    if options.ledger and not options.dar:
+        parser.error("--ledger needs --dar")
+    names = (
+        options.only + ["postgresql"] * bool(options.postgresql) + ["canton"] * bool(options.ledger)
+    )
+    figures: list[Figure] = []
+    # Not the system's temporary folder, which may be in memory and so make commits free.
+    with tempfile.TemporaryDirectory(prefix=".bench-", dir=".") as folder:
+        for number, name in enumerate(names, 1):
+            print(f"[{number}/{len(names)}] {name}", file=sys.stderr, flush=True)
+            figures += _parts(options, Path(folder).absolute())[name]()
+    machine = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
+    if options.json:
+        print(json.dumps({"machine": machine, "figures": [*map(asdict, figures)]}, indent=1))
+        return
+    for each in figures:
+        mark = {True: "met", False: "MISSED", None: ""}[each.is_met]
+        measured = ", ".join(f"{value:.0f} {name}" for name, value in each.measured.items())
+        value = f"{each.value:.{2 if each.unit == 'x' else 0}f} {each.unit}"
+        print(f"{each.what:<58}{value:>8}  {each.target:<16}{mark:<8}{measured}")
+    print(machine)
+
+
+if __name__ == "__main__":
+    main()

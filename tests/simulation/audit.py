@@ -1,0 +1,74 @@
+"""What must hold after a run, from the ledger's log and with none of the validator's code."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+DAY = 86_400_000_000
+NUMBER = "simulation/number"
+
+
+@dataclass
+class Payment:
+    """What was sent. The last three are filled in from the ledger."""
+
+    agent: object
+    amount: int
+    nonce: bytes
+    cart_expires_at: int
+    certified_at: int | None = None
+    settled_at: int | None = None
+    is_returned: bool = False
+
+
+def read_ledger(payments, log):
+    for entry in log:
+        for node in entry.nodes:
+            if node.handler and node.handler.choice.name.startswith("TransferInstruction_"):
+                payment = payments[int(node.contract.payload["transfer"]["meta"]["values"][NUMBER])]
+                if ("AV_Text", "certify") in node.argument["extraArgs"]["context"][
+                    "values"
+                ].values():
+                    payment.certified_at = entry.effective_at
+                outcome = node.result["output"][0]
+                payment.is_returned |= outcome.endswith("Failed")
+                if outcome.endswith("Completed"):
+                    payment.settled_at = entry.record_time
+
+
+def overspending(agents, payments):
+    for agent in agents:
+        own = [each for each in payments if each.agent is agent]
+        settled = [each for each in own if each.settled_at]
+        for last in settled:
+            day = sum(p.amount for p in settled if 0 <= last.settled_at - p.settled_at < DAY)
+            if day > agent.daily:
+                yield f"{day} settled in 24 hours, over a daily limit of {agent.daily}"
+        if (
+            total := sum(p.amount for p in own if p.certified_at and not p.is_returned)
+        ) > agent.budget:
+            yield f"{total} is certified, over a budget of {agent.budget}"
+    certified = [each for each in payments if each.certified_at]
+    if max(Counter(each.nonce for each in certified).values(), default=0) > 1:
+        yield "a nonce was certified twice"
+    if any(each.amount > each.agent.per_payment for each in certified):
+        yield "a payment over its ceiling was certified"
+    if any(each.certified_at >= each.cart_expires_at for each in certified):
+        yield "an expired cart was certified"
+
+
+def unfinished(payments):
+    for number, each in enumerate(payments):
+        if not each.certified_at and not each.is_returned:
+            yield f"payment {number} has no verdict"
+        elif each.agent.is_honest and not each.certified_at:
+            yield f"the honest payment {number} was rejected"
+
+
+def wrong_totals(agents, payments, stored):
+    """`stored` gives an agent's two totals, each as what is pending and what has ever settled."""
+    for agent in agents:
+        own = [p for p in payments if p.agent is agent and p.certified_at and not p.is_returned]
+        settled = sum(each.amount for each in own if each.settled_at)
+        expected = sum(each.amount for each in own) - settled, settled
+        if stored(agent) != [expected, expected]:
+            yield f"the store has the totals {stored(agent)}, and the ledger {expected}"

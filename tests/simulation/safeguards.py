@@ -1,0 +1,59 @@
+"""Each safeguard, as a patch that removes it. The simulation must then fail."""
+
+import math
+from unittest.mock import patch
+
+from validator.certifier import decide
+from validator.certifier.watch import Watcher
+from validator.ledger.decisions import Decision
+
+_EFFECTS = "validator.certifier.effects.Effects"
+_TOTALS = "validator.store.totals.Totals"
+_judge, _drain = decide._judge, Watcher._drain
+
+
+def _nothing(*_, **__):
+    return None
+
+
+async def _no_wait(*_, **__):
+    return None
+
+
+def _judge_once(tx, instruction, *rest, **options):
+    stored = not instruction.certified and tx.verdicts.get(instruction.certification)
+    return stored if stored and not tx.position.hold else _judge(tx, instruction, *rest, **options)
+
+
+async def _lift_at_once(watcher, *hold):
+    watcher._drain_seconds = 0
+    await _drain(watcher, *hold)
+
+
+def _without_deadline(**fields):
+    return Decision(**fields | {"valid_until": None})
+
+
+_REMOVALS = {
+    "reservation": ("validator.store.totals.Spending.counted", property(lambda s: s.settled)),
+    "settled-total": ("validator.store.totals.Spending.counted", property(lambda s: s.pending)),
+    "release": (f"{_TOTALS}.release", _nothing),
+    "nonce-check": (f"{_TOTALS}.is_taken", _nothing),
+    "nonce-burning": (f"{_TOTALS}.burn", _nothing),
+    "deadline-on-ledger": ("validator.certifier.decide.Decision", _without_deadline),
+    "check-before-resend": ("validator.certifier.decide._judge", _judge_once),
+    "stale-check": ("validator.certifier.decide.Send.is_stale", False),
+    "revocation-wait": ("validator.certifier.revoke._outwait_earlier_checks", _no_wait),
+    "sweep": ("validator.certifier.watch.Watcher._wake_all", _no_wait),
+    "takeover": ("validator.certifier.team.SILENT_SECONDS", math.inf),
+    "replay-on-restore": (f"{_EFFECTS}._rebuild_reservation", _nothing),
+    "restore-detection": ("validator.store.sqlite.Sqlite.is_copy", _nothing),
+    "stream-rewind": ("validator.certifier.follow.Follower.is_ahead_of", _nothing),
+    "hold": ("validator.store.position.Position.hold", property(_nothing, _nothing)),
+    "drain": ("validator.certifier.watch.Watcher._drain", _lift_at_once),
+}
+SAFEGUARDS = list(_REMOVALS)
+
+
+def without(safeguard):
+    return patch(*_REMOVALS[safeguard])

@@ -1,0 +1,326 @@
+"""One run: agents pay, shops answer, daemons die, and the operator revokes and restores."""
+
+import asyncio
+import json
+import logging
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from hashlib import sha256
+from pathlib import Path
+
+from tests.simulation import audit, virtual
+from tests.simulation.faults import LONGEST_REQUEST_SECONDS, Process, Weather
+from tests.support.stores import SqliteFiles
+from validator.certifier import Settings
+from validator.certifier.backups import Export, export_records, import_records
+from validator.certifier.effects import confirm_records
+from validator.certifier.revoke import revoke
+from validator.ledger import protos, standard
+from validator.ledger.reference_token import FACTORY, MINT, PREAPPROVAL, PREAPPROVAL_KEY
+from validator.ledger.standard import v1
+from validator.ledger.values import create
+from validator.mandates import Instrument, Timestamp, party_hint
+from validator.mandates.times import DAY, SECOND
+from validator.rules import Enrolment
+from validator.rules.limits import intent_total, principal_total
+from validator.sandbox.access import Access
+from validator.sandbox.errors import Failure
+from validator.sandbox.participant import Participant
+from validator.sandbox.services import Faults, Services
+from validator.wallet import Key, Mandate, make_cart, make_delegation, make_intent, sign
+
+CHAIN = "canton:simulation"
+STORMY_SECONDS = 12
+CALM_SECONDS = 180
+DRAIN_SECONDS = LONGEST_REQUEST_SECONDS + 5
+"""Longer than a check stays good, a request travels and finality takes, together."""
+
+OWNER, *_KEYS = (Key(bytes([number]) * 32) for number in range(6))
+
+
+@dataclass(eq=False)
+class Agent:
+    key: Key
+    party: str
+    per_payment: int
+    daily: int
+    budget: int
+    is_honest: bool
+    is_revoked: bool = False
+
+
+@dataclass
+class Result:
+    faults: list[str]
+    struck: dict
+    """How often each kind of trouble happened."""
+    digest: str
+    """Of the ledger's history, to show that a seed replays."""
+
+
+class _Errors(logging.Handler):
+    def __init__(self, faults):
+        super().__init__(logging.ERROR)
+        self.emit = lambda record: record.exc_info and faults.append(self.format(record))
+
+
+def play(seed):
+    with tempfile.TemporaryDirectory() as folder:
+        return virtual.run(seed, lambda chance: _Story(chance, Path(folder)).play())
+
+
+def _time(instant):
+    return datetime.fromisoformat(Timestamp.at(instant).text)
+
+
+class _Story:
+    def __init__(self, chance, folder):
+        self.chance, self.weather, self.files = chance, Weather(chance), SqliteFiles(folder)
+        self.participant, self.ledger_faults = Participant(), Faults(chance.choice([0, 0.2, 2]))
+        self.services = Services(self.participant, self.ledger_faults, Access(None))
+        self.admin = self.participant.allocate("registry")
+        self.instrument = {"admin": self.admin, "id": "USDX"}
+        self.payments, self.bundles, self.mandates, self.faults = [], {}, {}, []
+        self.url, self.daemons, self.is_paused = self.files.new_database(), [], False
+        self.limits = {
+            "max_in_flight": chance.choice([1, 2, 64]),
+            "max_batch": chance.choice([1, 3, 50]),
+            "drain_seconds": DRAIN_SECONDS,
+        }
+
+    async def play(self):
+        loop, chance = asyncio.get_running_loop(), self.chance
+        loop.pause = self.weather.store_pause
+        logging.getLogger("validator").addHandler(errors := _Errors(self.faults))
+        await self.set_up()
+        keeper = asyncio.create_task(self.keep_running(chance.choice([1, 2, 2, 3])))
+        try:
+            moments = [chance.uniform(0, STORMY_SECONDS) for _ in range(4)]
+            work = [self.pay(chance.choice(moments) + chance.random()) for _ in range(8)]
+            await asyncio.gather(*work, self.pass_days(), self.operate())
+            self.weather.odds = {}
+            deadline = time.monotonic() + CALM_SECONDS
+            while any(self.loose_ends()) and time.monotonic() < deadline and not keeper.done():
+                await self.operator.runtime.store.run(confirm_records)
+                await asyncio.sleep(1)
+            self.faults += self.loose_ends()
+            # Whatever is still on its way may land too.
+            await self.stop_daemons()
+            await asyncio.sleep(DRAIN_SECONDS)
+            audit.read_ledger(self.payments, self.participant.log)
+            self.faults += audit.overspending(self.agents, self.payments)
+        finally:
+            keeper.cancel()
+            logging.getLogger("validator").removeHandler(errors)
+            await self.operator.close()
+        if isinstance(
+            crash := (await asyncio.gather(keeper, return_exceptions=True))[0], Exception
+        ):
+            raise crash
+        history = [(entry.id, entry.record_time) for entry in self.participant.log]
+        return Result(self.faults, self.weather.struck, sha256(repr(history).encode()).hexdigest())
+
+    def loose_ends(self):
+        audit.read_ledger(self.payments, self.participant.log)
+        with self.operator.runtime.store.transaction() as tx:
+
+            def stored(agent):
+                totals = principal_total(agent.key.did), intent_total(agent.intent.body.root)
+                return [tuple(tx.totals.spending(each.id, 0, None)) for each in totals]
+
+            wrong = audit.wrong_totals(self.agents, self.payments, stored)
+            return [*audit.unfinished(self.payments), *wrong]
+
+    async def set_up(self):
+        parties = [self.participant.allocate(party_hint(key.did)) for key in _KEYS]
+        limits = [(10**6, 10**6, 10**6, True), (70, 100, 150, False), (70, 100, 1000, False)]
+        self.agents = [Agent(_KEYS[n], parties[n], *each) for n, each in enumerate(limits)]
+        self.shops = list(zip(_KEYS[3:], parties[3:], strict=True))
+        [self.factory] = await self.submit(
+            self.admin, create(FACTORY, instrumentId=self.instrument)
+        )
+        [self.preapproval] = await self.submit(
+            parties[3], create(PREAPPROVAL, receiver=parties[3], instrumentId=self.instrument)
+        )
+        self.operator, now = self.process(None), self.participant.now()
+        for agent in self.agents:
+            did = agent.key.did
+            delegation = make_delegation(
+                controller=OWNER.did,
+                agent=did,
+                chain=CHAIN,
+                max_per_transaction=agent.per_payment,
+                max_daily_spend=agent.daily,
+            )
+            intent = make_intent(
+                agent=did,
+                description="Simulation",
+                max_amount=agent.budget,
+                instrument=Instrument(**self.instrument),
+                valid_from=_time(now - DAY),
+                valid_until=_time(now + 999 * DAY),
+            )
+            agent.delegation, agent.intent = sign(OWNER, delegation), sign(OWNER, intent)
+            with self.operator.runtime.store.transaction() as tx:
+                tx.enrolments.put(Enrolment(did=did, party=agent.party, controller=OWNER.did))
+
+    def process(self, weather):
+        settings = Settings(
+            registry={"chain": CHAIN},
+            instruments=[self.instrument | {"decimals": 0}],
+            store={"url": self.url},
+            certifier=self.limits,
+        )
+        return Process(settings, self.services, self.bundles, weather, self.check_sending)
+
+    async def keep_running(self, count):
+        """A daemon that dies comes back under a new name, but may be the only one that does."""
+        while True:
+            for dead in [each for each in self.daemons if each.is_dead or each.task.done()]:
+                self.daemons.remove(dead)
+                await dead.close()
+                count -= count > 1 and self.chance.random() < 0.3
+            while len(self.daemons) < count and not self.is_paused:
+                self.daemons.append(self.process(self.weather))
+                self.daemons[-1].start()
+            await asyncio.sleep(0.5)
+
+    async def stop_daemons(self):
+        self.is_paused = True
+        for each in self.daemons:
+            each.kill()
+        await asyncio.sleep(0.6)
+
+    def check_sending(self, commands):
+        for exercise in (each.exercise for each in commands.commands if each.HasField("exercise")):
+            contract = self.participant.contracts[exercise.contract_id]
+            number = contract.payload["transfer"]["meta"]["values"][audit.NUMBER]
+            certifies = b"certify" in exercise.choice_argument.SerializeToString()
+            if (
+                certifies
+                and not contract.archived_at
+                and self.payments[int(number)].agent.is_revoked
+            ):
+                self.faults.append(f"payment {number} was certified after its agent's revocation")
+
+    async def submit(self, party, command):
+        """Returns the contracts that it creates."""
+        commands = protos.api.Commands(
+            command_id=self.chance.randbytes(8).hex(),
+            act_as=[party],
+            read_as=[self.admin],
+            commands=[command],
+        )
+        entry = await self.participant.submit(commands, 0)
+        return [node.contract.id for node in entry.nodes if not node.handler]
+
+    async def pay(self, delay, agent=None, *, again=False):
+        await asyncio.sleep(delay)
+        chance, now = self.chance, self.participant.now()
+        agent, number = agent or chance.choices(self.agents, [2, 5, 3])[0], len(self.payments)
+        is_brief = not agent.is_honest and chance.random() < 0.25
+        if agent.is_honest or agent not in self.mandates or not (again or chance.random() < 0.2):
+            (key, receiver), amount = chance.choice(self.shops), chance.choice([5, 20, 45, 60, 75])
+            expires_at = _time(now + (chance.randint(1, 4) * SECOND if is_brief else 99 * DAY))
+            cart = make_cart(
+                intent=agent.intent.body, payee=key.did, total_amount=amount, expires_at=expires_at
+            )
+            mandate = Mandate(agent.key.did, agent.delegation, agent.intent, sign(agent.key, cart))
+            self.mandates[agent] = mandate, receiver
+        mandate, receiver = self.mandates[agent]
+        cart, uri = mandate.cart.body, f"https://bundles.example/{number}"
+        self.bundles[uri] = mandate.bundle()
+        self.payments.append(audit.Payment(agent, cart.total_amount, cart.nonce, cart.end.instant))
+        funds = {"owner": agent.party, "amount": str(cart.total_amount)}
+        transfer = {
+            "sender": agent.party,
+            "receiver": receiver,
+            "amount": funds["amount"],
+            "instrumentId": self.instrument,
+            "requestedAt": now,
+            "executeBefore": now + (99 if agent.is_honest else chance.choice([1, 99])) * DAY,
+            "inputHoldingCids": await self.submit(self.admin, MINT.command(self.factory, **funds)),
+            "meta": {"values": mandate.meta(uri) | {audit.NUMBER: str(number)}},
+        }
+        is_direct = receiver == self.shops[0][1]
+        context = {PREAPPROVAL_KEY: ("AV_ContractId", self.preapproval)} if is_direct else {}
+        extra = standard.extra_args(context)
+        start = v1.START_TRANSFER.command(
+            self.factory, expectedAdmin=self.admin, transfer=transfer, extraArgs=extra
+        )
+        await self.submit(agent.party, start)
+        if not agent.is_honest and chance.random() < 0.25:
+            await self.answer(number, agent.party, v1.WITHDRAW_TRANSFER)
+            if not again:
+                self.mandates[agent] = mandate, receiver
+                await self.pay(chance.random(), agent, again=True)
+        elif not is_direct:
+            choice = chance.choices([v1.ACCEPT_TRANSFER, v1.REJECT_TRANSFER], [3, 1])[0]
+            await self.answer(number, receiver, choice)
+
+    async def answer(self, number, party, choice):
+        for _ in range(3):
+            await asyncio.sleep(self.chance.uniform(0, 5))
+            for contract in list(self.participant.contracts.values()):
+                meta = contract.payload.get("transfer", {"meta": {"values": {}}})["meta"]["values"]
+                if meta.get(audit.NUMBER) == str(number) and not contract.archived_at:
+                    command = choice.command(contract.id, extraArgs=standard.extra_args())
+                    with suppress(Failure):  # It is not certified yet, or has expired.
+                        await self.submit(party, command)
+                        self.weather.struck[choice.name.partition("_")[2].lower()] += 1
+                        return
+
+    async def pass_days(self):
+        for _ in range(self.chance.choice([0, 0, 1, 2])):
+            await asyncio.sleep(self.chance.uniform(0, STORMY_SECONDS / 2))
+            self.participant.clock_lead += self.chance.randint(5, 30) * DAY // 24
+            self.participant.announce()
+
+    async def operate(self):
+        chance, backup = self.chance, None
+        for _ in range(chance.randint(1, 4)):
+            backup = self.files.dump(self.url) if not backup or chance.random() < 0.3 else backup
+            self.weather.certifying.clear()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(chance.uniform(0, STORMY_SECONDS / 2)):
+                    await self.weather.certifying.wait()
+                await asyncio.sleep(chance.choice([0, 0.1, 1]))
+            action = chance.choice(["revocation", "revocation", "restore", "live restore", "loss"])
+            self.weather.struck[action] += 1
+            agent = self.last_certified()
+            if action == "revocation":
+                await revoke(self.operator.runtime, [agent.key.did])
+                agent.is_revoked = True
+            else:
+                await asyncio.gather(self.recover(action, backup), self.pay(0, agent))
+                backup = None if action == "loss" else backup
+
+    def last_certified(self):
+        """If that one is honest, another."""
+        contract, greedy = self.participant.contracts.get(self.weather.latest), self.agents[1:]
+        sender = contract and contract.payload["transfer"]["sender"]
+        return next((each for each in greedy if each.party == sender), self.chance.choice(greedy))
+
+    async def recover(self, action, backup):
+        """The export stands for the operator's own records, which lack nothing."""
+        records = Export(**json.loads(await self.operator.runtime.store.run(export_records)))
+        if action != "live restore":
+            await self.stop_daemons()
+        if action == "loss":
+            await self.operator.close()
+            self.url = self.files.new_database()
+            self.operator = self.process(None)
+            audit.read_ledger(self.payments, self.participant.log)
+        else:
+            self.files.restore(self.url, backup)
+        # An empty store knows that it replaces another only once the ledger has a certification.
+        if action != "loss" or any(each.certified_at for each in self.payments):
+            self.is_paused = False
+            await asyncio.sleep(self.chance.uniform(0, 3))
+        store = self.operator.runtime.store
+        await store.run(lambda tx: import_records(tx, records, update=False))
+        await store.run(confirm_records)
+        self.is_paused = False

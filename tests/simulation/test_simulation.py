@@ -1,0 +1,30 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.simulation.__main__ import attempt, first_failure
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_audit_finds_nothing(seed):
+    assert attempt(seed).faults == [], f"python -m tests.simulation --seed {seed}"
+
+
+@pytest.mark.parametrize(
+    ("safeguard", "finding"),
+    [("reservation", "over a"), ("replay-on-restore", "the store has"), ("takeover", "no verdict")],
+)
+def test_it_finds_a_removed_safeguard(safeguard, finding):
+    _, fault = first_failure(range(200), safeguard)
+    assert finding in fault
+
+
+def test_a_seed_replays_in_another_process():
+    command = [sys.executable, "-m", "tests.simulation", "--seed", "3"]
+    replay = subprocess.run(
+        command, capture_output=True, text=True, env=os.environ | {"PYTHONHASHSEED": "7"}
+    )
+    assert attempt(3).digest in replay.stdout
+    assert attempt(4).digest not in replay.stdout
