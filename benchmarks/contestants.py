@@ -8,6 +8,7 @@ from typing import Any
 
 from resolvers.flights import first
 from validator.certifier import Certifier, Runtime, Settings
+from validator.certifier.runtime import ease_garbage_collection
 from validator.ledger import Ledger
 from validator.ledger.client import event_format
 from validator.ledger.decisions import Decision
@@ -57,6 +58,7 @@ def compete(contestant: Contestant, tables: dict[str, Any], count: int, pipe: Co
 
     def begin() -> None:
         nonlocal began
+        ease_garbage_collection()
         pipe.send(None)
         began = time.perf_counter()
 

@@ -1,6 +1,7 @@
 """From an instruction on the ledger to its settlement, against a bot that checks nothing."""
 
 import asyncio
+import gc
 import multiprocessing
 import secrets
 import statistics
@@ -130,10 +131,12 @@ class _Race:
         arguments = contestant, tables, self._count, theirs
         (process := processes.Process(target=contestants.compete, args=arguments)).start()
         theirs.close()
+        gc.disable()  # The simulator is in this process, and its pauses are no contestant's.
         try:
             await asyncio.to_thread(ours.recv)
             yield ours.recv
         finally:
+            gc.enable()
             process.kill()
             process.join()
 

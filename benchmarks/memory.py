@@ -21,6 +21,7 @@ from benchmarks.scene import NAMESPACE, NOW, Agent, Figure, settings_for
 from resolvers import Document, Resolver, Unavailable
 from resolvers.flights import first
 from validator.certifier import Certifier, Runtime
+from validator.certifier.runtime import ease_garbage_collection
 from validator.ledger import Ledger
 from validator.ledger.decisions import Decision
 from validator.ledger.standard import v2
@@ -95,6 +96,9 @@ class _Feed(Ledger, Resolver):
 
         self._certified.put_nowait([paid(each["exercise"]) for each in commands])
 
+    def cached(self, did: str) -> Document | None:
+        return self._resolver.cached(did)
+
     async def resolve(self, did: str, **options: Any) -> Document:
         return await self._resolver.resolve(did, **options)
 
@@ -134,6 +138,7 @@ async def _run(path: Path, total: int, is_down: bool) -> list[float]:
 
 def _peaks(path: Path, total: int, is_down: bool) -> list[float]:
     logging.disable(logging.WARNING)
+    ease_garbage_collection()
     return asyncio.run(_run(path, total, is_down))
 
 

@@ -52,6 +52,11 @@ class Resolver:
         for fetcher in filter(None, [self._web, self._tenzro, self._universal, *self._gateways]):
             await fetcher.close()
 
+    def cached(self, did: str) -> Document | None:
+        """What `resolve` would give without asking anyone."""
+        document, oldest = self._documents.get(did), time.monotonic() - self._settings.cache_seconds
+        return document if document and document.fetched_at >= oldest else None
+
     async def resolve(self, did: str, *, sender: str = "", since: float = -math.inf) -> Document:
         """A DID's document, asked for no earlier than `since` on the monotonic clock."""
         oldest = max(since, time.monotonic() - self._settings.cache_seconds)

@@ -80,6 +80,9 @@ class CaseResolver:
     def __init__(self, case):
         self._case = case
 
+    def cached(self, did):
+        return None
+
     async def resolve(self, did, **_):
         return Document.parse(did, self._case["did_documents"][did])
 

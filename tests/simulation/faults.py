@@ -141,6 +141,9 @@ class _Resolver:
     def __init__(self, process, bundles):
         self._process, self._bundles = process, bundles
 
+    def cached(self, did):
+        return None
+
     async def resolve(self, did, **_):
         return await self._answer(replace(_document(did), fetched_at=time.monotonic()), odds=0.3)
 

@@ -13,7 +13,7 @@ from resolvers.flights import Slots, together
 from validator.certifier import backoff
 from validator.certifier.decide import Conditions, decide
 from validator.certifier.follow import Follower
-from validator.certifier.gather import Gathered, Gatherer, without_stale
+from validator.certifier.gather import Gathered, Gatherer, handed_in, without_stale
 from validator.certifier.lanes import Lanes
 from validator.certifier.outbox import Errand, Outbox, Step
 from validator.certifier.runtime import Runtime
@@ -102,11 +102,12 @@ class Certifier:
             return
         gathered, conditions = Gathered(began=time.monotonic()), await self._conditions()
 
-        def begin(tx: Transaction) -> tuple[Instruction | None, Step]:
-            known = tx.instructions.get(id)
-            return known, decide(tx, known, gathered, conditions)
+        def begin(tx: Transaction) -> tuple[Instruction | None, Step, bytes | None]:
+            step = decide(tx, known := tx.instructions.get(id), gathered, conditions)
+            wanted = known and isinstance(step, Wanted) and step.bundle
+            return known, step, handed_in(tx, known.transfer) if known and wanted else None
 
-        instruction, step = await self._store.run(begin)
+        instruction, step, bundle = await self._store.run(begin)
         if not instruction or not step:
             return
         transfer = instruction.transfer
@@ -115,7 +116,7 @@ class Certifier:
             id=id,
             sender=transfer.sender,
             party=self._settings.by_instrument[transfer.instrument].party,
-            gathered=gathered,
+            gathered=Gathered(bundle=bundle, began=gathered.began),
             contexts={} if registry else None,
         )
         while step:

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from resolvers import Document, Oversized, Resolver, ResolverSettings, Unavailable, Unresolvable
 from resolvers.flights import together
@@ -11,7 +12,7 @@ from validator.mandates import AgentMeta, Bundle, Delegation, Malformed
 from validator.mandates.bundle import MAX_BUNDLE_BYTES
 from validator.mandates.dids import canonical_did
 from validator.rules import Identity, NotFound, TooLarge, Transfer, Wanted
-from validator.store import Store
+from validator.store import Store, Transaction
 
 Fetched = bytes | NotFound | TooLarge
 
@@ -61,10 +62,16 @@ class Gatherer:
 
         async def fetch() -> None:
             nonlocal bundle
-            if wanted.bundle:
-                bundle = await self._bundle(transfer, gathered.began)
+            bundle = await self._bundle(transfer, gathered.began)
 
-        await together(fetch(), *map(resolve, sorted(wanted.dids)))
+        work = [fetch()] if wanted.bundle and bundle is None else []
+        for did in sorted(wanted.dids):
+            if did not in documents and (cached := self._resolver.cached(did)):
+                documents[did] = cached
+            else:
+                work.append(resolve(did))
+        if work:
+            await together(*work)
         return Gathered(documents, bundle, gathered.began)
 
     async def _resolve(self, did: str, sender: str, since: float) -> Document | NotFound:
@@ -74,13 +81,13 @@ class Gatherer:
             return NotFound(str(error))
 
     async def _bundle(self, transfer: Transfer, began: float) -> Fetched:
+        if bundle := await self._store.run(lambda tx: handed_in(tx, transfer)):
+            return bundle
         meta = AgentMeta.parse(transfer.meta)
         if meta.mandate_uri:
             return await self._fetch(meta.mandate_uri, transfer.sender)
         if not (root := meta.delegation_root) or not meta.principal_did:
             return NotFound("the meta has no mandate_uri")
-        if handed_in := await self._store.run(lambda tx: tx.bundles.with_delegation(root)):
-            return handed_in
         return await self._from_services(meta.principal_did, root, transfer.sender, began)
 
     async def _from_services(
@@ -93,7 +100,8 @@ class Gatherer:
             for uri in document.delegation_uris if isinstance(document, Document) else ():
                 if uri not in asked:
                     try:
-                        asked[uri] = answer = await self._fetch(uri, sender)
+                        kept = await self._store.run(partial(_kept_at, uri))
+                        asked[uri] = answer = kept or await self._fetch(uri, sender)
                     except Unavailable as error:
                         asked[uri] = error
                         continue
@@ -108,14 +116,23 @@ class Gatherer:
         return nearest
 
     async def _fetch(self, uri: str, sender: str) -> Fetched:
-        if handed_in := await self._store.run(lambda tx: tx.bundles.get(uri)):
-            return handed_in
         try:
             return await self._resolver.fetch(uri, limit=MAX_BUNDLE_BYTES, sender=sender)
         except Oversized:
             return TooLarge()
         except self._no as error:
             return NotFound(str(error))
+
+
+def handed_in(tx: Transaction, transfer: Transfer) -> bytes | None:
+    meta = AgentMeta.parse(transfer.meta)
+    if meta.mandate_uri:
+        return _kept_at(meta.mandate_uri, tx)
+    return tx.bundles.with_delegation(meta.delegation_root) if meta.delegation_root else None
+
+
+def _kept_at(uri: str, tx: Transaction) -> bytes | None:
+    return tx.bundles.get(uri)
 
 
 def _delegation_root(answer: Fetched) -> bytes | None:
@@ -129,6 +146,7 @@ def without_stale(gathered: Gathered, settings: ResolverSettings) -> Gathered:
     """Documents can age out while an instruction waits for its turn."""
     # However short the cache, there must be time to gather the rest.
     seconds = max(settings.cache_seconds, min(300, 4 * settings.timeout_seconds))
-    stale = gathered.older_than(time.monotonic() - seconds)
+    if not (stale := gathered.older_than(time.monotonic() - seconds)):
+        return gathered
     fresh = {did: answer for did, answer in gathered.documents.items() if did not in stale}
     return replace(gathered, documents=fresh)

@@ -7,7 +7,7 @@ from dataclasses import asdict
 
 from resolvers import Document
 from validator.certifier.judging import Judgement
-from validator.mandates import Timestamp
+from validator.mandates import Instrument, Timestamp
 from validator.mandates.forms import MAX_U128
 from validator.rules import Enrolment, Policy, TooLarge
 
@@ -37,7 +37,7 @@ def write_case(instruction: str, judgement: Judgement) -> str:
             "sender": transfer.sender,
             "receiver": transfer.receiver,
             "amount": transfer.amount,
-            "instrumentId": asdict(transfer.instrument),
+            "instrumentId": _instrument(transfer.instrument),
             "executeBefore": Timestamp.at(transfer.execute_before).text,
             "meta": {"values": transfer.meta},
         },
@@ -57,7 +57,17 @@ def stored_bundle(record: str) -> bytes | None:
 
 
 def enrolment_json(enrolment: Enrolment) -> dict[str, object]:
-    return asdict(enrolment) | {"requires": sorted(enrolment.requires)}
+    return {
+        "did": enrolment.did,
+        "party": enrolment.party,
+        "controller": enrolment.controller,
+        "instrument": enrolment.instrument and _instrument(enrolment.instrument),
+        "requires": sorted(enrolment.requires),
+    }
+
+
+def _instrument(instrument: Instrument) -> dict[str, str]:
+    return {"admin": instrument.admin, "id": instrument.id}
 
 
 def _registry(policy: Policy) -> dict[str, object]:

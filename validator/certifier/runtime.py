@@ -1,5 +1,6 @@
 """A validator's connections, which the daemon, the HTTP API and the operator's commands share."""
 
+import gc
 import math
 import time
 from collections.abc import AsyncIterator
@@ -82,3 +83,9 @@ class Runtime:
             if document.active and signature.verifying_key(digest, document.signing_keys):
                 return True
         return False
+
+
+def ease_garbage_collection() -> None:
+    """For a process that is only a daemon. Reading an update makes many short-lived objects."""
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 10)

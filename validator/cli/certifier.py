@@ -33,6 +33,7 @@ async def run(
 
     from resolvers.flights import together
     from validator.certifier import Certifier
+    from validator.certifier.runtime import ease_garbage_collection
     from validator.store.position import Hold
 
     async def serve() -> None:
@@ -46,6 +47,7 @@ async def run(
                 from validator import web
 
                 parts.append(web.serve(runtime))
+            ease_garbage_collection()
             await together(*parts)
 
     await until_stopped(serve())

@@ -74,8 +74,11 @@ class Primitive:
     kind: str
 
     def read(self, value: api.Value) -> Any:
-        content = _content(value, self.kind)
-        return None if self.kind == "unit" else content
+        if self.kind == "unit":
+            _content(value, "unit")
+            return None
+        # Only an empty value can be of another kind, and this is the commonest read by far.
+        return getattr(value, self.kind) or _content(value, self.kind)
 
     def write(self, value: Any, verbose: bool | None = None) -> Message:
         return {self.kind: {} if self.kind == "unit" else value}
@@ -136,7 +139,8 @@ class TextMap:
     item: Type
 
     def read(self, value: api.Value) -> dict[str, Any]:
-        return {e.key: self.item.read(e.value) for e in _content(value, "text_map").entries}
+        read = self.item.read
+        return {e.key: read(e.value) for e in _content(value, "text_map").entries[:]}
 
     def write(self, value: Any, verbose: bool | None = None) -> Message:
         entries = [{"key": k, "value": self.item.write(value[k], verbose)} for k in sorted(value)]
@@ -172,14 +176,17 @@ class Record:
     def read(self, value: api.Value) -> dict[str, Any]:
         return self.read_fields(_content(value, "record"))
 
-    def read_fields(self, record: api.Record) -> dict[str, Any]:
-        given = {field.label or place: field.value for place, field in enumerate(record.fields)}
-        result = {}
+    def read_fields(self, record: api.Record, only: str | None = None) -> dict[str, Any]:
+        given, result = record.fields[:], {}
         for place, (label, kind) in enumerate(self.fields.items()):
-            value = given.get(label, given.get(place))
-            if value is None and not isinstance(kind, Optional):
+            if only and label != only:
+                continue
+            field = given[place] if place < len(given) else None
+            if field is None or field.label not in ("", label):
+                field = next((each for each in given if each.label == label), None)
+            if field is None and not isinstance(kind, Optional):
                 raise Unreadable(f'Missing non-optional field "{label}"')
-            result[label] = None if value is None else kind.read(value)
+            result[label] = None if field is None else kind.read(field.value)
         return result
 
     def write(self, value: Any, verbose: bool | None = None) -> Message:

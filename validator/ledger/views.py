@@ -31,6 +31,7 @@ INTERFACES = (
     v1.ALLOCATION,
 )
 _VIEWS = v1.VIEWS | v2.VIEWS
+_BY_ENTITY = {each.entity: [n for n in _VIEWS if n.entity == each.entity] for each in _VIEWS}
 _NO_DEADLINE = Timestamp.parse("9999-12-31T23:59:59.999999Z").instant
 
 
@@ -73,37 +74,50 @@ class Created:
         return step == now
 
 
+def _shown(event: api.CreatedEvent) -> dict[Name, api.Record]:
+    shown = {}
+    for each in event.interface_views:
+        id = each.interface_id
+        for name in _BY_ENTITY.get(id.entity_name, ()):
+            if name.matches(id):
+                if each.view_status.code:
+                    raise Unreadable(each.view_status.message)
+                shown[name] = each.view_value
+    return shown
+
+
 def read_views(event: api.CreatedEvent) -> dict[Name, View]:
     """Any template can show any view. Raises `Unreadable` if one cannot be read."""
-    views = {}
-    for each in event.interface_views:
-        if name := next((name for name in _VIEWS if name.matches(each.interface_id)), None):
-            if each.view_status.code:
-                raise Unreadable(each.view_status.message)
-            views[name] = _VIEWS[name].read_fields(each.view_value)
-    return views
+    return {name: _VIEWS[name].read_fields(record) for name, record in _shown(event).items()}
 
 
 def read_created(event: api.CreatedEvent) -> Created | None:
     try:
-        views = read_views(event)
+        shown = _shown(event)
+        if not (interface := next((name for name in INTERFACES if name in shown), None)):
+            return None
+        view, pending = _VIEWS[interface].read_fields(shown[interface]), _pending_actions(shown)
     except Unreadable as error:
         # Not its other view either, which might show less than it pays.
         log.warning("cannot read the view of %s: %.200r", event.contract_id, str(error))
         return None
-    if not (interface := next((name for name in INTERFACES if name in views), None)):
-        return None
-    created = _READERS[interface](event, interface, views[interface])
+    created = _READERS[interface](event, interface, view)
     admin = created.transfer.instrument.admin
     # Even rejecting a look-alike would lend our authority to a stranger's code.
     if admin not in event.signatories:
         return None
-    pending = []
-    if (view := views.get(v1.TRANSFER_INSTRUCTION)) and view["status"][0] == v1.AWAITS_WORKFLOW:
-        pending = view["status"][1]["pendingActions"]
-    elif view := views.get(v1.ALLOCATION_INSTRUCTION):
-        pending = view["pendingActions"]
     return replace(created, at_gate=(admin, CERTIFY_ACTION) in pending)
+
+
+def _pending_actions(shown: dict[Name, api.Record]) -> list[tuple[str, str]]:
+    """The gate is in the CIP-0056 view."""
+    holder: View = {}
+    if (name := v1.TRANSFER_INSTRUCTION) in shown:
+        status, detail = _VIEWS[name].read_fields(shown[name], only="status")["status"]
+        holder = detail if status == v1.AWAITS_WORKFLOW else {}
+    elif (name := v1.ALLOCATION_INSTRUCTION) in shown:
+        holder = _VIEWS[name].read_fields(shown[name], only="pendingActions")
+    return list(holder.get("pendingActions", ()))
 
 
 def _created(

@@ -6,7 +6,7 @@ version first and then the fields in the order in which they are declared here.
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from hashlib import sha256
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
@@ -15,7 +15,6 @@ from validator.mandates.documents import parse_object
 from validator.mandates.forms import (
     Malformed,
     parse_bytes32,
-    parse_member,
     parse_text,
     parse_u128,
     quote,
@@ -85,7 +84,12 @@ class Body:
         parse_version(members.get("version"))
         if unknown := members.keys() - layout.keys() - {"version"}:
             raise Malformed(f"unknown field {quote(min(unknown))}")
-        fields = {n: parse_member(n, form.parse, members.get(n)) for n, form in layout.items()}
+        fields = {}
+        try:
+            for name, form in layout.items():
+                fields[name] = form.parse(members.get(name))
+        except Malformed as error:
+            raise Malformed(f"{name}: {error}") from None
         return cls(**fields)
 
     def to_json(self) -> dict[str, object]:
@@ -94,7 +98,9 @@ class Body:
 
     def to_bincode(self) -> bytes:
         layout = self._LAYOUT.items()
-        return bytes([VERSION]) + b"".join(form.to_bincode(getattr(self, n)) for n, form in layout)
+        return bytes([VERSION]) + b"".join(
+            [form.to_bincode(getattr(self, n)) for n, form in layout]
+        )
 
     @cached_property
     def root(self) -> bytes:
@@ -182,14 +188,19 @@ class Instrument:
     admin: str
     id: str
 
-    @cached_property
+    @property
     def id_hash(self) -> bytes:
         """Our `instrument_id_hash`. The CIP leaves its definition to each registry."""
-        encoded = _bincode_text(self.admin) + _bincode_text(self.id)
-        return sha256(b"canton-mandate/instrument-id/v1" + encoded).digest()
+        return _id_hash(self.admin, self.id)
 
     def __str__(self) -> str:
         return f"{self.id}@{self.admin}"
+
+
+@lru_cache(maxsize=64)
+def _id_hash(admin: str, id: str) -> bytes:
+    encoded = _bincode_text(admin) + _bincode_text(id)
+    return sha256(b"canton-mandate/instrument-id/v1" + encoded).digest()
 
 
 def choose_instrument(name: str | None, among: Collection[Instrument]) -> Instrument:

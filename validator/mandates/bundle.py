@@ -1,10 +1,10 @@
 """A bundle: the JSON object that `mandate_uri` returns, with bodies and their signatures."""
 
 import json
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any, Self, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from typing import Any, Self, TypeVar, cast
 
 from nacl.exceptions import BadSignatureError
 from nacl.signing import VerifyKey
@@ -15,6 +15,7 @@ from validator.mandates.documents import decode_text, parse_json, parse_object
 from validator.mandates.forms import Malformed, parse_member, parse_signature, quote
 
 B = TypeVar("B", bound=Body)
+T = TypeVar("T")
 
 MAX_BUNDLE_BYTES = 64 * 1024
 MAX_BUNDLE_DEPTH = 32
@@ -42,7 +43,10 @@ class Signature:
 
     def verifying_key(self, digest: bytes, keys: Iterable[bytes]) -> bytes | None:
         """The first of `keys` under which this is a signature of `digest`."""
-        return next((key for key in keys if _verifies(key, digest, self.value)), None)
+        for key in keys:
+            if _verifies(key, digest, self.value):
+                return key
+        return None
 
 
 # Delegations and intents come back with every payment.
@@ -60,6 +64,7 @@ class Bundle:
     """A bundle's members. Each is parsed when asked for, so an unneeded one cannot spoil it."""
 
     _members: Mapping[str, Any]
+    _parsed: dict[object, Any] = field(default_factory=dict, compare=False)
 
     @staticmethod
     @lru_cache(maxsize=128)  # One verdict reads its bundle several times.
@@ -77,7 +82,12 @@ class Bundle:
         return self._members.get(kind.NAME) is not None
 
     def body(self, kind: type[B]) -> B:
-        return parse_member(kind.NAME, kind.from_json, self._members.get(kind.NAME))
+        body: B | None = self._parsed.get(kind)
+        if body is None:
+            member = self._members.get(kind.NAME)
+            parse = kind.from_json if kind is Cart else partial(_recall, kind.from_json)
+            body = self._parsed[kind] = parse_member(kind.NAME, parse, member)
+        return body
 
     def bodies(self) -> list[Delegation | Intent | Cart]:
         """All that it has, in that order."""
@@ -85,13 +95,33 @@ class Bundle:
         return [self.body(kind) for kind in kinds if self.has(kind)]
 
     def signature(self, kind: type[Body]) -> Signature | None:
+        if known := self._parsed.get(kind.NAME):
+            return cast(Signature, known)
         signatures = self._members.get("signatures")
         if signatures is None:
             return None
         value = parse_member("signatures", parse_object, signatures).get(kind.NAME)
         if value is None:
             return None
-        return parse_member(f"signatures.{kind.NAME}", Signature.from_json, value)
+        self._parsed[kind.NAME] = parse_member(
+            f"signatures.{kind.NAME}", Signature.from_json, value
+        )
+        return self.signature(kind)
+
+
+_RECENT: dict[tuple[object, str], Any] = {}
+
+
+def _recall(parse: Callable[[object], T], value: object) -> T:
+    """A delegation or an intent is parsed and hashed once, though each bundle repeats it."""
+    key = parse, repr(parse_object(value))
+    if (body := _RECENT.get(key)) is None:
+        body = parse(value)
+        if len(_RECENT) >= 2048:
+            _RECENT.clear()
+        if len(key[1]) < 2048:
+            _RECENT[key] = body
+    return cast(T, body)
 
 
 def encode_bundle(bodies: Iterable[tuple[Body, Signature | None]]) -> bytes:

@@ -1,11 +1,12 @@
 """DIDs, and the Canton parties that CIP-PR-202 section 2 derives from them."""
 
 import re
+from functools import lru_cache
 from hashlib import sha256
 from urllib.parse import quote as quote_url
 from urllib.parse import unquote
 
-from validator.mandates.forms import Malformed, parse_bytes32, parse_text, quote
+from validator.mandates.forms import Malformed, parse_bytes32, parse_text, quote, remembered
 
 MAX_DID_LENGTH = 2048
 
@@ -18,6 +19,7 @@ _PDIS_ALIASES = {
 }
 
 
+@remembered
 def parse_did(value: object) -> str:
     """Accept W3C DID syntax: a lower-case method, and no path, query or fragment."""
     text = parse_text(value)
@@ -34,9 +36,10 @@ def did_method(did: str) -> str:
 
 def canonical_did(did: str) -> str:
     """Rewrite did:pdis to the did:tenzro that it stands for. Never hash the result."""
-    for alias, prefix in _PDIS_ALIASES.items():
-        if did.startswith(alias):
-            return prefix + did.removeprefix(alias)
+    if did.startswith("did:pdis:"):
+        for alias, prefix in _PDIS_ALIASES.items():
+            if did.startswith(alias):
+                return prefix + did.removeprefix(alias)
     return did
 
 
@@ -69,6 +72,7 @@ def alias_key(did: str) -> str:
     return did
 
 
+@lru_cache(maxsize=1024)
 def party_hint(did: str) -> str:
     """The allocation hint of a DID's party. Anyone can have any hint, so it proves nothing."""
     return sha256(b"tenzro/agentic/party/v1" + did.encode()).hexdigest()

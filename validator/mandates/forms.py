@@ -1,7 +1,9 @@
 """The small value forms that meta keys and bodies share."""
 
 import re
+from binascii import a2b_hex
 from collections.abc import Callable
+from functools import lru_cache, wraps
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -9,7 +11,6 @@ T = TypeVar("T")
 MAX_U128 = 2**128 - 1
 MAX_URI_LENGTH = 2048
 
-_HEX = re.compile(r"(?:0x)?([0-9a-fA-F]*)")
 _U128 = re.compile(r"0*([0-9]{1,39})")
 _URI = re.compile(r"(?:https|ipfs)://(?![/?#])[!-~]+")
 
@@ -34,21 +35,35 @@ def parse_member(name: str, parse: Callable[[object], T], value: object) -> T:
         raise Malformed(f"{name}: {error}") from None
 
 
+def remembered(parse: Callable[[object], T]) -> Callable[[object], T]:
+    """The same DIDs, roots and times come with every payment. Only short texts are kept."""
+    cached = lru_cache(maxsize=4096)(parse)
+
+    @wraps(parse)
+    def parse_or_recall(value: object) -> T:
+        return cached(value) if type(value) is str and len(value) < 256 else parse(value)
+
+    return parse_or_recall
+
+
 def parse_text(value: object) -> str:
     if not isinstance(value, str):
         raise Malformed(f"{quote(value)} is not text")
     try:
-        value.encode()
+        value.isascii() or value.encode()
     except UnicodeEncodeError:
         raise Malformed(f"{quote(value)} has an unpaired surrogate") from None
     return value
 
 
 def _parse_hex(value: object, length: int) -> bytes:
-    match = _HEX.fullmatch(parse_text(value))
-    if not match or len(match[1]) != 2 * length:
-        raise Malformed(f"{quote(value)} is not {length} bytes in hex")
-    return bytes.fromhex(match[1])
+    digits = parse_text(value).removeprefix("0x")
+    try:
+        if len(digits) == 2 * length:
+            return a2b_hex(digits)
+    except ValueError:
+        pass
+    raise Malformed(f"{quote(value)} is not {length} bytes in hex")
 
 
 def parse_bytes32(value: object) -> bytes:

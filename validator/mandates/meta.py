@@ -1,14 +1,13 @@
 """The ten keys that CIP-PR-202 section 3 puts in a transfer's meta."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, Self
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 from validator.mandates.dids import parse_did
 from validator.mandates.forms import (
     Malformed,
     parse_bytes32,
-    parse_member,
     parse_signature,
     parse_uri,
 )
@@ -30,11 +29,10 @@ _FORMS: dict[str, Callable[[object], Any]] = {
     "spending_window_start": Timestamp.parse,
     "spending_window_end": Timestamp.parse,
 }
-_KEYS = {PREFIX + name for name in _FORMS}
+_KEYS = {PREFIX + name: name for name in _FORMS}
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class AgentMeta:
+class AgentMeta(NamedTuple):
     """The ten keys, parsed. Which of them must be present is for the rules to say."""
 
     principal_did: str | None = None
@@ -48,15 +46,9 @@ class AgentMeta:
     spending_window_start: Timestamp | None = None
     spending_window_end: Timestamp | None = None
 
-    @classmethod
-    def parse(cls, meta: Mapping[str, str]) -> Self:
-        values = {}
-        for name, parse in _FORMS.items():
-            if (value := meta.get(PREFIX + name)) is not None:
-                if len(value) > MAX_VALUE_LENGTH:
-                    raise Malformed(f"{name}: longer than {MAX_VALUE_LENGTH} characters")
-                values[name] = parse_member(name, parse, value)
-        return cls(**values)
+    @staticmethod
+    def parse(meta: Mapping[str, str]) -> "AgentMeta":
+        return _parse(tuple(map(meta.get, _KEYS)))
 
     def to_meta(self) -> dict[str, str]:
         return {
@@ -66,13 +58,27 @@ class AgentMeta:
         }
 
 
+@lru_cache(maxsize=128)  # One verdict reads its meta several times.
+def _parse(values: tuple[str | None, ...]) -> AgentMeta:
+    parsed = []
+    try:
+        for (name, parse), value in zip(_FORMS.items(), values, strict=True):  # noqa: B007
+            if value and len(value) > MAX_VALUE_LENGTH:
+                raise Malformed(f"longer than {MAX_VALUE_LENGTH} characters")
+            parsed.append(value if value is None else parse(value))
+    except Malformed as error:
+        raise Malformed(f"{name}: {error}") from None
+    return AgentMeta._make(parsed)
+
+
 def has_agent_keys(meta: Mapping[str, str]) -> bool:
-    return any(key.startswith(PREFIX) for key in meta)
+    return not _KEYS.keys().isdisjoint(meta) or unknown_key(meta) is not None
 
 
 def unknown_key(meta: Mapping[str, str]) -> str | None:
     """The first key in the CIP's namespace that is not one of the ten."""
-    return min((key for key in meta if key.startswith(PREFIX) and key not in _KEYS), default=None)
+    others = meta.keys() - _KEYS.keys()
+    return min((key for key in others if key.startswith(PREFIX)), default=None) if others else None
 
 
 def relevant_part(meta: Mapping[str, str]) -> dict[str, str]:

@@ -3,9 +3,9 @@
 import re
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
-from typing import Self
+from functools import lru_cache
 
-from validator.mandates.forms import Malformed, parse_text, quote
+from validator.mandates.forms import Malformed, parse_text, quote, remembered
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
@@ -27,8 +27,9 @@ class Timestamp:
     instant: int
     """Rounded up. For a whole `now`, that keeps `start <= now` and `now < end` exact."""
 
-    @classmethod
-    def parse(cls, value: object) -> Self:
+    @staticmethod
+    @remembered
+    def parse(value: object) -> "Timestamp":
         text = parse_text(value)
         match = _RFC_3339.fullmatch(text)
         if not match:
@@ -44,22 +45,27 @@ class Timestamp:
         days += (cycles - 1) * _DAYS_IN_400_YEARS
         offset = (int(offset_hours) * 60 + int(offset_minutes)) * (-1 if sign == "-" else 1)
         micros = int(fraction[:6].ljust(6, "0")) + bool(fraction[6:].strip("0"))
-        return cls(
+        return Timestamp(
             text, days * DAY + ((hour * 60 + minute - offset) * 60 + second) * SECOND + micros
         )
 
-    @classmethod
-    def at(cls, moment: int | datetime) -> Self:
+    @staticmethod
+    def at(moment: int | datetime) -> "Timestamp":
         """The time of an instant, or of a `datetime` that has a time zone, written in UTC."""
         if isinstance(moment, datetime):
             if moment.utcoffset() is None:
                 raise Malformed(f"{moment} has no time zone")
             moment = (moment - _EPOCH) // timedelta(microseconds=1)
-        text = (_EPOCH + timedelta(microseconds=moment)).isoformat()
-        return cls(text.replace("+00:00", "Z"), moment)
+        return _in_utc(moment)
 
     def __str__(self) -> str:
         return self.text
+
+
+@lru_cache(maxsize=256)
+def _in_utc(instant: int) -> Timestamp:
+    text = (_EPOCH + timedelta(microseconds=instant)).isoformat()
+    return Timestamp(text.replace("+00:00", "Z"), instant)
 
 
 def parse_instant(value: object) -> int:

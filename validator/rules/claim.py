@@ -13,19 +13,13 @@ from validator.rules.inputs import Enrolment, Requirement
 from validator.rules.reasons import Reason
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Claim:
     meta: AgentMeta
     principal: str
     enrolment: Enrolment | None
     authorities: frozenset[str]
-
-    @property
-    def cart_signature(self) -> Signature | None:
-        meta = self.meta
-        if meta.cart_mandate_root and meta.mandate_issuer and meta.mandate_signature:
-            return Signature(meta.mandate_issuer, meta.mandate_signature)
-        return None
+    cart_signature: Signature | None
 
     @property
     def cart_is_approved(self) -> bool:
@@ -46,7 +40,10 @@ def read_claim(hearing: Hearing) -> Claim:
     if not (principal := meta.principal_did):
         raise hearing.refuse(Reason.MISSING_META_KEY, "§3", missing=["principal_did"])
     authorities = hearing.authorities(principal, meta.controller_did)
-    return Claim(meta, principal, hearing.enrolment(principal), authorities)
+    signature = None
+    if meta.cart_mandate_root and meta.mandate_issuer and meta.mandate_signature:
+        signature = Signature(meta.mandate_issuer, meta.mandate_signature)
+    return Claim(meta, principal, hearing.enrolments.get(principal), authorities, signature)
 
 
 _COMPANIONS = {

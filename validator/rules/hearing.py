@@ -22,9 +22,7 @@ class Hearing(Trail):
         self.now = Timestamp.at(now)
         self.strict = policy.profile is Profile.STRICT
         self.valid_until = transfer.execute_before
-
-    def enrolment(self, did: str | None) -> Enrolment | None:
-        return next((each for each in self.evidence.enrolments if each.did == did), None)
+        self.enrolments = {each.did: each for each in evidence.enrolments}
 
     @cached_property
     def sender_enrolment(self) -> Enrolment | None:
@@ -35,7 +33,7 @@ class Hearing(Trail):
         """Anyone can have any hint in their own namespace, so the whole party id must be known."""
         if hint_of(party) != party_hint(did):
             return False
-        if enrolment := self.enrolment(did):
+        if enrolment := self.enrolments.get(did):
             return enrolment.party == party
         return namespace_of(party) in self.policy.trusted_namespaces
 
@@ -44,8 +42,6 @@ class Hearing(Trail):
 
     def revoked_among(self, subjects: Iterable[str], authorities: Iterable[str]) -> set[str]:
         """Which of these the operator, or one of the payment's authorities, has revoked."""
-        if not self.evidence.revocations:
-            return set()
         signers = {None, *map(canonical_did, authorities)}
         revoked = {each.subject for each in self.evidence.revocations if each.signer in signers}
         return {subject for subject in subjects if canonical_did(subject) in revoked}

@@ -20,26 +20,34 @@ def check_identities(hearing: Hearing, claim: Claim, contents: Contents) -> Want
     )
 
     evidence = hearing.evidence
-    wanted = Wanted(
-        frozenset(map(canonical_did, dids)).difference(evidence.identities),
-        bundle=evidence.bundle is None and bool(roots_called_for(claim)),
-    )
-    if wanted.dids or wanted.bundle:
-        return wanted
+    unresolved = frozenset(map(canonical_did, dids)).difference(evidence.identities)
+    lacks_bundle = evidence.bundle is None and bool(roots_called_for(claim))
+    if unresolved or lacks_bundle:
+        return Wanted(unresolved, lacks_bundle)
 
     for did in dids:
         if isinstance(answer := evidence.identities[canonical_did(did)], NotFound):
             raise hearing.refuse(Reason.DID_UNRESOLVABLE, "F1", did=did, cause=answer.cause)
     hearing.require(Reason.DID_UNRESOLVABLE, "F1", True, resolved=dids)
-    check_revocation(hearing, claim, contents)
+    _check_revocation(hearing, claim, dids)
     if hearing.strict:
         _check_controller(hearing, claim)
     return None
 
 
 def check_revocation(hearing: Hearing, claim: Claim, contents: Contents) -> None:
+    _check_revocation(hearing, claim, _dids_to_resolve(hearing, claim, contents))
+
+
+def _check_revocation(hearing: Hearing, claim: Claim, dids: list[str]) -> None:
+    revoked = {did for did in dids if not _identity(hearing, did).active}
+    if hearing.evidence.revocations:
+        revoked |= _revoked_here(hearing, claim, dids)
+    hearing.require(Reason.REVOKED, "Security", not revoked, revoked=revoked)
+
+
+def _revoked_here(hearing: Hearing, claim: Claim, dids: list[str]) -> set[str]:
     meta, authorities = claim.meta, claim.authorities
-    dids = _dids_to_resolve(hearing, claim, contents)
     # The enrolled controller counts too, or leaving it out of the meta would shed its word.
     enrolled = claim.enrolment.controller if claim.enrolment else None
     if claim.enrolment:
@@ -47,9 +55,7 @@ def check_revocation(hearing: Hearing, claim: Claim, contents: Contents) -> None
     roots = meta.delegation_root, meta.intent_mandate_root, meta.cart_mandate_root
     subjects = [*dids, *filter(None, [meta.controller_did, enrolled])]
     subjects += [root.hex() for root in roots if root]
-    revoked = hearing.revoked_among(subjects, authorities)
-    revoked.update(did for did in dids if not _identity(hearing, did).active)
-    hearing.require(Reason.REVOKED, "Security", not revoked, revoked=revoked)
+    return hearing.revoked_among(subjects, authorities)
 
 
 def verifying_key(hearing: Hearing, signature: Signature, root: bytes) -> bytes | None:

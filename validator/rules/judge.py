@@ -66,7 +66,7 @@ def _judge_mandate(hearing: Hearing) -> Verdict | Wanted:
     if issuer_key:
         totals += (issuer_key_total(issuer_key).id,)
     return Verdict(
-        tuple(hearing.checks),
+        tuple(hearing.entries),
         Reservation(amount, totals, cart.nonce if cart else None),
         _limits(hearing.policy, claim, contents, issuer_key),
         hearing.valid_until,

@@ -52,7 +52,7 @@ def _goes_home(hearing: Hearing) -> bool:
     transfer, enrolment = hearing.transfer, hearing.sender_enrolment
     if transfer.receiver == transfer.sender:
         return not transfer.leaves_account
-    if not enrolment or not (home := hearing.enrolment(enrolment.controller)):
+    if not enrolment or not (home := hearing.enrolments.get(enrolment.controller or "")):
         return False
     authorities = hearing.authorities(enrolment.did, home.did)
     authorities |= hearing.authorities(home.did, home.controller)

@@ -1,7 +1,6 @@
 """The last four rules, which depend on what has been certified before."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 from validator.mandates.dids import canonical_did
 from validator.rules.reasons import Reason
@@ -34,7 +33,7 @@ def check_limits(verdict: Verdict, *, nonce_taken: bool, spent: Mapping[Total, i
     reservation = verdict.reservation
     if reservation is None:
         return verdict
-    trail = Trail(verdict.checks)
+    trail = Trail(verdict.entries)
     try:
         if reservation.nonce:
             trail.require(
@@ -51,4 +50,4 @@ def check_limits(verdict: Verdict, *, nonce_taken: bool, spent: Mapping[Total, i
             )
     except Refused:
         return trail.verdict()
-    return replace(verdict, checks=tuple(trail.checks))
+    return verdict._replace(entries=tuple(trail.entries))

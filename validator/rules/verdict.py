@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from hashlib import sha256
 from typing import Literal, NamedTuple
 
@@ -61,7 +62,12 @@ class Total(NamedTuple):
     @property
     def id(self) -> str:
         """Opaque, so that it can stand on the ledger."""
-        return sha256(f"canton-mandate/total/v1/{self.kind}/{self.name}".encode()).hexdigest()
+        return _id_of(self)
+
+
+@lru_cache(maxsize=4096)
+def _id_of(total: Total) -> str:
+    return sha256(f"canton-mandate/total/v1/{total.kind}/{total.name}".encode()).hexdigest()
 
 
 class Limit(NamedTuple):
@@ -75,8 +81,7 @@ class Limit(NamedTuple):
     """For how long a settled amount counts, in microseconds. `None` is for ever."""
 
 
-@dataclass(frozen=True, slots=True)
-class Reservation:
+class Reservation(NamedTuple):
     """What a certification takes: an amount from each of some totals, and the cart's nonce."""
 
     amount: int
@@ -85,10 +90,12 @@ class Reservation:
     nonce: bytes | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class Verdict:
-    checks: tuple[Check, ...]
-    """In the order applied. Only the last can have failed."""
+Entry = tuple[Reason, str, bool, Mapping[str, object]]
+"""A `Check` as a plain tuple, which is much quicker to make. Most are never looked at."""
+
+
+class Verdict(NamedTuple):
+    entries: tuple[Entry, ...]
     reservation: Reservation | None = None
     limits: tuple[Limit, ...] = ()
     valid_until: int | None = None
@@ -97,8 +104,14 @@ class Verdict:
     """What a certification is under."""
 
     @property
+    def checks(self) -> tuple[Check, ...]:
+        """In the order applied. Only the last can have failed."""
+        return tuple(map(Check._make, self.entries))
+
+    @property
     def reason(self) -> Reason | None:
-        return None if self.checks[-1].passed else self.checks[-1].reason
+        reason, _, passed, _ = self.entries[-1]
+        return None if passed else reason
 
     @property
     def decision(self) -> Literal["certify", "reject"]:
@@ -128,17 +141,17 @@ class Refused(Exception):
 class Trail:
     """The checks made so far."""
 
-    def __init__(self, checks: tuple[Check, ...] = ()) -> None:
-        self.checks = list(checks)
+    def __init__(self, entries: tuple[Entry, ...] = ()) -> None:
+        self.entries = list(entries)
 
     def require(self, reason: Reason, clause: str, passed: bool, /, **compared: object) -> None:
         if not passed:
             raise self.refuse(reason, clause, **compared)
-        self.checks.append(Check(reason, clause, True, compared))
+        self.entries.append((reason, clause, True, compared))
 
     def refuse(self, reason: Reason, clause: str, /, **compared: object) -> Refused:
-        self.checks.append(Check(reason, clause, False, compared))
+        self.entries.append((reason, clause, False, compared))
         return Refused()
 
     def verdict(self) -> Verdict:
-        return Verdict(tuple(self.checks))
+        return Verdict(tuple(self.entries))
