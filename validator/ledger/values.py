@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
 if TYPE_CHECKING:
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 
 Message = dict[str, Any]
 """The fields of a protobuf message, as its constructor takes them."""
+
+_NONE: Message = {"optional": {}}
 
 
 class Unreadable(ValueError):
@@ -33,11 +36,11 @@ class Name:
     module: str
     entity: str
 
-    @property
+    @cached_property
     def by_name(self) -> Message:
         return self.by_id | {"package_id": f"#{self.package}"}
 
-    @property
+    @cached_property
     def by_id(self) -> Message:
         return {
             "package_id": self.package_id,
@@ -193,13 +196,13 @@ class Record:
         return {"record": self.write_fields(value, verbose)}
 
     def write_fields(self, value: Mapping[str, Any], verbose: bool | None = None) -> Message:
-        fields = [
-            {"label": "" if verbose is False else label, "value": kind.write(value[label], verbose)}
-            for label, kind in self.fields.items()
-        ]
-        while fields and fields[-1]["value"] == {"optional": {}}:
+        fields = [{"value": kind.write(value[name], verbose)} for name, kind in self.fields.items()]
+        while fields and fields[-1]["value"] == _NONE:
             fields.pop()
-        return {"fields": fields, "record_id": self.name.by_id if verbose else None}
+        if verbose is not False:
+            for field, label in zip(fields, self.fields, strict=False):
+                field["label"] = label
+        return {"fields": fields, "record_id": self.name.by_id} if verbose else {"fields": fields}
 
 
 class Variant:
