@@ -14,7 +14,7 @@ from pathlib import Path
 from benchmarks import end_to_end, memory, verdicts
 from benchmarks.scene import Figure
 
-_DEFAULT = ["rules", "history", "rates", "delay", "memory"]
+_DEFAULT = ["rules", "history", "rates", "delay", "waiting", "verdicts"]
 
 
 def _collect(figures: AsyncIterator[Figure]) -> list[Figure]:
@@ -33,7 +33,8 @@ def _parts(options: argparse.Namespace, folder: Path) -> dict[str, Callable[[], 
         "history": lambda: verdicts.history(folder, sized(1_000_000)),
         "rates": lambda: _collect(end_to_end.rates(folder, sized(5000))),
         "delay": lambda: _collect(end_to_end.delays(folder, sized(2000))),
-        "memory": lambda: memory.memory(folder, sized(100_000), sized(options.verdicts)),
+        "waiting": lambda: memory.memory(folder, sized(100_000), is_down=True),
+        "verdicts": lambda: memory.memory(folder, sized(options.verdicts), is_down=False),
         "postgresql": lambda: _collect(end_to_end.on_postgresql(options.postgresql, sized(3000))),
         "canton": lambda: _collect(
             end_to_end.on_canton(folder, sized(1500), options.ledger, options.dar)

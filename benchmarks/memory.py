@@ -124,6 +124,7 @@ async def _run(path: Path, total: int, is_down: bool) -> list[float]:
                 while feed.progress < total * quarter // 4:
                     await asyncio.sleep(0.2)
                 peaks.append(_peak_megabytes())
+                print(f"  {feed.progress:,}: {peaks[-1]:.0f} MB", file=sys.stderr, flush=True)
 
         async def now() -> int:
             return _NOW
@@ -142,14 +143,12 @@ def _peaks(path: Path, total: int, is_down: bool) -> list[float]:
     return asyncio.run(_run(path, total, is_down))
 
 
-def memory(folder: Path, waiting: int, verdicts: int) -> Iterator[Figure]:
-    for what, total, is_down in (
-        (f"Memory with {waiting:,} waiting", waiting, True),
-        (f"Memory after {verdicts:,} verdicts", verdicts, False),
-    ):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            peaks = fresh.submit(_peaks, folder / f"{is_down}.db", total, is_down).result()
-        measured = {f"MB at {quarter}/4": peak for quarter, peak in enumerate(peaks, 1)}
-        is_met = peaks[-1] < _LIMIT_MB and (is_down or peaks[-1] < 1.05 * peaks[1])
-        target = f"under {_LIMIT_MB}" + ("" if is_down else ", flat")
-        yield Figure(what, peaks[-1], "MB", target, is_met, measured)
+def memory(folder: Path, total: int, *, is_down: bool) -> Iterator[Figure]:
+    """If `is_down`, the bundles' host is, and so every payment waits."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        peaks = fresh.submit(_peaks, folder / f"{is_down}.db", total, is_down).result()
+    what = f"Memory with {total:,} waiting" if is_down else f"Memory after {total:,} verdicts"
+    measured = {f"MB at {quarter}/4": peak for quarter, peak in enumerate(peaks, 1)}
+    is_met = peaks[-1] < _LIMIT_MB and (is_down or peaks[-1] < 1.05 * peaks[1])
+    target = f"under {_LIMIT_MB}" + ("" if is_down else ", flat")
+    yield Figure(what, peaks[-1], "MB", target, is_met, measured)

@@ -307,5 +307,4 @@ async def test_a_stream_that_fails_at_once_is_tried_ever_less_often(world, monke
     async with world.certifier() as runtime:
         monkeypatch.setattr("validator.certifier.backoff.delay", lambda n: counts.append(n) or 0.01)
         runtime.ledger.updates = refused
-        world.simulator.drop_streams()
-        await eventually(lambda: 4 in counts)
+        await eventually(lambda: world.simulator.drop_streams() or 4 in counts)

@@ -252,16 +252,16 @@ async def test_nothing_is_sent_after_a_revocation_is_acknowledged(world, monkeyp
         asyncio.Event(),
     )
     async with world.serving() as runtime:
-        run = runtime.store.run
+        run = runtime.store.run_each
 
-        async def stalling(work):
-            result = await run(work)
-            if isinstance(result, decide.Send) and result.decision.certify:
+        async def stalling(works):
+            [step] = result = await run(works)
+            if isinstance(step, decide.Send) and step.decision.certify:
                 stalled.set()
                 await acknowledged.wait()
             return result
 
-        runtime.store.run = stalling
+        runtime.store.run_each = stalling
         payment = await agent.pay(shop, 1)
         await stalled.wait()
         await (await world.client(agent.owner)).revoke([agent.key.did])

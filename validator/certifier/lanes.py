@@ -21,6 +21,11 @@ class _Job:
     woken: bool = False
     """Whether something has changed since its attempt began."""
 
+    @property
+    def lane(self) -> str:
+        """Retries have their own, so that an outage's backlog does not hold up what is new."""
+        return f"{self.sender} again" if self.failures else self.sender
+
 
 class Lanes:
     """Calls `attempt` for each id until it returns no time to wait. Attempts never overlap."""
@@ -59,13 +64,13 @@ class Lanes:
         if job.timer:
             job.timer.cancel()
             job.timer = None
-        self._waiting.put(job.sender, job)
+        self._waiting.put(job.lane, job)
         self._changed.set()
 
     async def _work(self, job: _Job) -> None:
         job.woken = False
         wait = await self._attempt(job.id, job.failures)
-        self._waiting.release([job.sender])
+        self._waiting.release([job.lane])
         self._changed.set()
         if job.woken:
             self._enqueue(job)

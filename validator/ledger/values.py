@@ -196,7 +196,9 @@ class Record:
         return {"record": self.write_fields(value, verbose)}
 
     def write_fields(self, value: Mapping[str, Any], verbose: bool | None = None) -> Message:
-        fields = [{"value": kind.write(value[name], verbose)} for name, kind in self.fields.items()]
+        fields: list[Message] = [
+            {"value": kind.write(value[name], verbose)} for name, kind in self.fields.items()
+        ]
         while fields and fields[-1]["value"] == _NONE:
             fields.pop()
         if verbose is not False:
