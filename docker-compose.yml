@@ -1,5 +1,5 @@
-# A Canton sandbox and a validator, for trying things out. See docs/deployment.md.
-# The sandbox forgets everything when it stops, so the store has no volume either.
+# A Canton sandbox, PostgreSQL and a validator, for trying things out. See docs/deployment.md.
+# The sandbox forgets everything when it stops, so start all three anew together.
 services:
   canton:
     image: ${CANTON_IMAGE:?name an image of Canton 3.5 that has /app/bin/canton}
@@ -12,12 +12,25 @@ services:
     ports:
       - 127.0.0.1:6865:6865
 
+  postgres:
+    image: postgres:16
+    environment:
+      POSTGRES_USER: validator
+      POSTGRES_PASSWORD: ${STORE_PASSWORD:?choose a password for the store}
+    tmpfs: [/var/lib/postgresql/data]
+    healthcheck:
+      test: [CMD, pg_isready, -h, 127.0.0.1, -U, validator]
+      interval: 2s
+
   validator:
     build: .
-    depends_on: [canton]
+    depends_on:
+      canton: {condition: service_started}
+      postgres: {condition: service_healthy}
     environment:
       # A party's id ends in the sandbox's key, which is new at each start.
       CANTON_MANDATE_INSTRUMENTS__0__ADMIN: ${TOKEN_ADMIN:-}
+      PGPASSWORD: ${STORE_PASSWORD}
     volumes:
       - ./canton-config/validator.toml:/etc/canton-mandate/validator.toml:ro
     ports:

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from ruamel.yaml import YAML
 
@@ -35,6 +36,7 @@ def test_the_stacks_validator_loads_its_settings_and_finds_its_neighbours():
     settings = load_settings(ROOT / source, environment)
     assert f"CANTON_MANDATE_CONFIG={target}" in (ROOT / "Dockerfile").read_text()
     assert settings.ledger.address.partition(":")[0] in SERVICES
+    assert urlsplit(settings.store.url).hostname in SERVICES
     assert settings.instruments[0].admin == ADMIN
 
 

@@ -82,7 +82,9 @@ def test_the_pages_that_continue_from_its_start(tmp_path):
     start = read("tutorial").partition("## As the owner")[0]
     play(
         start
-        + "".join(map(read, ["python", "mandates", "api", "rules", "deployment", "operators"])),
+        + "".join(
+            map(read, ["python", "mandates", "api", "rules", "deployment", "operators", "stores"])
+        ),
         tmp_path,
     )
 
