@@ -37,7 +37,7 @@ def _parts(options: argparse.Namespace, folder: Path) -> dict[str, Callable[[], 
         "verdicts": lambda: memory.memory(folder, sized(options.verdicts), is_down=False),
         "postgresql": lambda: _collect(end_to_end.on_postgresql(options.postgresql, sized(3000))),
         "canton": lambda: _collect(
-            end_to_end.on_canton(folder, sized(1500), options.ledger, options.dar)
+            end_to_end.on_canton(folder, sized(600), options.ledger, options.dar)
         ),
     }
 

@@ -194,11 +194,10 @@ async def on_canton(folder: Path, count: int, address: str, dar: Path) -> AsyncI
         async def rate(contestant: Contestant, count: int) -> float:
             return await (await _Race(ledger, _new_file(folder)).prepare(5, count)).rate(contestant)
 
-        await rate(contestants.validator, count // 2)  # The JVM must be warm for both.
-        bot, ours = (
-            await rate(contestants.bot, count // 2),
-            await rate(contestants.validator, count),
-        )
+        both = contestants.validator, contestants.bot
+        for contestant in both:  # The JVM must be warm.
+            await rate(contestant, 2 * _PER_TRANSACTION)
+        ours, bot = [await rate(contestant, count) for contestant in both]
     measured = {"validator /s": ours, "bot /s": bot}
     yield Figure(
         "On Canton, against the bot", ours / bot, "x", "at least 5", ours >= 5 * bot, measured

@@ -7,6 +7,7 @@ import pytest
 from tests.support.command import canton_mandate
 from tests.support.stores import on_both
 from tests.support.world import eventually
+from validator.mandates.meta import PREFIX
 from validator.rules import Revocation
 from validator.wallet import PaymentState
 
@@ -29,8 +30,9 @@ async def test_a_new_store_takes_the_records_and_waits_for_the_operators_word(wo
     (path := world.folder / "records.json").write_text(exported, "utf-16", newline="\r\n")
 
     world.replace_store()
+    assert [(await cli(each)).exit_code for each in ("export", "confirm")] == [1, 1]
     assert "canton-mandate confirm" in (await cli("import", path)).stdout
-    assert (await cli("export")).stdout == exported
+    assert "on hold" in (await cli("export")).stderr
     async with world.certifier():
         payment = await agent.pay(shop, 50)
         await eventually(lambda: world.instruction(payment))
@@ -42,6 +44,7 @@ async def test_a_new_store_takes_the_records_and_waits_for_the_operators_word(wo
             "revoked",
         ]
     assert "confirm" not in (await cli("import", path)).stdout
+    assert (await cli("export")).stdout == exported
 
 
 async def test_a_bad_export_is_named_and_nothing_of_it_is_imported(world, cli):
@@ -82,3 +85,19 @@ async def test_the_operator_can_say_that_a_store_is_restored(world):
         assert (
             await eventually(lambda: world.store.run(lambda tx: tx.position.hold)) == "unconfirmed"
         )
+
+
+async def test_a_payment_whose_bundle_was_lost_with_the_store_waits_for_it(
+    world, databases, cli, caplog
+):
+    agent, shop = await world.agent(), await world.shop()
+    backup, mandate = databases.dump(world.settings.store.url), agent.mandate(shop, 1)
+    async with world.serving():
+        uri = await (await world.client(agent.key)).hand_in(mandate.bundle())
+    payment = await agent.wallet.pay(shop.party, 1, mandate, meta={PREFIX + "mandate_uri": uri})
+    databases.restore(world.settings.store.url, backup)
+    await cli("confirm")
+    async with world.serving():
+        await eventually(lambda: "must be handed in again" in caplog.text)
+        await (await world.client(agent.key)).hand_in(mandate.bundle())
+        assert await payment.verdict() is PaymentState.SETTLED

@@ -99,6 +99,17 @@ async def test_one_with_other_settings_is_reported_and_not_relied_on(world, capl
     async with world.certifier():
         world.configure(instruments=[{"admin": world.admin, "id": "OTHER"}])
         async with world.certifier():
-            await eventually(lambda: "has another mode, registry or instruments" in caplog.text)
+            await eventually(lambda: "has another mode, registry" in caplog.text)
             await world.recorded(*await agent.pay_many(shop, 1, 10))
     assert agent.spending() == (0, 10)
+
+
+async def test_one_that_is_alive_and_cannot_send_is_helped_out(world, monkeypatch):
+    monkeypatch.setattr("validator.certifier.watch.OVERDUE_SECONDS", 0.3)
+    agent, shop = await world.agent(funds=[]), await world.shop()
+    async with world.certifier(), world.certifier() as stuck:
+        stuck.ledger.submit = lambda *_: asyncio.Event().wait()
+        await until_team_of(world, 2)
+        await asyncio.sleep(0.5)
+        await world.recorded(*await agent.pay_many(shop, 1, 20))
+    assert agent.spending() == (0, 20)

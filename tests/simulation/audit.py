@@ -64,11 +64,14 @@ def unfinished(payments):
             yield f"the honest payment {number} was rejected"
 
 
-def wrong_totals(agents, payments, stored):
-    """`stored` gives an agent's two totals, each as what is pending and what has ever settled."""
+def wrong_totals(agents, payments, stored, now):
+    """`stored` gives what is pending and what is settled, for an agent's day and for its intent."""
     for agent in agents:
         own = [p for p in payments if p.agent is agent and p.certified_at and not p.is_returned]
-        settled = sum(each.amount for each in own if each.settled_at)
-        expected = sum(each.amount for each in own) - settled, settled
-        if stored(agent) != [expected, expected]:
+        pending = sum(each.amount for each in own if not each.settled_at)
+        expected = [
+            (pending, sum(p.amount for p in own if p.settled_at and p.settled_at > since))
+            for since in (now - DAY, 0)
+        ]
+        if stored(agent) != expected:
             yield f"the store has the totals {stored(agent)}, and the ledger {expected}"

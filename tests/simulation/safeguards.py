@@ -1,15 +1,15 @@
 """Each safeguard, as a patch that removes it. The simulation must then fail."""
 
-import math
 from unittest.mock import patch
 
 from validator.certifier import decide
+from validator.certifier.team import Team
 from validator.certifier.watch import Watcher
 from validator.ledger.decisions import Decision
 
 _EFFECTS = "validator.certifier.effects.Effects"
 _TOTALS = "validator.store.totals.Totals"
-_judge, _drain = decide._judge, Watcher._drain
+_judge, _drain, _is_ours = decide._judge, Watcher._drain, Team.is_ours
 
 
 def _nothing(*_, **__):
@@ -30,6 +30,13 @@ async def _lift_at_once(watcher, *hold):
     await _drain(watcher, *hold)
 
 
+def _ours_for_ever(team, instruction):
+    """A share stays with whoever was ever in the team."""
+    team._members = team.known = tuple({*getattr(team, "known", ()), *team._members})
+    team.overdue = 0
+    return _is_ours(team, instruction)
+
+
 def _without_deadline(**fields):
     return Decision(**fields | {"valid_until": None})
 
@@ -45,7 +52,7 @@ _REMOVALS = {
     "stale-check": ("validator.certifier.decide.Send.is_stale", False),
     "revocation-wait": ("validator.certifier.revoke._outwait_earlier_checks", _no_wait),
     "sweep": ("validator.certifier.watch.Watcher._wake_all", _no_wait),
-    "takeover": ("validator.certifier.team.SILENT_SECONDS", math.inf),
+    "takeover": ("validator.certifier.team.Team.is_ours", _ours_for_ever),
     "replay-on-restore": (f"{_EFFECTS}._rebuild_reservation", _nothing),
     "restore-detection": ("validator.store.sqlite.Sqlite.is_copy", _nothing),
     "stream-rewind": ("validator.certifier.follow.Follower.is_ahead_of", _nothing),

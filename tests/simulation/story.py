@@ -85,6 +85,7 @@ class _Story:
         self.instrument = {"admin": self.admin, "id": "USDX"}
         self.payments, self.bundles, self.mandates, self.faults = [], {}, {}, []
         self.url, self.daemons, self.is_paused = self.files.new_database(), [], False
+        self.has_lost_state = False
         self.limits = {
             "max_in_flight": chance.choice([1, 2, 64]),
             "max_batch": chance.choice([1, 3, 50]),
@@ -129,9 +130,13 @@ class _Story:
 
             def stored(agent):
                 totals = principal_total(agent.key.did), intent_total(agent.intent.body.root)
-                return [tuple(tx.totals.spending(each.id, 0, None)) for each in totals]
+                periods = zip(totals, (DAY, None), strict=True)
+                return [tuple(tx.totals.spending(each.id, now, span)) for each, span in periods]
 
-            wrong = audit.wrong_totals(self.agents, self.payments, stored)
+            now = self.participant.now()
+            wrong = [*audit.wrong_totals(self.agents, self.payments, stored, now)]
+            if tx.position.hold_id and not self.has_lost_state:
+                wrong.append("the store went on hold, though nothing was lost")
             return [*audit.unfinished(self.payments), *wrong]
 
     async def set_up(self):
@@ -307,6 +312,7 @@ class _Story:
     async def recover(self, action, backup):
         """The export stands for the operator's own records, which lack nothing."""
         records = Export(**json.loads(await self.operator.runtime.store.run(export_records)))
+        self.has_lost_state = True
         if action != "live restore":
             await self.stop_daemons()
         if action == "loss":

@@ -114,3 +114,14 @@ def test_a_failover_is_noticed_unless_it_is_declared_lossless_and_a_restart_is_n
     assert change(cautious) is None
     databases.fail_over()
     assert (change(cautious), change(assured, lossless_failover=True)) == (Hold.UNCONFIRMED, None)
+
+
+def test_an_empty_store_in_between_does_not_hide_a_restore(tmp_path):
+    change(url := f"{SQLITE}{tmp_path}/a.db")
+    shutil.copy(tmp_path / "a.db", tmp_path / "backup.db")
+    change(url)
+    (tmp_path / "a.db").unlink()
+    with Store(url) as store, store.transaction():
+        pass
+    shutil.copy(tmp_path / "backup.db", tmp_path / "a.db")
+    assert change(url) is Hold.UNCONFIRMED

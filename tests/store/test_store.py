@@ -136,3 +136,10 @@ def test_a_file_has_one_daemon(path):
         first.claim()
         with pytest.raises(StoreError, match="another validator"):
             second.claim()
+
+
+async def test_work_that_a_turn_has_no_time_for_keeps_its_order(store, monkeypatch):
+    monkeypatch.setattr("validator.store.store._MAX_SECONDS_OF_A_TURN", 0)
+    done = []
+    await store.run_each(lambda _, number=number: done.append(number) for number in range(20))
+    assert done == list(range(20))

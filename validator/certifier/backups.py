@@ -45,6 +45,19 @@ def export_records(tx: Transaction) -> str:
     )
 
 
+def require_used(tx: Transaction) -> None:
+    """A mistyped path, or a file that is gone, opens as a new store."""
+    if not tx.position.participant and not tx.enrolments.any():
+        raise Refusal("this store is new and empty: is store.url right?")
+
+
+def require_current(tx: Transaction) -> None:
+    """A scheduled export must not replace the last good one just when that is needed."""
+    require_used(tx)
+    if tx.position.hold is Hold.UNCONFIRMED:
+        raise Refusal("this store is on hold, and its records may be old: `confirm` them first")
+
+
 def read_export(path: Path) -> Export:
     with naming(path):
         refuse_repeats(value := parse_json(read_text(path, limit=MAX_EXPORT_BYTES), max_depth=4))

@@ -52,7 +52,7 @@ class Certifier:
         self._lanes = Lanes(self._attempt, places)
         self._team = Team(runtime.store, runtime.settings)
         self._follower = Follower(runtime, self._wake, skip_missing_history=skip_missing_history)
-        self._watcher = Watcher(runtime, self._follower, self._team, self._wake)
+        self._watcher = Watcher(runtime, self._follower, self._team, self._lanes, self._wake)
 
     async def run(self) -> None:
         """Certify until cancelled. `HistoryError` and `StoreError` need the operator."""
@@ -74,7 +74,7 @@ class Certifier:
     def _wake(self, instruction: Instruction) -> None:
         transfer = instruction.transfer
         is_served = instruction.needs_us and transfer.instrument in self._settings.by_instrument
-        if is_served and self._team.is_ours(instruction.id):
+        if is_served and self._team.is_ours(instruction):
             self._lanes.wake(instruction.id, transfer.sender)
 
     async def _attempt(self, id: str, failures: int) -> float | None:
@@ -98,14 +98,14 @@ class Certifier:
         return backoff.delay(failures)
 
     async def _handle(self, id: str) -> None:
-        if not self._team.is_ours(id):
-            return
         gathered, conditions = Gathered(began=time.monotonic()), await self._conditions()
 
         def begin(tx: Transaction) -> tuple[Instruction | None, Step, bytes | None]:
-            step = decide(tx, known := tx.instructions.get(id), gathered, conditions)
-            wanted = known and isinstance(step, Wanted) and step.bundle
-            return known, step, handed_in(tx, known.transfer) if known and wanted else None
+            if not (known := tx.instructions.get(id)) or not self._team.is_ours(known):
+                return None, None, None
+            step = decide(tx, known, gathered, conditions)
+            wants_bundle = isinstance(step, Wanted) and step.bundle
+            return known, step, handed_in(tx, known.transfer) if wants_bundle else None
 
         instruction, step, bundle = await self._store.run(begin)
         if not instruction or not step:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from resolvers import Unavailable
 from validator.certifier.gather import Gathered
 from validator.certifier.judging import Judgement, Question, ask
 from validator.certifier.records import stored_bundle, write_case
@@ -15,7 +16,7 @@ from validator.ledger.standard import v2
 from validator.ledger.updates import choice_on
 from validator.ledger.values import Choice
 from validator.mandates import AgentMeta, Instrument
-from validator.rules import Policy, Stage, Wanted
+from validator.rules import Policy, Reason, Stage, Wanted
 from validator.rules.limits import totals_in_meta
 from validator.store import Duty, Instruction, StoredVerdict, Transaction
 
@@ -122,6 +123,11 @@ def _judge(
         answer = ask(tx, replace(question, stage=Stage.RESERVED))
     if isinstance(answer, Wanted):
         return answer
+    is_missing = answer.verdict.reason is Reason.BODY_MISSING and not shadow
+    if is_missing and 0 < instruction.created_at <= tx.position.restored_at:
+        raise Unavailable(
+            "its bundle may have been lost with the store, and must be handed in again"
+        )
     if not answer.verdict.reason and (certification or not awaiting):
         return certification if awaiting else None
     return _store(tx, instruction, answer, shadow=shadow)

@@ -209,7 +209,7 @@ def lift_hold(hold_id: str | None, tx: Transaction) -> bool:
     for instruction in all_open(tx):
         if instruction.certification and not instruction.certified:
             _give_up(tx, instruction)
-    tx.position.hold = None
+    tx.position.hold, tx.position.restored_at = None, tx.position.record_time
     return True
 
 

@@ -27,7 +27,9 @@ log = logging.getLogger(__name__)
 
 PACKAGE_CHECK_SECONDS = 10
 
-_MAX_UPDATES_PER_COMMIT = 256
+_MAX_READ_AHEAD = 256
+_MAX_EVENTS = 100
+"""Once a commit has so many, no further update joins it."""
 _ADVICE = (
     "Totals and nonces cannot be rebuilt without that history. Restore a newer store, or accept"
     " that what was spent in the gap is forgotten: run once with --skip-missing-history."
@@ -208,7 +210,7 @@ class Follower:
 
     async def _follow(self, after: int, until: int | None) -> None:
         """Read ahead while a commit is under way, so that a backlog shares commits."""
-        queue: asyncio.Queue[Update | None] = asyncio.Queue(_MAX_UPDATES_PER_COMMIT)
+        queue: asyncio.Queue[Update | None] = asyncio.Queue(_MAX_READ_AHEAD)
 
         async def read() -> None:
             async with aclosing(self._ledger.updates(self._events, after, until)) as responses:
@@ -221,7 +223,11 @@ class Follower:
 
         async def write() -> None:
             while True:
-                batch = [await queue.get(), *(queue.get_nowait() for _ in range(queue.qsize()))]
+                batch, events = [last := await queue.get()], 0
+                while (
+                    last and queue.qsize() and (events := events + len(last.events)) < _MAX_EVENTS
+                ):
+                    batch.append(last := queue.get_nowait())
                 await self._record([each for each in batch if each], live=until is None)
                 if batch[-1] is None:
                     return

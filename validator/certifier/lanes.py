@@ -35,6 +35,11 @@ class Lanes:
         self._jobs: dict[str, _Job] = {}
         self._waiting: Shares[_Job] = Shares(places)
         self._changed = asyncio.Event()
+        self._workers: set[asyncio.Task[None]] = set()
+
+    @property
+    def under_way(self) -> int:
+        return len(self._workers)
 
     def wake(self, id: str, sender: str) -> None:
         if (job := self._jobs.get(id)) is None:
@@ -46,7 +51,7 @@ class Lanes:
             job.woken = True
 
     async def run(self) -> None:
-        workers: set[asyncio.Task[None]] = set()
+        workers = self._workers
         try:
             while await self._changed.wait():
                 self._changed.clear()

@@ -12,7 +12,7 @@ from contextlib import suppress
 from hashlib import blake2b, sha256
 
 from validator.certifier.settings import Settings
-from validator.store import Store, StoreError, Transaction
+from validator.store import Instruction, Store, StoreError, Transaction
 from validator.store.replicas import Replica
 
 log = logging.getLogger(__name__)
@@ -30,13 +30,22 @@ class Team:
         self._members: tuple[str, ...] = (self._name,)
         self.changes = 0
         """Counts them, since a share that has gone and come back needs a new look too."""
+        self.overdue = 0
+        """What has waited since this instant is anyone's: a live daemon may be unable to do it."""
         self._beats = 0
         self._heard: dict[str, tuple[Replica | None, float]] = {}
         """Each daemon's last sign of life, and when we first saw it."""
 
-    def is_ours(self, id: str) -> bool:
+    @property
+    def is_alone(self) -> bool:
+        return len(self._members) == 1
+
+    def is_ours(self, instruction: Instruction) -> bool:
         """By rendezvous hashing, so that a change moves only the share that it must."""
-        return len(self._members) == 1 or self._name == max(
+        if self.is_alone or (instruction.duty and instruction.created_at <= self.overdue):
+            return True
+        id = instruction.id
+        return self._name == max(
             self._members, key=lambda name: blake2b(f"{name}{id}".encode(), digest_size=8).digest()
         )
 
@@ -46,7 +55,7 @@ class Team:
             return
         replicas = await self._store.run(self._beat)
         if any(r.settings != self._settings for n, r in replicas.items() if n not in self._heard):
-            log.error("another validator on this store has another mode, registry or instruments")
+            log.error("a validator on this store has another mode, registry, instruments or hosts")
         now = time.monotonic()
         self._heard = {
             name: heard if (heard := self._heard.get(name, (None, 0)))[0] == each else (each, now)
@@ -86,4 +95,5 @@ def _digest(settings: Settings) -> str:
         for name, value in settings.registry.model_dump().items()
     }
     instruments = sorted(f"{each.instrument} {each.party}" for each in settings.instruments)
-    return sha256(repr((settings.mode, registry, instruments)).encode()).hexdigest()
+    hosts = sorted(each.name for each in settings.resolvers.hosts)
+    return sha256(repr((settings.mode, registry, instruments, hosts)).encode()).hexdigest()

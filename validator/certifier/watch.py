@@ -9,6 +9,7 @@ from functools import partial
 from resolvers.flights import together
 from validator.certifier.effects import lift_hold, release_superseded
 from validator.certifier.follow import Follower
+from validator.certifier.lanes import Lanes
 from validator.certifier.runtime import Runtime
 from validator.certifier.team import Team
 from validator.ledger import LedgerError
@@ -18,18 +19,29 @@ from validator.store.position import Hold
 
 log = logging.getLogger(__name__)
 
+OVERDUE_SECONDS = 15
+"""Longer than finality, so that what is merely on its way is not sent twice."""
+
+_FEW = 64
 _TICK_SECONDS = 0.25
 
 
 class Watcher:
     def __init__(
-        self, runtime: Runtime, follower: Follower, team: Team, wake: Callable[[Instruction], None]
+        self,
+        runtime: Runtime,
+        follower: Follower,
+        team: Team,
+        lanes: Lanes,
+        wake: Callable[[Instruction], None],
     ) -> None:
         self._store, self._clock = runtime.store, runtime.clock
         self._drain_seconds = runtime.settings.certifier.drain_seconds
         self._follower = follower
         self._team = team
+        self._lanes = lanes
         self._wake = wake
+        self._last_round = 0
         self._seen: object = None
         self._held: tuple[str | None, float] | None = None
         """The latest hold, and when we first saw it."""
@@ -37,7 +49,9 @@ class Watcher:
 
     async def run(self) -> None:
         # Apart, so that a long sweep does not make this daemon look dead.
-        await together(self._repeat(self._team.keep_up), self._repeat(self._tick))
+        await together(
+            self._repeat(self._team.keep_up), self._repeat(self._tick), self._repeat(self._help_out)
+        )
 
     async def _repeat(self, work: Callable[[], Awaitable[None]]) -> None:
         while True:
@@ -48,6 +62,15 @@ class Watcher:
                 log.warning("cannot look for expired, revoked or orphaned instructions: %s", error)
                 await asyncio.sleep(1)
             await asyncio.sleep(_TICK_SECONDS)
+
+    async def _help_out(self) -> None:
+        """With time to spare, take on whatever has waited for a whole round."""
+        await asyncio.sleep(OVERDUE_SECONDS)
+        is_idle = not self._team.is_alone and self._lanes.under_way < _FEW
+        self._team.overdue = self._last_round if is_idle else 0
+        self._last_round = await self._store.run(lambda tx: tx.position.record_time)
+        if is_idle:
+            await self._wake_all()
 
     async def _tick(self) -> None:
         outside = self._follower.catch_ups, self._team.changes

@@ -14,9 +14,10 @@ commands = typer.Typer()
 @blocking
 async def export(config: Config) -> None:
     """Print the enrolments and revocations, which the ledger cannot give back."""
-    from validator.certifier.backups import export_records
+    from validator.certifier.backups import export_records, require_current
 
     async with opened(config) as runtime:
+        await runtime.store.run(require_current)
         print(await runtime.store.run(export_records))
 
 
@@ -44,9 +45,11 @@ async def import_(
 @blocking
 async def confirm(config: Config) -> None:
     """After a store was lost or restored: vouch for its enrolments and revocations."""
+    from validator.certifier.backups import require_used
     from validator.certifier.effects import confirm_records
 
     async with opened(config) as runtime:
+        await runtime.store.run(require_used)
         if await runtime.store.run(confirm_records):
             drain = runtime.settings.certifier.drain_seconds
             say(f"Confirmed. Certifying resumes within {drain:g} s, once nothing can be in flight.")

@@ -66,6 +66,15 @@ class Position(Table):
         Facts(self._db).set("record_time", str(max(instant, self.record_time)))
 
     @property
+    def restored_at(self) -> int:
+        """When the last hold ended. What was handed in for an earlier instruction may be lost."""
+        return int(Facts(self._db).get("restored_at") or 0)
+
+    @restored_at.setter
+    def restored_at(self, instant: int) -> None:
+        Facts(self._db).set("restored_at", str(instant))
+
+    @property
     def interfaces(self) -> str:
         """Names those whose contracts have all been looked at."""
         return Facts(self._db).get("interfaces") or ""

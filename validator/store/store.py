@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -35,6 +36,8 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _MAX_SHARING_A_COMMIT = 256
+_MAX_SECONDS_OF_A_TURN = 0.1
+"""Other daemons, and the operator's revocations, wait for the lock meanwhile."""
 
 
 class Transaction:
@@ -135,8 +138,8 @@ class Store:
         if stored.commits and database.is_copy(stored, witnessed):
             log.warning("the store %s has been restored or moved", database.name)
             self._transaction.position.hold = Hold.UNCONFIRMED
-            return Mark(max(stored.commits, witnessed.commits), witnessed.place)
-        return Mark(stored.commits, witnessed.place)
+        # A new store goes on with the count too, or it would hide a restore that comes after it.
+        return Mark(max(stored.commits, witnessed.commits), witnessed.place)
 
     def _enqueue(self, work: Work[T]) -> asyncio.Future[T]:
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
@@ -153,16 +156,24 @@ class Store:
                 batch = [(work, future) for work, future in taken if not future.done()]
                 works = [work for work, _ in batch]
                 outcomes = await loop.run_in_executor(self._thread, self._commit, works)
-                for (_, future), (result, failure) in zip(batch, outcomes, strict=True):
+                queue.extendleft(reversed(batch[len(outcomes) :]))
+                for (_, future), (result, failure) in zip(batch, outcomes, strict=False):
                     if not future.done():
                         future.set_exception(failure) if failure else future.set_result(result)
         finally:
             self._draining = None
 
     def _commit(self, works: list[Work[Any]]) -> list[tuple[Any, Exception | None]]:
+        """The outcomes of as many as there was time for."""
+        outcomes = []
         try:
             with self.transaction():
-                return [self._attempt(work) for work in works]
+                deadline = time.monotonic() + _MAX_SECONDS_OF_A_TURN
+                for work in works:
+                    outcomes.append(self._attempt(work))
+                    if time.monotonic() >= deadline:
+                        break
+            return outcomes
         except Exception as error:
             return [(None, error)] * len(works)
 
