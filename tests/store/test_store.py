@@ -143,3 +143,10 @@ async def test_work_that_a_turn_has_no_time_for_keeps_its_order(store, monkeypat
     done = []
     await store.run_each(lambda _, number=number: done.append(number) for number in range(20))
     assert done == list(range(20))
+
+
+async def test_patient_work_lets_later_work_pass(store):
+    done = []
+    flood = [store.run_patiently(lambda _: done.append("flood")) for _ in range(600)]
+    await asyncio.gather(*flood, store.run(lambda _: done.append("urgent")))
+    assert (done.index("urgent"), len(done)) == (0, 601)

@@ -107,7 +107,7 @@ class Certifier:
             wants_bundle = isinstance(step, Wanted) and step.bundle
             return known, step, handed_in(tx, known.transfer) if wants_bundle else None
 
-        instruction, step, bundle = await self._store.run(begin)
+        instruction, step, bundle = await self._store.run_patiently(begin)
         if not instruction or not step:
             return
         transfer = instruction.transfer

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from itertools import islice
 from threading import Lock
 from typing import Any, Self, TypeVar
 
@@ -54,6 +55,11 @@ class Transaction:
 
 
 Work = Callable[[Transaction], T]
+_Job = tuple[Work[Any], asyncio.Future[Any]]
+
+
+def _nothing(_: Transaction) -> None:
+    """Stands for work that nobody waits for any more."""
 
 
 def _open_database(url: str, lossless_failover: bool) -> Database:
@@ -80,7 +86,8 @@ class Store:
             raise
         self._transaction = Transaction(self._database)
         self._turn = Lock()
-        self._queue: deque[tuple[Work[Any], asyncio.Future[Any]]] = deque()
+        self._queue: deque[_Job] = deque()
+        self._patient: deque[_Job] = deque()
         self._draining: asyncio.Task[None] | None = None
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="store")
 
@@ -119,6 +126,10 @@ class Store:
         """Run `work` as one transaction, and return its result once that is durable."""
         return await self._enqueue(work)
 
+    async def run_patiently(self, work: Work[T]) -> T:
+        """As `run`, but behind all other work: for what a flood can cause any amount of."""
+        return await self._enqueue(work, patient=True)
+
     async def run_each(self, works: Iterable[Work[T]]) -> list[T | BaseException]:
         """As `run` for each, in few commits. One that fails gives its exception."""
         return await asyncio.gather(*map(self._enqueue, works), return_exceptions=True)
@@ -141,23 +152,23 @@ class Store:
         # A new store goes on with the count too, or it would hide a restore that comes after it.
         return Mark(max(stored.commits, witnessed.commits), witnessed.place)
 
-    def _enqueue(self, work: Work[T]) -> asyncio.Future[T]:
+    def _enqueue(self, work: Work[T], patient: bool = False) -> asyncio.Future[T]:
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-        self._queue.append((work, future))
+        (self._patient if patient else self._queue).append((work, future))
         self._draining = self._draining or asyncio.create_task(self._drain())
         return future
 
     async def _drain(self) -> None:
         """What arrives during one commit shares the next."""
-        loop, queue = asyncio.get_running_loop(), self._queue
+        loop, queues = asyncio.get_running_loop(), (self._queue, self._patient)
         try:
-            while queue:
-                taken = [queue.popleft() for _ in range(min(len(queue), _MAX_SHARING_A_COMMIT))]
-                batch = [(work, future) for work, future in taken if not future.done()]
-                works = [work for work, _ in batch]
+            while any(queues):
+                waiting = ((queue, job) for queue in queues for job in queue)
+                batch = list(islice(waiting, _MAX_SHARING_A_COMMIT))
+                works = [_nothing if future.done() else work for _, (work, future) in batch]
                 outcomes = await loop.run_in_executor(self._thread, self._commit, works)
-                queue.extendleft(reversed(batch[len(outcomes) :]))
-                for (_, future), (result, failure) in zip(batch, outcomes, strict=False):
+                for (queue, (_, future)), (result, failure) in zip(batch, outcomes, strict=False):
+                    queue.popleft()
                     if not future.done():
                         future.set_exception(failure) if failure else future.set_result(result)
         finally:
