@@ -3,6 +3,8 @@
 All that matters is in the store before anything is sent, so stopping at any point is safe.
 """
 
+from __future__ import annotations
+
 import logging
 import time
 from collections.abc import Sequence
@@ -89,6 +91,7 @@ class Certifier:
             lost = fault is Fault.STATE and not failures
             level = logging.DEBUG if quiet or lost else logging.WARNING
             log.log(level, "%s waits: %s", id, error)
+            error.__traceback__ = None  # It is in a cycle, and an outage makes very many.
             if fault in (Fault.STATE, Fault.INVALID):  # It may never succeed, and a try costs.
                 return backoff.delay(failures, _LONGEST_WAIT_AFTER_REFUSAL_SECONDS)
         except Exception:

@@ -88,4 +88,4 @@ class Runtime:
 def ease_garbage_collection() -> None:
     """For a process that is only a daemon. Reading an update makes many short-lived objects."""
     gc.freeze()
-    gc.set_threshold(50_000, 10, 10)
+    gc.set_threshold(20_000, 3, 3)
