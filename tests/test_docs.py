@@ -3,6 +3,7 @@
 A `text` block is what the block before it prints, where `…` stands for anything.
 """
 
+import json
 import os
 import re
 import shlex
@@ -101,6 +102,14 @@ def test_each_make_command_has_its_target():
         subprocess.run(
             [*shlex.split(line, comments=True), "-n"], cwd=ROOT, check=True, capture_output=True
         )
+
+
+def test_the_benchmarks_run(tmp_path):
+    command = [sys.executable, "-m", "benchmarks", "--json", "--scale", "0", "--only"]
+    parts = ["rules", "history", "delay", "waiting", "verdicts"]
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    report = json.loads(subprocess.check_output(command + parts, cwd=tmp_path, env=environment))
+    assert [each["value"] > 0 for each in report["figures"]] == [True] * 6
 
 
 def test_the_example_settings_load(tmp_path):
