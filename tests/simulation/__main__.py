@@ -6,9 +6,8 @@ import os
 import sys
 import traceback
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import nullcontext
-from functools import partial
 
 from tests.simulation.safeguards import SAFEGUARDS, without
 from tests.simulation.story import Result, play
@@ -45,11 +44,15 @@ def soak(pool, seeds):
 
 
 def remove_each(pool, seeds, names):
-    found = list(pool.map(partial(first_failure, seeds), names))
-    for name, failure in zip(names, found, strict=True):
+    missed = 0
+    for search in as_completed(
+        searches := {pool.submit(first_failure, seeds, n): n for n in names}
+    ):
+        failure = search.result()
         said = failure and f"seed {failure[0]}: {failure[1].strip().splitlines()[-1]}"
-        print(f"without {name:<22}{said or 'NOT CAUGHT'}")
-    return all(found)
+        print(f"without {searches[search]:<22}{said or 'NOT CAUGHT'}", flush=True)
+        missed += not failure
+    return not missed
 
 
 def main():
