@@ -34,12 +34,10 @@ class Lanes:
         self._attempt = attempt
         self._jobs: dict[str, _Job] = {}
         self._waiting: Shares[_Job] = Shares(places)
-        self._changed = asyncio.Event()
-        self._workers: set[asyncio.Task[None]] = set()
 
     @property
     def under_way(self) -> int:
-        return len(self._workers)
+        return self._waiting.under_way
 
     def wake(self, id: str, sender: str) -> None:
         if (job := self._jobs.get(id)) is None:
@@ -51,32 +49,22 @@ class Lanes:
             job.woken = True
 
     async def run(self) -> None:
-        workers = self._workers
         try:
-            while await self._changed.wait():
-                self._changed.clear()
-                while taken := self._waiting.take():
-                    workers.add(worker := asyncio.create_task(self._work(*taken)))
-                    worker.add_done_callback(workers.discard)
+            await self._waiting.serve(lambda taken: self._work(*taken))
         finally:
             for timer in filter(None, (job.timer for job in self._jobs.values())):
                 timer.cancel()
-            for worker in workers:
-                worker.cancel()
-            await asyncio.gather(*workers, return_exceptions=True)
 
     def _enqueue(self, job: _Job) -> None:
         if job.timer:
             job.timer.cancel()
             job.timer = None
         self._waiting.put(job.lane, job)
-        self._changed.set()
 
     async def _work(self, job: _Job) -> None:
         job.woken = False
         wait = await self._attempt(job.id, job.failures)
         self._waiting.release([job.lane])
-        self._changed.set()
         if job.woken:
             self._enqueue(job)
         elif wait is None:

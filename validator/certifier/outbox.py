@@ -91,7 +91,6 @@ class Outbox:
         self._submitter = submitter
         self._unspoiled = _Past(0, max_batch)
         self._waiting: Shares[_Entry] = Shares(places)
-        self._changed = asyncio.Event()
         self._pasts: LRUCache[str, _Past] = LRUCache(_REMEMBERED)
         self._spoilers: TTLCache[str, bool] = TTLCache(_REMEMBERED, _APART_SECONDS, time.monotonic)
 
@@ -99,21 +98,10 @@ class Outbox:
         """Returns what must be fetched first: evidence, or the choice context for a send."""
         entry = _Entry(errand, self._company(errand))
         self._waiting.put(errand.sender, entry)
-        self._changed.set()
         return await entry.result
 
     async def run(self) -> None:
-        carriers: set[asyncio.Task[None]] = set()
-        try:
-            while await self._changed.wait():
-                self._changed.clear()
-                while batch := self._waiting.take(_has_room):
-                    carriers.add(carrier := asyncio.create_task(self._carry(batch)))
-                    carrier.add_done_callback(carriers.discard)
-        finally:
-            for carrier in carriers:
-                carrier.cancel()
-            await asyncio.gather(*carriers, return_exceptions=True)
+        await self._waiting.serve(self._carry, _has_room)
 
     def _company(self, errand: Errand) -> _Company:
         past = self._pasts.get(errand.id, self._unspoiled)
@@ -127,7 +115,6 @@ class Outbox:
             for entry in batch:
                 entry.end(error)
         self._waiting.release(entry.errand.sender for entry in batch)
-        self._changed.set()
 
     async def _decide_and_send(self, batch: list[_Entry]) -> None:
         going: list[tuple[_Entry, Send, Context]] = []

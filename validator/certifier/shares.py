@@ -1,8 +1,9 @@
 """Sharing a fixed number of places among senders, so that no flood takes them all."""
 
+import asyncio
 from collections import Counter, OrderedDict, deque
-from collections.abc import Callable, Iterable
-from typing import Generic, TypeVar
+from collections.abc import Callable, Coroutine, Iterable
+from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 
@@ -18,10 +19,34 @@ class Shares(Generic[T]):
         self._free = places
         self._held: Counter[str] = Counter()
         self._queues: OrderedDict[str, deque[T]] = OrderedDict()
+        self._changed = asyncio.Event()
+        self._workers: set[asyncio.Task[None]] = set()
+
+    @property
+    def under_way(self) -> int:
+        return len(self._workers)
+
+    async def serve(
+        self,
+        work: Callable[[list[T]], Coroutine[Any, Any, None]],
+        room_for: Callable[[list[T], T], bool] | None = None,
+    ) -> None:
+        """Until cancelled, run `work` on each place that can be filled. It must `release` it."""
+        try:
+            while await self._changed.wait():
+                self._changed.clear()
+                while taken := self.take(room_for):
+                    self._workers.add(worker := asyncio.create_task(work(taken)))
+                    worker.add_done_callback(self._workers.discard)
+        finally:
+            for worker in self._workers:
+                worker.cancel()
+            await asyncio.gather(*self._workers, return_exceptions=True)
 
     def put(self, sender: str, item: T, *, first: bool = False) -> None:
         queue = self._queues.setdefault(sender, deque())
         queue.appendleft(item) if first else queue.append(item)
+        self._changed.set()
 
     def take(self, room_for: Callable[[list[T], T], bool] | None = None) -> list[T]:
         """Fill one place with the next item, and with those after it that it has room for."""
@@ -47,6 +72,7 @@ class Shares(Generic[T]):
     def release(self, senders: Iterable[str]) -> None:
         """Give back the place that these had together."""
         self._free += 1
+        self._changed.set()
         for sender in set(senders):
             self._held[sender] -= 1
             if not self._held[sender]:
