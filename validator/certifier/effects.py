@@ -1,4 +1,4 @@
-"""What the ledger's word does to the store. Only it settles or releases a reservation."""
+"""Where reservations end: on the ledger's word, or once their certification cannot land."""
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
