@@ -11,10 +11,10 @@ from collections.abc import AsyncIterator, Callable, Iterable
 from dataclasses import asdict
 from pathlib import Path
 
-from benchmarks import end_to_end, memory, verdicts
+from benchmarks import end_to_end, memory, paying, verdicts
 from benchmarks.scene import Figure
 
-_DEFAULT = ["rules", "history", "rates", "delay", "waiting", "verdicts"]
+_DEFAULT = ["rules", "history", "rates", "delay", "waiting", "verdicts", "x402"]
 
 
 def _collect(figures: AsyncIterator[Figure]) -> list[Figure]:
@@ -35,6 +35,10 @@ def _parts(options: argparse.Namespace, folder: Path) -> dict[str, Callable[[], 
         "delay": lambda: _collect(end_to_end.delays(folder, sized(2000))),
         "waiting": lambda: memory.memory(folder, sized(100_000), is_down=True),
         "verdicts": lambda: memory.memory(folder, sized(options.verdicts), is_down=False),
+        "x402": lambda: [
+            *paying.messages(sized(6000)),
+            *_collect(paying.added_delay(min(150, sized(6000) // 40))),
+        ],
         "postgresql": lambda: _collect(end_to_end.on_postgresql(options.postgresql, sized(3000))),
         "canton": lambda: _collect(
             end_to_end.on_canton(folder, sized(600), options.ledger, options.dar)

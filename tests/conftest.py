@@ -8,7 +8,9 @@ from hypothesis import HealthCheck, settings
 
 from tests.support.credentials import Credentials, write
 from tests.support.host import Host
+from tests.support.market import Market
 from tests.support.postgres import Postgres
+from tests.support.programs import lacking
 from tests.support.provider_world import ProviderWorld
 from tests.support.stores import SqliteFiles
 from tests.support.world import World
@@ -34,12 +36,17 @@ def pytest_addoption(parser):
 
 
 @pytest.fixture
-def vectors():
-    """Reads a public test vector. They are not ours to ship, so TEST_VECTORS names their folder."""
+def vector_folder():
+    """The public test vectors are not ours to ship, so TEST_VECTORS names their folder."""
     folder = os.environ.get("TEST_VECTORS", "")
     if not folder or not Path(folder).is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("TEST_VECTORS names no folder")
-    return lambda name: json.loads((Path(folder) / name).read_bytes())
+        lacking("TEST_VECTORS names no folder")
+    return Path(folder)
+
+
+@pytest.fixture
+def vectors(vector_folder):
+    return lambda name: json.loads((vector_folder / name).read_bytes())
 
 
 @pytest.fixture
@@ -128,4 +135,16 @@ async def simulated(simulator, databases, tmp_path, host):
     async with World.open(
         simulator.address, simulator, tmp_path, host, databases=databases
     ) as opened:
+        yield opened
+
+
+@pytest.fixture
+async def market(world):
+    async with Market.open(world) as opened:
+        yield opened
+
+
+@pytest.fixture
+async def simulated_market(simulated):
+    async with Market.open(simulated, verify_seconds=0.5, settle_seconds=0.5) as opened:
         yield opened

@@ -15,12 +15,13 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.ports import free_port
 from validator.certifier import Settings, load_settings
 from validator.rules import Reason
+from validator.sandbox.hosting import free_port
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+STARTED = {"canton-mandate run": "serving the API", "paid_api.py": "Uvicorn running"}
 END = "end-of-block"
 
 
@@ -45,9 +46,14 @@ def play(text, folder):
     for kind, code, output in steps:
         code = code if kind == "sh" else f"python - <<'PROGRAM'\n{code}PROGRAM\n"
         script += f"set {'+' if output else '-'}e\n{code}echo {END}\n"
-        if code.count("canton-mandate run"):  # A person would not be quick enough to need this.
-            script += "until grep -qs 'serving the API' validator.log; do sleep 0.1; done\n"
-    script = script.replace("6865", str(ledger)).replace("8202", str(api))
+        for start, line in STARTED.items():  # A person would not be quick enough to need this.
+            if log := re.search(rf"{start}.*2> (\S+) &", code):
+                script += f"until grep -qs '{line}' {log[1]}; do sleep 0.1; done\n"
+    script = (
+        script.replace("8402", str(free_port()))
+        .replace("6865", str(ledger))
+        .replace("8202", str(api))
+    )
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
         "no_proxy": "127.0.0.1",
@@ -55,7 +61,8 @@ def play(text, folder):
         "CANTON_MANDATE_VALIDATOR": f"http://127.0.0.1:{api}",
         "CANTON_MANDATE_API__ADDRESS": f"127.0.0.1:{api}",
     }
-    (folder / "tests").symlink_to(ROOT / "tests")
+    for name in "tests", "examples":
+        (folder / name).symlink_to(ROOT / name)
     with (folder / "out").open("w") as out, (folder / "errors").open("w") as errors:
         shell = subprocess.Popen(
             ["bash", "-c", script],
@@ -90,6 +97,11 @@ def test_the_pages_that_continue_from_its_start(tmp_path):
     )
 
 
+def test_the_x402_pages(tmp_path):
+    start = read("tutorial").partition("## As the agent")[0]
+    play(start + "".join(map(read, ["x402", "receipts"])), tmp_path)
+
+
 def test_the_readme_shows_what_the_demo_prints():
     [(_, _, shown)] = blocks(PAGES[0].read_text(), "sh")
     assert shown in subprocess.check_output([sys.executable, "-m", "validator", "demo"], text=True)
@@ -106,10 +118,10 @@ def test_each_make_command_has_its_target():
 
 def test_the_benchmarks_run(tmp_path):
     command = [sys.executable, "-m", "benchmarks", "--json", "--scale", "0", "--only"]
-    parts = ["rules", "history", "delay", "waiting", "verdicts"]
+    parts = ["rules", "history", "delay", "waiting", "verdicts", "x402"]
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     report = json.loads(subprocess.check_output(command + parts, cwd=tmp_path, env=environment))
-    assert [each["value"] > 0 for each in report["figures"]] == [True] * 6
+    assert [each["value"] > 0 for each in report["figures"]] == [True] * 8
 
 
 def test_the_example_settings_load(tmp_path):

@@ -10,15 +10,25 @@ from validator.ledger import Ledger, LedgerSettings
 from validator.sandbox import demo
 
 
-async def test_the_demo_tells_its_story(request):
+async def played(request, *story):
     option = request.config.getoption
     if option("--ledger-credentials"):
         pytest.skip("the demo needs a sandbox with no authentication")
     on_canton = ["--ledger", option("--ledger")] if option("--ledger") else []
     upload = [f"--dar={dar}" for dar in option("--dar") or () if "canton-mandate" in dar]
-    result = await as_process("demo", *on_canton, *upload)
+    result = await as_process("demo", *story, *on_canton, *upload)
     assert (result.returncode, result.stderr) == (0, "")
-    assert re.findall(r"USDX  (.*)", result.stdout) == [
+    return result.stdout
+
+
+async def test_the_x402_demo_buys_is_refused_and_verifies(request):
+    printed = await played(request, "x402")
+    assert re.findall(r"< (\d+)", printed) == ["402", "200", "402", "402"]
+    assert "per_transaction_exceeded" in printed and printed.count("verified: ") == 2
+
+
+async def test_the_demo_tells_its_story(request):
+    assert re.findall(r"USDX  (.*)", await played(request)) == [
         "settled",
         "settled",
         "rejected per_transaction_exceeded",

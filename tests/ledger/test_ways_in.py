@@ -11,11 +11,11 @@ import pytest
 
 from examples import provider_token
 from tests.support.command import canton_mandate
-from tests.support.ports import free_port
 from tests.support.world import HOUR, eventually
 from validator.ledger import LedgerError
 from validator.ledger.standard import v1, v2
 from validator.rules import Revocation
+from validator.sandbox.hosting import free_port
 from validator.wallet import Account, PaymentState, save_key
 
 

@@ -19,7 +19,7 @@ class _Server(ThreadingHTTPServer):
 class Host:
     """`routes` maps a path to bytes, to a JSON value, or to a function of the request handler."""
 
-    def __init__(self, folder, names=("localhost", "*.example.test")):
+    def __init__(self, folder, names=("localhost", "*.example.test"), port=0):
         authority = trustme.CA()
         certificate = authority.issue_cert(*names)
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -31,7 +31,7 @@ class Host:
         self.routes = {}
         self.requests = []
         self.released = threading.Event()
-        self._server = _Server(("127.0.0.1", 0), self._handler())
+        self._server = _Server(("127.0.0.1", port), self._handler())
         self._server.socket = context.wrap_socket(
             self._server.socket, server_side=True, do_handshake_on_connect=False
         )

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psycopg
 
-from tests.support.ports import free_port
+from validator.sandbox.hosting import free_port
 
 
 class Postgres:

@@ -6,9 +6,9 @@ import secrets
 import uvicorn
 
 from examples.provider_token import ProviderToken
-from tests.support.ports import free_port
 from tests.support.world import World, eventually
 from validator.ledger.standard import v2
+from validator.sandbox.hosting import free_port
 from validator.wallet import Account
 from validator.web.app import registry_app
 from validator.web.server import _Server

@@ -11,7 +11,6 @@ from datetime import UTC, datetime, timedelta
 
 from tests.support.credentials import ADMINISTRATOR, OAuthServer
 from tests.support.host import Host
-from tests.support.ports import free_port
 from tests.support.stores import SqliteFiles
 from validator import web
 from validator.api import EnrolmentRequest
@@ -24,6 +23,7 @@ from validator.ledger.standard import v1
 from validator.mandates import Instrument, Timestamp, party_hint
 from validator.mandates.times import DAY
 from validator.rules.limits import principal_total
+from validator.sandbox.hosting import free_port
 from validator.store import Store
 from validator.wallet import (
     Key,

@@ -24,7 +24,7 @@ from validator.certifier.team import Team
 from validator.certifier.watch import Watcher
 from validator.ledger import LedgerError
 from validator.ledger.errors import Fault
-from validator.mandates.meta import PREFIX
+from validator.mandates.meta import PREFIX, X402_PAYMENT
 from validator.rules import Profile, Transfer, Wanted
 from validator.store import Instruction, StoreUnavailable, Transaction
 
@@ -75,9 +75,14 @@ class Certifier:
 
     def _wake(self, instruction: Instruction) -> None:
         transfer = instruction.transfer
+        self._announce(transfer)
         is_served = instruction.needs_us and transfer.instrument in self._settings.by_instrument
         if is_served and self._team.is_ours(instruction):
             self._lanes.wake(instruction.id, transfer.sender)
+
+    def _announce(self, transfer: Transfer) -> None:
+        if payment := transfer.meta.get(X402_PAYMENT):
+            self._runtime.signals.send(payment)
 
     async def _attempt(self, id: str, failures: int) -> float | None:
         """An outage is no verdict, and neither is a bug: the instruction waits."""
@@ -111,7 +116,7 @@ class Certifier:
             return known, step, handed_in(tx, known.transfer) if wants_bundle else None
 
         instruction, step, bundle = await self._store.run_patiently(begin)
-        if not instruction or not step:
+        if not instruction:
             return
         transfer = instruction.transfer
         registry = self._runtime.registry(transfer.instrument)
@@ -130,6 +135,7 @@ class Certifier:
                     context = await registry.context(step.choice, step.contract_id)
                     errand.contexts[step.choice, step.contract_id] = context
             step = await self._outbox.send(errand)
+        self._announce(transfer)
 
     async def _conditions(self) -> Conditions:
         await self.ready()

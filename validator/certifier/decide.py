@@ -74,6 +74,8 @@ def decide(
     if not isinstance(verdict, StoredVerdict):
         return verdict
     certify = not verdict.reason or verdict.shadow
+    if certify and tx.payments.is_held(instruction):
+        return None  # It is reserved, and its merchant says when.
     verb = ("Accept" if ours.provider else "Update") if certify else instruction.refusal
     if not verb:
         return None  # The stored verdict is the refusal, and the sender can ask for it.

@@ -12,6 +12,7 @@ from validator.ledger.views import Created
 from validator.mandates import AgentMeta, Instrument, Malformed, party_hint
 from validator.mandates.amounts import to_units
 from validator.mandates.dids import hint_of
+from validator.mandates.meta import X402_PAYMENT
 from validator.rules import Reservation
 from validator.rules.limits import totals_in_meta
 from validator.store import Duty, Instruction, Outcome, Transaction
@@ -27,9 +28,16 @@ _UNKNOWN = "unknown"
 class Effects:
     """Applies updates within one transaction, together with the offset."""
 
-    def __init__(self, tx: Transaction, ours: Mapping[Instrument, InstrumentSettings]) -> None:
+    def __init__(
+        self,
+        tx: Transaction,
+        ours: Mapping[Instrument, InstrumentSettings],
+        *,
+        holds_x402: bool = False,
+    ) -> None:
         self._tx = tx
         self._ours = ours
+        self._holds_x402 = holds_x402
         self._changed: dict[str, Instruction] = {}
 
     def apply(self, updates: Sequence[Update]) -> list[Instruction]:
@@ -85,6 +93,10 @@ class Effects:
             transfer=contract.transfer,
         )
         self._move(instruction, contract, None)
+        transfer = contract.transfer
+        is_x402 = X402_PAYMENT in transfer.meta and transfer.operation == "transfer"
+        if is_x402 and self._holds_x402 and contract.at_gate:
+            self._tx.payments.hold(instruction, completes=contract.completes)
         return instruction
 
     def _move(self, instruction: Instruction, contract: Created, step: Consumed | None) -> None:

@@ -94,6 +94,7 @@ class Follower:
         self._ledger, self._store, self._clock = runtime.ledger, runtime.store, runtime.clock
         self._ours = runtime.settings.by_instrument
         self._settings = runtime.settings
+        self._effects = partial(Effects, ours=self._ours, holds_x402=bool(self._settings.x402))
         self._on_change = on_change
         self._skip_missing_history = skip_missing_history
         self._interfaces: list[Name] = []
@@ -156,7 +157,7 @@ class Follower:
         known = await self._store.run(lambda tx: tx.position.interfaces)
         if self._saw_failed_view or known not in ("", names):
             snapshot = await self._snapshot(end, None)
-            await self._store.run(lambda tx: Effects(tx, self._ours).adopt(snapshot))
+            await self._store.run(lambda tx: self._effects(tx).adopt(snapshot))
         if known != names:
             await self._store.run(lambda tx: setattr(tx.position, "interfaces", names))
         self._saw_failed_view = False
@@ -205,7 +206,7 @@ class Follower:
         return Update(offset, now, "", tuple(filter(None, events)))
 
     def _restart(self, snapshot: Update, tx: Transaction) -> None:
-        Effects(tx, self._ours).restart_from(snapshot)
+        self._effects(tx).restart_from(snapshot)
         tx.position.participant = self._participant
 
     async def _follow(self, after: int, until: int | None) -> None:
@@ -238,7 +239,7 @@ class Follower:
         def apply(tx: Transaction) -> list[Instruction]:
             if self.is_ahead_of(tx):
                 raise _Outdated
-            return Effects(tx, self._ours).apply(updates)
+            return self._effects(tx).apply(updates)
 
         changed = await self._store.run(apply)
         for update in updates:

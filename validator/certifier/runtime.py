@@ -10,6 +10,7 @@ from typing import Self
 from resolvers import Document, Resolver, Unresolvable
 from validator.certifier.errors import Refusal
 from validator.certifier.settings import Settings
+from validator.certifier.signals import Signals
 from validator.ledger import Ledger
 from validator.ledger.clock import SynchronizerClock
 from validator.ledger.http import http_client
@@ -29,6 +30,7 @@ class Runtime:
         self.clock = SynchronizerClock(
             ledger, settings.instruments[0].party, settings.certifier.max_time_age_seconds
         )
+        self.signals = Signals()
         self._registries: dict[Instrument, HttpRegistry] = {}
         self._policies: dict[Instrument, Policy] = {}
 

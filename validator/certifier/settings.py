@@ -20,7 +20,7 @@ from pydantic import (
 
 from resolvers import ResolverSettings
 from resolvers.resolver import lacking_for
-from resolvers.settings import CertificateFile, Section
+from resolvers.settings import CertificateFile, ConfigPath, Section
 from validator.fields import Bytes32, InstrumentId, Party, RegistrySettings, Text
 from validator.files import first_fault, read_text
 from validator.ledger import LedgerSettings
@@ -124,6 +124,14 @@ class ApiSettings(Section):
         return self
 
 
+class X402Settings(Section):
+    receipt_keys: ConfigPath
+    verify_seconds: float = Field(10, gt=0, le=25)
+    """How long `/verify` waits for the transfer and its verdict."""
+    settle_seconds: float = Field(30, gt=0, le=50)
+    """How long `/settle` waits for the ledger."""
+
+
 class Settings(Section):
     mode: Literal["enforce", "shadow"] = "enforce"
     """`shadow` lets everything through, and records what it would have refused."""
@@ -134,6 +142,8 @@ class Settings(Section):
     resolvers: ResolverSettings = ResolverSettings()
     certifier: CertifierSettings = CertifierSettings()
     api: ApiSettings = ApiSettings()
+    x402: X402Settings | None = None
+    """With this, x402 transfers are held, and the API serves the facilitator."""
 
     @model_validator(mode="after")
     def _methods_have_resolvers(self) -> Self:

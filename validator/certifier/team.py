@@ -55,7 +55,7 @@ class Team:
             return
         replicas = await self._store.run(self._beat)
         if any(r.settings != self._settings for n, r in replicas.items() if n not in self._heard):
-            log.error("a validator on this store has another mode, registry, instruments or hosts")
+            log.error("a validator on this store has other settings for what it certifies")
         now = time.monotonic()
         self._heard = {
             name: heard if (heard := self._heard.get(name, (None, 0)))[0] == each else (each, now)
@@ -96,4 +96,5 @@ def _digest(settings: Settings) -> str:
     }
     instruments = sorted(f"{each.instrument} {each.party}" for each in settings.instruments)
     hosts = sorted(each.name for each in settings.resolvers.hosts)
-    return sha256(repr((settings.mode, registry, instruments, hosts)).encode()).hexdigest()
+    terms = settings.mode, registry, instruments, hosts, bool(settings.x402)
+    return sha256(repr(terms).encode()).hexdigest()

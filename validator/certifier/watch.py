@@ -11,6 +11,7 @@ from validator.certifier.effects import lift_hold, release_superseded
 from validator.certifier.follow import Follower
 from validator.certifier.lanes import Lanes
 from validator.certifier.runtime import Runtime
+from validator.certifier.signals import ORDER, Listener
 from validator.certifier.team import Team
 from validator.ledger import LedgerError
 from validator.mandates.times import SECOND
@@ -41,6 +42,8 @@ class Watcher:
         self._team = team
         self._lanes = lanes
         self._wake = wake
+        self._signals, self._serves_x402 = runtime.signals, bool(runtime.settings.x402)
+        self._orders: int | None = None
         self._last_round = 0
         self._seen: object = None
         self._held: tuple[str | None, float] | None = None
@@ -49,11 +52,15 @@ class Watcher:
 
     async def run(self) -> None:
         # Apart, so that a long sweep does not make this daemon look dead.
-        await together(
-            self._repeat(self._team.keep_up), self._repeat(self._tick), self._repeat(self._help_out)
-        )
+        with self._signals.listen(ORDER) as orders:
+            await together(
+                *map(self._repeat, (self._team.keep_up, self._tick, self._help_out)),
+                *([self._repeat(self._take_orders, orders)] if self._serves_x402 else []),
+            )
 
-    async def _repeat(self, work: Callable[[], Awaitable[None]]) -> None:
+    async def _repeat(
+        self, work: Callable[[], Awaitable[None]], hints: Listener | None = None
+    ) -> None:
         while True:
             await self._follower.caught_up.wait()
             try:
@@ -61,7 +68,21 @@ class Watcher:
             except (LedgerError, StoreUnavailable) as error:
                 log.warning("cannot look for expired, revoked or orphaned instructions: %s", error)
                 await asyncio.sleep(1)
-            await asyncio.sleep(_TICK_SECONDS)
+            await (hints.next() if hints else asyncio.sleep(_TICK_SECONDS))
+
+    async def _take_orders(self) -> None:
+        """Held transfers that their merchants have since ordered settled."""
+
+        def read(tx: Transaction) -> tuple[int, list[Instruction | None]]:
+            ids = [] if self._orders is None else tx.payments.ordered_after(self._orders)
+            return tx.payments.orders, [tx.instructions.get(id) for id in ids]
+
+        count, ordered = await self._store.run(read)
+        if self._orders is None:
+            await self._wake_all()
+        for instruction in filter(None, ordered):
+            self._wake(instruction)
+        self._orders = count
 
     async def _help_out(self) -> None:
         """With time to spare, take on whatever has waited for a whole round."""

@@ -15,6 +15,7 @@ from validator.cli import (
     keys,
     mandates,
     payments,
+    receipts,
     resolve,
     revocation,
     sandbox,
@@ -44,6 +45,8 @@ for _module in (
     payments,
 ):
     app.add_typer(_module.commands)
+app.add_typer(receipts.top_level)
+app.add_typer(receipts.commands, name="receipt")
 app.add_typer(keys.commands, name="key")
 app.add_typer(token.commands, name="token")
 

@@ -30,6 +30,12 @@ REFUSED = 1
 """The exit status when the answer is no."""
 BROKEN = 2
 """The exit status when there is no answer."""
+UNDECIDED = 3
+"""The exit status of a payment that may yet go through, or a receipt that nothing vouches for."""
+
+_EXTRAS = dict.fromkeys(
+    ["cbor2", "cryptography", "http_message_signatures", "http_sf", "x402"], "x402"
+)
 
 _CONFIG = typer.Option(
     metavar="FILE", envvar="CANTON_MANDATE_CONFIG", help="The validator's settings."
@@ -77,6 +83,10 @@ def reported() -> Iterator[None]:
     """Errors that a user can act on end the command with one line. Bugs keep their traceback."""
     try:
         yield
+    except ModuleNotFoundError as error:
+        if not (extra := _EXTRAS.get((error.name or "").partition(".")[0])):
+            raise
+        fail(f"this needs the extra canton-mandate[{extra}]")
     except Exception as error:
         from resolvers import Unavailable, Unresolvable
         from validator.certifier import HistoryError, SettingsError

@@ -12,6 +12,7 @@ import typer
 from validator.cli.common import (
     LOCAL_VALIDATOR,
     REFUSED,
+    UNDECIDED,
     AsJson,
     InstrumentName,
     KeyPath,
@@ -32,9 +33,6 @@ if TYPE_CHECKING:
     from validator.wallet import Payment, ValidatorClient, Wallet
 
 commands = typer.Typer()
-
-UNDECIDED = 3
-"""The exit status of a payment that was sent and may yet go through, so must not be repeated."""
 
 _ALL = "all"
 _ENDINGS = {

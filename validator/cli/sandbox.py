@@ -37,6 +37,9 @@ async def sandbox(
 @commands.command()
 @blocking
 async def demo(
+    story: Annotated[
+        str | None, typer.Argument(metavar="[x402]", help="Show a paid API instead.")
+    ] = None,
     ledger: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Play on this Canton participant.")
     ] = None,
@@ -47,8 +50,12 @@ async def demo(
     """Watch an agent pay within its mandate, and fail to pay beyond it."""
     from validator.files import naming, read_bytes
     from validator.ledger.settings import parse_address
-    from validator.sandbox.demo import Attempt, DemoError, Heading, play
+    from validator.sandbox.demo import Attempt, DemoError, Exchange, Heading, play
 
+    if story not in (None, "x402"):
+        fail("the demo's only other story is x402")
+    if story:
+        from validator.sandbox.demo_x402 import play
     if dar and not ledger:
         fail("--dar needs --ledger: the simulator runs no Daml")
 
@@ -70,6 +77,8 @@ async def demo(
                 say(ending, fg="red" if payment.reason else "green")
                 if payment.reason:
                     say(f"      {payment.reason.partition(': ')[2]}", dim=True)
+            elif isinstance(line, Exchange):
+                say(f"  {line.text}")
             else:
                 say(f"  {line.name:<30}{line.value:>12}")
             if not line.as_expected:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-from validator.ledger.decisions import CERTIFY_ACTION
+from validator.ledger.decisions import CERTIFY_ACTION, COMPLETES
 from validator.ledger.standard import v1, v2
 from validator.ledger.values import Name, Unreadable
 from validator.mandates import Instrument, Timestamp
@@ -44,6 +44,8 @@ class Created:
     """The newest that it shows."""
     transfer: Transfer
     at_gate: bool = False
+    completes: bool = False
+    """Whether its certification will pay the receiver at once."""
     sender_provider: str | None = None
     receiver_provider: str | None = None
     actions: Mapping[str, list[list[str]]] = field(default_factory=dict)
@@ -142,6 +144,7 @@ def _created(
         contract_id=event.contract_id,
         interface=interface,
         transfer=transfer,
+        completes=view["meta"]["values"].get(COMPLETES) == "true",
         sender_provider=sender["provider"],
         receiver_provider=receiver["provider"],
         actions={action.partition("_")[2]: groups for (action, _), groups in actions},

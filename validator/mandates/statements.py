@@ -31,3 +31,8 @@ def request_digest(
     """I make this HTTP request."""
     request = {"method": method, "host": host, "target": target, "body": sha256(body).hexdigest()}
     return _digest("request", request | {"did": did, "created": str(created), "nonce": nonce})
+
+
+def payment_digest(intent: dict[str, Any]) -> bytes:
+    """I pay for this resource on these terms."""
+    return _digest("payment", intent)

@@ -7,7 +7,7 @@ import asyncio
 import os
 import secrets
 import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
@@ -40,8 +40,8 @@ from validator.wallet import (
     to_units,
 )
 
-_CHAIN = "canton:demo"
-_DECIMALS = 2
+CHAIN = "canton:demo"
+DECIMALS = 2
 _VERDICT_SECONDS = 60
 
 
@@ -69,42 +69,64 @@ class Attempt:
     as_expected: bool
 
 
-Line = Heading | Fact | Attempt
+@dataclass(frozen=True)
+class Exchange:
+    """A request, or the answer to one."""
+
+    text: str
+    as_expected: bool = True
+
+
+Line = Heading | Fact | Attempt | Exchange
 
 
 def _units(amount: str) -> int:
-    return to_units(amount, _DECIMALS)
+    return to_units(amount, DECIMALS)
 
 
-def _shown(units: int) -> str:
-    return f"{from_units(units, _DECIMALS)} USDX"
+def shown(units: int) -> str:
+    return f"{from_units(units, DECIMALS)} USDX"
 
 
 async def play(address: str | None = None, dar: bytes | None = None) -> AsyncIterator[Line]:
     """Play on the ledger at `address`, or on a simulator."""
+    async with stage(address, dar, lambda _: "api.enabled = false") as runtime:
+        yield Heading(f"An agent gets a budget, on {place(address)}")
+        async for line in _Story(runtime).tell():
+            yield line
+
+
+def place(address: str | None) -> str:
+    return f"the ledger at {address}" if address else "a simulated ledger"
+
+
+@asynccontextmanager
+async def stage(
+    address: str | None, dar: bytes | None, settings: Callable[[Path], str]
+) -> AsyncIterator[Runtime]:
+    """A new registry with its daemon running. `settings` gives more of them, from their folder."""
     async with AsyncExitStack() as stack:
-        where = f"the ledger at {address}" if address else "a simulated ledger"
         address = address or (await stack.enter_async_context(Simulator())).address
         ledger = await stack.enter_async_context(Ledger(LedgerSettings(address=address)))
         if dar:
             await ledger.upload(dar)
         admin = await ledger.allocate_party(f"registry-{secrets.token_hex(4)}")
-        config = _write_config(Path(stack.enter_context(TemporaryDirectory())), address, admin)
+        folder = Path(stack.enter_context(TemporaryDirectory()))
+        config = _write_config(folder, address, admin, settings(folder))
         runtime = await stack.enter_async_context(Runtime.open(load_settings(config, {})))
         await stack.enter_async_context(_daemon(config))
-        yield Heading(f"An agent gets a budget, on {where}")
-        async for line in _Story(runtime).tell():
-            yield line
+        yield runtime
 
 
-def _write_config(folder: Path, address: str, admin: str) -> Path:
+def _write_config(folder: Path, address: str, admin: str, more: str) -> Path:
     config = folder / "validator.toml"
+    instrument = f'admin = "{admin}", id = "USDX", decimals = {DECIMALS}, reference_token = true'
     config.write_text(
         f'ledger.address = "{address}"\n'
-        f'registry.chain = "{_CHAIN}"\n'
-        "api.enabled = false\n"
+        f'registry.chain = "{CHAIN}"\n'
         'certifier.log_level = "error"\n'
-        f'instruments = [{{admin = "{admin}", id = "USDX", decimals = {_DECIMALS}}}]\n'
+        f"instruments = [{{{instrument}}}]\n"
+        f"{more}\n"
     )
     return config
 
@@ -127,7 +149,7 @@ class _Story:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._token = ReferenceToken(
-            runtime.ledger, runtime.settings.instrument_named("USDX"), _DECIMALS
+            runtime.ledger, runtime.settings.instrument_named("USDX"), DECIMALS
         )
         self._owner, self._agent, self._shop = Key.generate(), Key.generate(), Key.generate()
         self._now = datetime.now(UTC)
@@ -136,7 +158,7 @@ class _Story:
             make_delegation(
                 controller=self._owner.did,
                 agent=self._agent.did,
-                chain=_CHAIN,
+                chain=CHAIN,
                 max_per_transaction=_units("50"),
                 max_daily_spend=_units("120"),
             ),
@@ -156,10 +178,10 @@ class _Story:
     async def tell(self) -> AsyncIterator[Line]:
         agent, shop, stranger = await self._set_up()
         delegation, intent = self._delegation.body, self._intent.body
-        yield Fact("The agent holds", _shown(await agent.balance()))
-        yield Fact("Its owner allows, per payment", _shown(delegation.max_per_transaction))
-        yield Fact("in any 24 hours", _shown(delegation.max_daily_spend))
-        yield Fact("on market data this week", _shown(intent.max_amount))
+        yield Fact("The agent holds", shown(await agent.balance()))
+        yield Fact("Its owner allows, per payment", shown(delegation.max_per_transaction))
+        yield Fact("in any 24 hours", shown(delegation.max_daily_spend))
+        yield Fact("on market data this week", shown(intent.max_amount))
 
         async def pay(
             story: str, to: Wallet, amount: str, mandate: Mandate | None, expected: Reason | None
@@ -171,7 +193,7 @@ class _Story:
                 raise DemoError(f"the certifier gave no verdict in {_VERDICT_SECONDS} s") from None
             ending = PaymentState.REJECTED if expected else PaymentState.SETTLED
             as_expected = (state, payment.reason_code) == (ending, expected)
-            return Attempt(story, _shown(_units(amount)), payment, as_expected)
+            return Attempt(story, shown(_units(amount)), payment, as_expected)
 
         yield Heading("It pays as it was told")
         first = self._mandate("19.99")
@@ -204,7 +226,7 @@ class _Story:
             ("Budget left for 24 hours", delegation.max_daily_spend - today, "55.01"),
             ("Budget left for market data", intent.max_amount - in_all, "135.01"),
         ):
-            yield Fact(name, _shown(units), units == _units(expected))
+            yield Fact(name, shown(units), units == _units(expected))
 
     async def _set_up(self) -> list[Wallet]:
         ledger = self._runtime.ledger

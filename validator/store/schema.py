@@ -123,8 +123,22 @@ CREATE INDEX unlanded ON instructions (rejection)
     WHERE outcome IS NULL AND certification IS NOT NULL AND certified = 0
 """
 
+_FORMAT_3 = """
+CREATE TABLE payments (
+    instruction TEXT PRIMARY KEY,
+    hash TEXT NOT NULL,
+    sender TEXT NOT NULL,
+    completes INTEGER NOT NULL,
+    order_number BIGINT,
+    answer TEXT,
+    answered_to TEXT
+);
+CREATE INDEX payments_by_hash ON payments (hash);
+CREATE INDEX payments_by_order ON payments (order_number)
+"""
+
 # Step n takes a store from format n to n + 1. A released step never changes.
-_STEPS = (_FORMAT_1, _FORMAT_2)
+_STEPS = (_FORMAT_1, _FORMAT_2, _FORMAT_3)
 
 FORMAT = len(_STEPS)
 

@@ -24,6 +24,7 @@ from validator.store.database import (
 from validator.store.enrolments import Enrolments
 from validator.store.instructions import Instructions
 from validator.store.mandates import Mandates
+from validator.store.payments import Payments
 from validator.store.position import Facts, Hold, Position
 from validator.store.replicas import Replicas
 from validator.store.revocations import Revocations
@@ -47,6 +48,7 @@ class Transaction:
         self.enrolments = Enrolments(database)
         self.instructions = Instructions(database)
         self.mandates = Mandates(database)
+        self.payments = Payments(database)
         self.position = Position(database)
         self.replicas = Replicas(database)
         self.revocations = Revocations(database)

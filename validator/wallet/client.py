@@ -175,19 +175,19 @@ class ValidatorClient:
             "POST" if body else "GET", target, content=body, headers=headers
         )
         if signed:
-            did, created, nonce = self.signer.did, int(time.time()), secrets.token_hex(16)
-            digest = request_digest(
-                did=did,
-                created=created,
-                nonce=nonce,
-                method=request.method,
-                host=request.url.netloc.decode(),
-                target=target,
-                body=body,
-            )
-            signature = self.signer.sign(digest).hex()
-            request.headers["Authorization"] = f"DID {did} {created} {nonce} {signature}"
+            host = request.url.netloc.decode()
+            proof = authorization(self.signer, request.method, host, target, body)
+            request.headers["Authorization"] = proof
         return request
+
+
+def authorization(signer: Signer, method: str, host: str, target: str, body: bytes) -> str:
+    """The header that proves a DID to the validator, for one request."""
+    did, created, nonce = signer.did, int(time.time()), secrets.token_hex(16)
+    digest = request_digest(
+        did=did, created=created, nonce=nonce, method=method, host=host, target=target, body=body
+    )
+    return f"DID {did} {created} {nonce} {signer.sign(digest).hex()}"
 
 
 def _account(party: str, governed: bool, instrument: api.InstrumentInfo) -> Account:

@@ -58,7 +58,7 @@ class Wallet:
         self._ledger = ledger
         self._publish = publish
         self._ask_refusal = ask_refusal
-        self._now = now
+        self.now = now
         self._holdings = Holdings(ledger, self.account, registry.instrument)
 
     async def balance(self) -> int:
@@ -150,7 +150,7 @@ class Wallet:
         await self._exercise("Withdraw", contract_id)
 
     def _instant(self, from_now: timedelta) -> int:
-        return Timestamp.at(self._now() + from_now).instant
+        return Timestamp.at(self.now() + from_now).instant
 
     async def _leg(
         self,

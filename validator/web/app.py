@@ -36,6 +36,10 @@ def create_app(runtime: Runtime) -> FastAPI:
     app.state.runtime, app.state.callers = runtime, Callers(runtime)
     app.include_router(agents.router)
     app.include_router(operator.router)
+    if settings.x402:
+        from validator.web import facilitator  # It needs an extra.
+
+        app.include_router(facilitator.router_for(runtime, settings.x402))
     return app
 
 

@@ -45,7 +45,7 @@ class Callers:
         if settings.public_url:
             self._hosts.add(URL(settings.public_url).netloc.decode())
 
-    async def did(self, request: Request, header: str) -> str:
+    async def did(self, request: Request, header: str, *, covers_body: bool = True) -> str:
         if not (match := _HEADER.fullmatch(header)):
             raise _refuse("send Authorization: DID <did> <created> <nonce> <signature>", "DID")
         did, created, nonce, value = match.groups()
@@ -64,7 +64,7 @@ class Callers:
             method=request.method,
             host=host,
             target=(request.scope["raw_path"] + (query and b"?" + query)).decode("latin-1"),
-            body=await request.body(),
+            body=await request.body() if covers_body else b"",
         )
         if not await self._is_signed(Signature(did, bytes.fromhex(value)), digest):
             raise _refuse(
@@ -104,6 +104,12 @@ async def _caller(request: Request, header: Annotated[str | None, Depends(_did_s
     return await callers.did(request, header or "")
 
 
+async def _merchant(request: Request, header: Annotated[str | None, Depends(_did_scheme)]) -> str:
+    """The x402 SDKs make their headers without seeing the body, so it is signed as empty."""
+    callers: Callers = request.app.state.callers
+    return await callers.did(request, header or "", covers_body=False)
+
+
 async def operator_only(
     request: Request,
     bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer_scheme)],
@@ -113,3 +119,4 @@ async def operator_only(
 
 Validator = Annotated[Runtime, Depends(_runtime)]
 Caller = Annotated[str, Depends(_caller)]
+Merchant = Annotated[str, Depends(_merchant)]

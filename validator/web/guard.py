@@ -17,7 +17,7 @@ MAX_BODY_VALUES = 2000
 READ_SECONDS = 10
 
 # Each has a rate of its own, so that an agent's flood cannot keep its controller from revoking it.
-_LANES = "/v1/revocations", "/v1/operator/", "/"
+_LANES = "/v1/revocations", "/v1/operator/", "/x402/", "/"
 
 
 def problem(status: int, text: object, **headers: str) -> JSONResponse:

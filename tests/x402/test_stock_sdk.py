@@ -1,0 +1,83 @@
+"""The SDK's own middleware and clients, with only our scheme plugged in."""
+
+import asyncio
+
+import pytest
+from x402 import x402Client, x402ResourceServer
+from x402.http import FacilitatorConfig, HTTPFacilitatorClient, PaymentOption, RouteConfig
+from x402.http.clients.httpx import x402HttpxClient
+from x402.http.middleware.fastapi import payment_middleware
+from x402.http.utils import decode_payment_required_header, decode_payment_response_header
+
+from tests.support.market import PRICES
+from tests.support.world import CHAIN
+from validator.sandbox.hosting import hosted
+from validator.x402 import (
+    MandateServerScheme,
+    MerchantAuth,
+    PaymentDeclined,
+    SignaturePolicy,
+    receipt_of,
+    verify_receipt,
+)
+
+
+async def stock_shop(market):
+    url, shop = f"{market.world.url}/x402", market.shop
+    config = FacilitatorConfig(url=url, auth_provider=MerchantAuth(url, shop.key))
+    facilitator = await market.enter(HTTPFacilitatorClient(config))
+    server = x402ResourceServer(facilitator).register(CHAIN, MandateServerScheme(shop.key.did))
+    routes = {
+        route: RouteConfig(PaymentOption("mandate", shop.party, price, CHAIN))
+        for route, price in PRICES.items()
+    }
+    # It asks for `/supported` without yielding, and the validator is in this event loop.
+    middleware = await asyncio.to_thread(payment_middleware, routes, server)
+    (app := market.app()).middleware("http")(middleware)
+    return await market.enter(hosted(app))
+
+
+async def stock_buyer(market, **options):
+    client = x402Client().register(CHAIN, await market.scheme(**options))
+    client.set_spend_controls({"allowed_assets": [{"network": CHAIN, "asset": "USDX"}]})
+    return await market.enter(x402HttpxClient(client, timeout=60))
+
+
+async def test_a_payment_completes_and_one_over_the_limit_says_why(market):
+    url = await stock_shop(market)
+    buyer = await stock_buyer(market, receipt_format="hybrid-pqc", require_format=True)
+    bought = await buyer.get(f"{url}/goods")
+    assert (bought.status_code, bought.json()) == (200, {"goods": ""})
+    report = verify_receipt(receipt_of(bought), await market.jwks())
+    assert (report.receipt_format, report.core["amount"]) == ("hybrid-pqc", "150")
+
+    refused = await buyer.get(f"{url}/dear")
+    challenge = decode_payment_required_header(refused.headers["payment-required"])
+    assert (refused.status_code, challenge.error) == (402, "per_transaction_exceeded")
+    assert challenge.extensions["receipt-format"]["info"]["default"] == "classical-es256k"
+    assert await market.balances() == (9850, 150)
+
+
+async def test_each_side_works_with_the_others_stock_counterpart(market):
+    ours, stock = await market.sell(), await stock_shop(market)
+    assert (await (await stock_buyer(market)).get(f"{ours}/goods")).status_code == 200
+    with pytest.raises(PaymentDeclined, match="no signature"):
+        await (await market.buyer()).get(f"{stock}/goods")
+    trusting = await market.buyer(signing={"signatures": SignaturePolicy()})
+    assert (await trusting.get(f"{stock}/goods")).status_code == 200
+    assert await market.balances() == (9700, 300)
+
+
+async def test_a_stock_buyer_that_asks_again_after_pending_does_not_pay_again(simulated_market):
+    market = simulated_market
+    url, buyer = await stock_shop(market), await stock_buyer(market)
+
+    async def slow_down():
+        market.world.simulator.delay_finality(3)
+
+    market.during = slow_down
+    first = await buyer.get(f"{url}/goods")
+    answer = decode_payment_response_header(first.headers["payment-response"])
+    assert answer.error_reason == "settlement_pending"
+    assert (await buyer.get(f"{url}/goods")).status_code == 200
+    assert await market.balances() == (9850, 150)

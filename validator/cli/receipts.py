@@ -1,0 +1,127 @@
+"""Commands for receipts and their keys. None of them uses the network."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from validator.cli.common import REFUSED, UNDECIDED, AsJson, fail, print_json, reported, say
+
+if TYPE_CHECKING:
+    from validator.x402.receipts import Report
+
+commands = typer.Typer(help="Verify receipts, and keep their keys.", no_args_is_help=True)
+top_level = typer.Typer()
+
+File = Annotated[Path, typer.Argument(metavar="FILE")]
+Jwks = Annotated[Path, typer.Option(metavar="FILE", help="The facilitator's public keys.")]
+
+_MAX_ACTION_BYTES = 1024 * 1024
+
+
+def read_action(file: Path) -> Any:
+    """Ends the command if the file is not an action's preimage."""
+    from validator.files import naming, read_bytes
+    from validator.mandates import Malformed
+    from validator.mandates.actions import action_ref
+    from validator.mandates.canonical import MAX_DEPTH
+    from validator.mandates.documents import decode_text, parse_json
+
+    with naming(file):
+        data = read_bytes(file, limit=_MAX_ACTION_BYTES)
+    try:
+        action_ref(preimage := parse_json(decode_text(data), max_depth=MAX_DEPTH))
+    except Malformed as error:
+        fail(f"{file}: {error}", REFUSED)
+    return preimage
+
+
+def read_receipt(file: Path, jwks: Path, action: Any) -> Report:
+    """Ends the command if the receipt is invalid."""
+    from validator.files import naming, read_bytes, read_text
+    from validator.x402.receipts import InvalidReceipt, verify_receipt
+    from validator.x402.receipts.jwks import MAX_JWKS_BYTES, parse_jwks
+    from validator.x402.receipts.verify import MAX_RECEIPT_BYTES
+
+    with naming(jwks):
+        keys = parse_jwks(read_text(jwks, limit=MAX_JWKS_BYTES))
+    with naming(file):
+        receipt = read_bytes(file, limit=MAX_RECEIPT_BYTES)
+    try:
+        return verify_receipt(receipt, keys, action=action)
+    except InvalidReceipt as error:
+        fail(f"{file} is not a valid receipt: {error}", REFUSED)
+
+
+@top_level.command("action-ref")
+@reported()
+def print_action_ref(file: File) -> None:
+    """Print the digest of an action's preimage, in hex. Exit status 1 if it is refused."""
+    from validator.mandates.actions import action_ref
+
+    say(action_ref(read_action(file)).hex())
+
+
+@commands.command()
+@reported()
+def verify(
+    file: File,
+    jwks: Jwks,
+    action: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The action that it must be for.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Say what a receipt shows, and what it does not.
+
+    Exit status: 0 verified, 1 invalid, 2 a file cannot be read, 3 nothing vouches for it.
+    """
+    report = read_receipt(file, jwks, read_action(action) if action else None)
+    if as_json:
+        print_json(asdict(report))
+    else:
+        show_report(report)
+    if not report.is_authentic:
+        raise typer.Exit(UNDECIDED)
+
+
+def show_report(report: Report) -> None:
+    verdict, colour = ("verified", "green") if report.is_authentic else ("NOT verified", "red")
+    say(f"A {report.receipt_format} receipt: {verdict}", fg=colour, bold=True)
+    for name, value in sorted(report.core.items()):
+        say(f"  {name:<17} {value if isinstance(value, str) else json.dumps(value)}")
+    for heading, lines in ("Verified", report.verified), ("Not verified", report.not_verified):
+        for line in lines:
+            say(f"{heading}: {line}")
+
+
+@commands.command()
+@reported()
+def keygen(file: File) -> None:
+    """Make the facilitator's key file, for `x402.receipt_keys`."""
+    from validator.x402.receipts.keys import create_keys
+
+    create_keys(file)
+    say(f"Made {file}. Back it up: old receipts verify only while their keys are in it.")
+
+
+@commands.command()
+@reported()
+def rotate(file: File) -> None:
+    """Sign with new keys from now on. The old ones stay in the JWKS, without their secrets."""
+    from validator.x402.receipts.keys import rotate_keys
+
+    say(f"Rotated. {len(rotate_keys(file).retired)} retired keys go on verifying.")
+
+
+@commands.command()
+@reported()
+def jwks(file: File) -> None:
+    """Print a key file's public keys."""
+    from validator.x402.receipts.keys import read_keys
+
+    print_json(read_keys(file).jwks)

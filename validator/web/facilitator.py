@@ -1,0 +1,47 @@
+"""The x402 facilitator's routes. A refusal has status 200, or the SDKs would lose its reason."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Body, Header, Response
+from pydantic import BaseModel
+from x402.schemas import SettleResponse, SupportedResponse, VerifyResponse
+
+from validator.certifier import Runtime
+from validator.certifier.settings import X402Settings
+from validator.web.callers import Merchant
+from validator.x402 import negotiation
+from validator.x402.facilitator import Facilitator
+
+Json = Annotated[Any, Body()]
+Key = Annotated[str | None, Header(alias="Idempotency-Key", min_length=1, max_length=255)]
+
+
+def _answer(body: BaseModel, headers: dict[str, str] | None = None) -> Response:
+    text = body.model_dump_json(exclude_none=True)
+    return Response(text, headers=headers, media_type="application/json")
+
+
+def router_for(runtime: Runtime, settings: X402Settings) -> APIRouter:
+    router, facilitator = APIRouter(tags=["x402"]), Facilitator(runtime, settings)
+
+    @router.get("/x402/supported", response_model=SupportedResponse)
+    async def supported() -> Response:
+        return _answer(facilitator.supported())
+
+    @router.post("/x402/verify", response_model=VerifyResponse)
+    async def verify(merchant: Merchant, request: Json, key: Key = None) -> Response:
+        """Whether the payment is reserved, so that `/settle` can take it."""
+        return _answer(await facilitator.verify(merchant, request, key))
+
+    @router.post("/x402/settle", response_model=SettleResponse)
+    async def settle(merchant: Merchant, request: Json, key: Key = None) -> Response:
+        """Certify the payment. Its success is handed out once, or to one idempotency key."""
+        answer = await facilitator.settle(merchant, request, key)
+        return _answer(answer, negotiation.format_header(answer))
+
+    @router.get("/.well-known/jwks.json")
+    async def receipt_keys() -> dict[str, Any]:
+        """The public keys of receipts, retired ones included."""
+        return facilitator.keys.current().jwks
+
+    return router

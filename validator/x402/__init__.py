@@ -1,0 +1,26 @@
+"""Paying for HTTP resources under a mandate: the `mandate` scheme of x402. It needs the extra.
+
+A merchant adds `PaymentMiddleware`, and an agent gives `PayingTransport` to its httpx client. The
+two schemes and `MerchantAuth` plug into the x402 SDK's own middleware and clients instead.
+"""
+
+from validator.x402.buyer import MandateClientScheme, PaymentDeclined
+from validator.x402.middleware import PaymentMiddleware
+from validator.x402.receipts import InvalidReceipt, verify_receipt
+from validator.x402.seller import MandateServerScheme, MerchantAuth
+from validator.x402.transport import PayingTransport, receipt_of, refusal_of
+from validator.x402.verifier import SignaturePolicy
+
+__all__ = [
+    "InvalidReceipt",
+    "MandateClientScheme",
+    "MandateServerScheme",
+    "MerchantAuth",
+    "PayingTransport",
+    "PaymentDeclined",
+    "PaymentMiddleware",
+    "SignaturePolicy",
+    "receipt_of",
+    "refusal_of",
+    "verify_receipt",
+]

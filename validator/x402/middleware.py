@@ -1,0 +1,260 @@
+"""Charging for routes of an ASGI app: the SDK's resource server, with what the drafts add."""
+
+import asyncio
+import json
+import logging
+import secrets
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from urllib.parse import quote, urlsplit
+
+from cachetools import TTLCache
+from httpx import URL
+from starlette.requests import ClientDisconnect
+from starlette.requests import Request as Incoming
+from starlette.types import ASGIApp, Receive, Scope, Send
+from x402 import x402ResourceServer
+from x402.http import HTTPRequestContext, PaymentOption, RouteConfig, x402HTTPResourceServer
+from x402.http.middleware.fastapi import FastAPIAdapter
+from x402.http.types import HTTPProcessResult
+from x402.http.x402_http_server_base import with_private_cache_control
+from x402.schemas import PaymentPayload
+
+from resolvers import Unavailable
+from resolvers.flights import Slots
+from validator.mandates import Malformed
+from validator.wallet import Signer, ValidatorError
+from validator.x402 import asgi, negotiation, refusals, signatures
+from validator.x402.asgi import Answer
+from validator.x402.intents import SCHEME, SignedIntent, read_header, read_model
+from validator.x402.key_ids import did_in, key_id_of
+from validator.x402.refusals import BAD_SIGNATURE, MALFORMED, PENDING, REJECT_REASON, Refusal
+from validator.x402.seller import MandateServerScheme, split_price
+from validator.x402.signatures import Fields, Request
+from validator.x402.till import Sale, Till, sale
+from validator.x402.verifier import MessageVerifier, SignaturePolicy
+
+log = logging.getLogger(__name__)
+
+_UNDELIVERED_SECONDS = 24 * 3600
+
+
+class _Adapter(FastAPIAdapter):
+    def __init__(self, scope: Scope, request: Request) -> None:
+        super().__init__(Incoming(scope))
+        self._sent = request
+
+    def get_header(self, name: str) -> str | None:
+        # HEAD runs a GET's handler, so it is not free. It gets no body, so it cannot pay.
+        return None if self._sent.method == "HEAD" else self._sent.headers.get(name.lower())
+
+    def get_url(self) -> str:
+        return self._sent.url + self._sent.target
+
+    def get_user_agent(self) -> str:
+        return ""  # The SDK would send a browser the paywall of another chain.
+
+
+class PaymentMiddleware:
+    """Makes the routes in `prices`, such as `{"GET /reports/*": "0.50"}`, cost that much.
+
+    A handler runs once its payment is reserved, and finds the payment's hash in
+    `request.state.payment_hash`. Its response is kept back until the payment has settled. If its
+    status is 400 or more, nothing is charged.
+    """
+
+    def __init__(
+        self,
+        app: ASGIApp,
+        *,
+        validator: str,
+        key: Signer,
+        prices: Mapping[str, str],
+        signatures: SignaturePolicy | None = None,
+        key_id: str | None = None,
+        public_url: str | None = None,
+        ca_file: Path | None = None,
+        timeout_seconds: int = 120,
+        max_body_bytes: int = 32 * 1024 * 1024,
+    ) -> None:
+        for price in prices.values():
+            split_price(price)
+        self._app, self._prices = app, dict(prices)
+        self._key, self._key_id = key, key_id or key_id_of(key.did)
+        self._public_url = URL(public_url) if public_url else None
+        self._timeout_seconds, self._max_body_bytes = timeout_seconds, max_body_bytes
+        self._verifier = MessageVerifier(signatures or SignaturePolicy())
+        self._till = Till(validator, key, ca_file)
+        self._scheme = MandateServerScheme(key.did)
+        self._server = self._resource_server("canton:unknown", "")  # It can match routes already.
+        self._opening, self._is_open = asyncio.Lock(), False
+        self._turns = Slots(1)
+        self._undelivered: TTLCache[str, str] = TTLCache(100_000, _UNDELIVERED_SECONDS)
+        """The idempotency keys of payments that may have settled, and have had no response."""
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            if scope["type"] == "lifespan":
+                await self._till.close()
+                await self._verifier.key_ids.close()
+            return
+        request = asgi.request_in(scope, self._public_url)
+        # By the path that the app will route by, so that no spelling of it is free.
+        context = HTTPRequestContext(
+            adapter=_Adapter(scope, request),
+            path=quote(asgi.route_path(scope), errors="replace"),
+            method="GET" if request.method == "HEAD" else request.method,
+        )
+        if not self._server.requires_payment(context):
+            await self._app(scope, receive, send)
+            return
+        try:
+            with suppress(ClientDisconnect):
+                await self._sell(scope, receive, send, request, context)
+        except Refusal as refusal:
+            await self._refuse(request, refusal, {}).send(send)
+
+    def _resource_server(self, network: str, party: str) -> x402HTTPResourceServer:
+        option = partial(
+            PaymentOption, SCHEME, party, network=network, max_timeout_seconds=self._timeout_seconds
+        )
+        routes = {route: RouteConfig(option(price)) for route, price in self._prices.items()}
+        server = x402ResourceServer(self._till).register(network, self._scheme)
+        return x402HTTPResourceServer(server, routes)
+
+    async def _open(self) -> None:
+        async with self._opening:
+            if self._is_open:
+                return
+            try:
+                network, party = await self._till.open()
+            except ValidatorError as error:
+                log.error("cannot take payments: %s", error)
+                raise Refusal(PENDING, "the merchant cannot use its facilitator now") from None
+            self._server = self._resource_server(network, party)
+            self._server.initialize()
+            for price in self._prices.values():
+                self._scheme.parse_price(price, network)  # The SDK would hide what is wrong.
+            self._is_open = True
+
+    async def _sell(
+        self,
+        scope: Scope,
+        receive: Receive,
+        send: Send,
+        request: Request,
+        context: HTTPRequestContext,
+    ) -> None:
+        await self._open()
+        if (header := context.adapter.get_header("payment-signature")) is None:
+            result = await self._server.process_http_request(context)
+            await self._refuse(request, None, _headers_of(result)).send(send)
+            return
+        signed = _read_payment(header)
+        if signatures.is_signed(request.headers):
+            body, receive = await asgi.read_body(scope, receive, self._max_body_bytes)
+            request = replace(request, body=body)
+        await self._check_signature(request, signed)
+
+        async with self._turns[hash := signed.hash]:  # So that a handler does not run for copies.
+            sale.set(current := Sale(self._undelivered.get(hash) or secrets.token_hex(16)))
+            result = await self._server.process_http_request(context)
+            if not result.payment_payload:
+                mismatch = Refusal("terms_mismatch", "the payment is not for these terms")
+                refusal = current.refusal or mismatch
+                await self._refuse(request, refusal, _headers_of(result)).send(send)
+                return
+
+            async def release(answer: Answer) -> bool:
+                if _is_goods(answer, request):
+                    if refusal := await self._settle(hash, result, answer):
+                        await self._refuse(request, refusal, {}).send(send)
+                        return False
+                    if await Incoming(scope, receive).is_disconnected():
+                        return False  # The buyer can come back for it.
+                    self._undelivered.pop(hash, None)
+                await answer.send(send)
+                return True
+
+            scope.setdefault("state", {})["payment_hash"] = hash
+            await asgi.intercept(self._app, scope, receive, release, self._max_body_bytes)
+
+    async def _check_signature(self, request: Request, signed: SignedIntent) -> None:
+        try:
+            signatory = await self._verifier.verify(request)
+        except Malformed as error:
+            raise Refusal(BAD_SIGNATURE, f"the request: {error}") from None
+        except Unavailable:
+            raise Refusal(PENDING, "the request's keyid cannot be resolved now") from None
+        # Or whoever has seen the payment could sign it as their own request.
+        is_payers = not signatory or (
+            did_in(signatory.key_id) == signed.intent.payer
+            or signatures.verifies(signatory.key, signed.signature.value, signed.digest)
+        )
+        if not is_payers:
+            raise Refusal(BAD_SIGNATURE, "the request is not signed by its payer")
+
+    async def _settle(
+        self, hash: str, verified: HTTPProcessResult, answer: Answer
+    ) -> Refusal | None:
+        current, payload, terms = (
+            sale.get(),
+            verified.payment_payload,
+            verified.payment_requirements,
+        )
+        self._undelivered[hash] = current.key
+        result = payload and terms and await self._server.process_settlement(payload, terms)
+        if not result or not result.success or not result.settle_response:
+            return current.refusal or refusals.pending()
+        answer.add(result.headers | negotiation.format_header(result.settle_response))
+        answer.add(
+            {"cache-control": with_private_cache_control(answer.headers.get("cache-control"))}
+        )
+        return None
+
+    def _refuse(
+        self, request: Request, refusal: Refusal | None, headers: Mapping[str, str]
+    ) -> Answer:
+        """With no `refusal`, the first challenge. Its body is too short for a proxy to compress."""
+        said = {"error": refusal.reason, "message": refusal.message} if refusal else {}
+        body = json.dumps(said).encode()
+        answer = Answer(refusal.status if refusal else 402, Fields(), body)
+        if answer.status == 402:  # Only then is the buyer invited to pay.
+            answer.add({**headers, **negotiation.options_header(self._scheme.receipt_formats)})
+        answer.add({"content-type": "application/json", "content-length": str(len(body))})
+        answer.add({"cache-control": "no-store, no-transform"})
+        if refusal and refusal.token:
+            answer.add({REJECT_REASON: refusal.token})
+        if refusal and refusal.reason == PENDING:
+            answer.add({"retry-after": "1"})
+        if answer.headers.get("payment-required"):
+            challenge = signatures.Response(402, answer.headers, body, request)
+            components, now = signatures.CHALLENGE.full, int(time.time())
+            with suppress(Malformed):  # A target or a host that no client could sign either.
+                answer.add(signatures.sign(challenge, self._key, self._key_id, components, now))
+        return answer
+
+
+def _headers_of(result: HTTPProcessResult) -> Mapping[str, str]:
+    return result.response.headers if result.response else {}
+
+
+def _read_payment(header: str) -> SignedIntent:
+    try:
+        return SignedIntent.read(read_model(PaymentPayload, read_header(header)).payload)
+    except Malformed as error:
+        raise Refusal(MALFORMED, f"PAYMENT-SIGNATURE: {error}") from None
+
+
+def _is_goods(answer: Answer, request: Request) -> bool:
+    """A router's redirect that adds or drops a final slash is not what the buyer came for."""
+    location, path = answer.headers.get("location"), request.target.partition("?")[0]
+    if answer.status in (307, 308) and location:
+        other = urlsplit(location).path
+        return other == path or other.rstrip("/") != path.rstrip("/")
+    return answer.status < 400
