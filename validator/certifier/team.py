@@ -55,7 +55,9 @@ class Team:
             return
         replicas = await self._store.run(self._beat)
         if any(r.settings != self._settings for n, r in replicas.items() if n not in self._heard):
-            log.error("a validator on this store has other settings for what it certifies")
+            log.error(
+                "a validator on this store has another mode, registry, instruments, hosts or x402"
+            )
         now = time.monotonic()
         self._heard = {
             name: heard if (heard := self._heard.get(name, (None, 0)))[0] == each else (each, now)
