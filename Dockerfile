@@ -3,7 +3,7 @@ WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY resolvers resolvers
 COPY validator validator
-RUN python -m venv /app && /app/bin/pip install --no-cache-dir -c constraints.txt ".[postgresql]"
+RUN python -m venv /app && /app/bin/pip install --no-cache-dir -c constraints.txt ".[postgresql,x402]"
 
 FROM python:3.12-slim
 RUN useradd --uid 10001 --no-create-home validator && install -d -o validator /data

@@ -17,7 +17,8 @@ demo: $(INSTALLED)
 
 # For Canton: make test ARGS='tests/ledger --ledger=HOST:PORT --dar=FILE'
 test: $(INSTALLED)
-	$(BIN)/pytest -q -n 2 $(ARGS)
+	@$(BIN)/python -m compileall -q validator resolvers
+	$(BIN)/pytest -q -n 3 --dist worksteal $(ARGS)
 
 soak: $(INSTALLED)
 	$(BIN)/python -m tests.simulation $(ARGS)

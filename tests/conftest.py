@@ -14,6 +14,7 @@ from tests.support.programs import lacking
 from tests.support.provider_world import ProviderWorld
 from tests.support.stores import SqliteFiles
 from tests.support.world import World
+from validator.certifier.runtime import ease_garbage_collection
 from validator.sandbox import Simulator
 
 settings.register_profile(
@@ -148,3 +149,8 @@ async def market(world):
 async def simulated_market(simulated):
     async with Market.open(simulated, verify_seconds=0.5, settle_seconds=0.5) as opened:
         yield opened
+
+
+def pytest_collection_finish():
+    """As in the daemon. Collections would go through all that the tests import."""
+    ease_garbage_collection()

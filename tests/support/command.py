@@ -3,10 +3,15 @@
 import asyncio
 import subprocess
 import sys
+from functools import cache
 
+import typer.testing
 from typer.testing import CliRunner
 
 from validator.cli import app
+
+# The runner would build every command anew for each call.
+typer.testing._get_command = cache(typer.testing._get_command)
 
 
 def in_process(*arguments, **options):

@@ -22,6 +22,7 @@ from validator.x402 import (
     verify_receipt,
 )
 from validator.x402.intents import on_the_wire
+from validator.x402.prices import PriceList
 
 ACTION = {"action_type": "quote", "agent_id": "a", "scope": "cafe\u0301", "timestamp_ms": 1}
 
@@ -139,26 +140,37 @@ async def test_a_handler_that_fails_costs_nothing(market):
         return Response(status_code=404)
 
     url, buyer = await market.sell(), await market.buyer()
-    for market.during, status in (crash, 500), (refuse, 404):
+
+    async def move():
+        return Response(status_code=302, headers={"location": "other"})
+
+    for market.during, status in (crash, 500), (refuse, 404), (move, 302):
         assert (await buyer.get(f"{url}/goods")).status_code == status
         assert await market.balances() == (10_000, 0)
     market.during = None
     assert (await buyer.get(f"{url}/goods/")).status_code == 307
     await eventually(lambda: market.agent.spending() == (0, 0))
+    assert market.shipped == []
 
 
-async def test_a_buyer_that_hangs_up_can_come_back_for_what_it_paid_for(market):
-    url = f"{await market.sell()}/goods"
-    purchase = await market.purchase(url)
+@pytest.mark.parametrize("after", [0, 0.2], ids=["before it settles", "while it settles"])
+async def test_a_request_that_is_cancelled_and_repeated_pays_once(simulated_market, after):
+    market = simulated_market
+    url, buyer = f"{await market.sell()}/goods", await market.buyer()
 
     async def hang_up():
-        first.cancel()
-        await asyncio.sleep(0.05)
+        market.during = None
+        market.world.simulator.delay_finality(0.35)
+        asyncio.get_running_loop().call_later(after, first.cancel)
+        await asyncio.sleep(0.1)
 
-    market.during, first = hang_up, asyncio.create_task(market.present(url, purchase.payload))
-    assert await purchase.payment.outcome() == "settled"
-    again = [(await market.present(url, purchase.payload)).status_code for _ in range(2)]
-    assert (again, len(market.shipped)) == ([200, 409], 1)
+    market.during, first = hang_up, asyncio.create_task(buyer.get(url))
+    await asyncio.wait([first])
+    assert (await buyer.get(url)).status_code == 200
+    assert (await market.balances(), len(await eventually(lambda: market.shipped))) == (
+        (9850, 150),
+        1,
+    )
 
 
 async def test_a_response_that_is_lost_on_its_way_is_not_paid_for_twice(market):
@@ -251,3 +263,26 @@ async def test_no_spelling_of_a_paid_route_is_free_and_the_buyer_keeps_its_own_l
 def test_a_price_that_is_not_exact_text_is_refused_at_once(price):
     with pytest.raises(Malformed):
         PaymentMiddleware(None, validator="http://[::1]", key=Key.generate(), prices={"/": price})
+
+
+@pytest.mark.parametrize(
+    ("route", "charged", "free"),
+    [
+        ("GET /items/{id}", ["/items/7", "/items/7/", "/items/\n"], ["/items", "/items/7/x"]),
+        ("/items/:id/x", ["/items/7/x"], ["/items/x"]),
+        ("GET /p/", ["/p", "/p/", "/p\n"], ["/pq"]),
+        ("/", ["/"], ["/a"]),
+        ("/caf\u00e9/*", ["/caf\u00e9", "/caf\u00e9/a/b"], ["/caf\u00e9s"]),
+        ("/a/{x:path}/b", ["/a//b", "/a/1/2/b"], ["/a/1"]),
+        ("POST /p", [], ["/p"]),
+    ],
+)
+def test_routes_match_as_the_app_matches_them(route, charged, free):
+    prices = PriceList({route: "1"})
+    assert [path for path in charged + free if prices.of("GET", path)] == charged
+
+
+@pytest.mark.parametrize("route", ["GET p", "GET,POST /p", "/p ", "get /p", "/p?q=1", "/{a"])
+def test_a_route_that_could_match_nothing_is_refused(route):
+    with pytest.raises(Malformed, match="not a route"):
+        PriceList({route: "1"})

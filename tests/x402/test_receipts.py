@@ -69,6 +69,7 @@ INVALID = {
     "no algorithm": (unsigned_jws(), "not plain ES256K"),
     "a stronger label": (json.dumps(INFOS[CLASSICAL] | {"receipt_format": HYBRID}), "labelled"),
     "another action beside it": (json.dumps(INFOS[HYBRID] | {"action_ref": "A" * 43}), "beside"),
+    "another amount beside it": (json.dumps({"amount": "9", "info": INFOS[HYBRID]}), "beside"),
     "another facilitator's": (json.dumps(issue(HYBRID, FACTS, Keys.generate())), "has 0 ES256K"),
     "no payment": (json.dumps(issue(CLASSICAL, {}, KEYS)), "no payment_hash"),
     "a tag": (cbor2.dumps({"receipt": {}, "a": cbor2.CBORTag(35, "a+")}), "not plain CBOR"),

@@ -68,12 +68,15 @@ async def test_each_side_works_with_the_others_stock_counterpart(market):
     assert await market.balances() == (9700, 300)
 
 
-async def test_a_stock_buyer_that_asks_again_after_pending_does_not_pay_again(simulated_market):
+@pytest.mark.parametrize("ours", [False, True], ids=["stock middleware", "ours"])
+async def test_a_stock_buyer_that_asks_again_after_pending_does_not_pay_again(
+    simulated_market, ours
+):
     market = simulated_market
-    url, buyer = await stock_shop(market), await stock_buyer(market)
+    url, buyer = await (market.sell() if ours else stock_shop(market)), await stock_buyer(market)
 
     async def slow_down():
-        market.world.simulator.delay_finality(3)
+        market.world.simulator.delay_finality(2.6)
 
     market.during = slow_down
     first = await buyer.get(f"{url}/goods")

@@ -15,6 +15,7 @@ from validator.mandates.canonical import canonical
 from validator.mandates.documents import member_text, parse_json
 from validator.x402 import InvalidReceipt, SignaturePolicy, signatures, verify_receipt
 from validator.x402.key_ids import read_keys
+from validator.x402.receipts import UnprovenReceipt
 from validator.x402.signatures import Ed25519, Fields, Request, Response
 from validator.x402.verifier import MessageVerifier
 
@@ -173,7 +174,9 @@ def test_vaubans_receipts_are_read_and_never_called_verified(vectors, vector_fol
         vector["action_ref_preimage_object"],
     )
     for form in cbor, vector["bound_receipt_cbor_b64"], base64.b64encode(cbor):
-        report = verify_receipt(form, {"keys": []}, action=action)
+        with pytest.raises(UnprovenReceipt) as raised:
+            verify_receipt(form, {"keys": []}, action=action)
+        report = raised.value.report
         assert report.core == vector["inner_receipt"] | {"action_ref": vector["action_ref_hex"]}
         assert not report.is_authentic
     with pytest.raises(InvalidReceipt, match="another action"):

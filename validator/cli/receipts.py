@@ -43,7 +43,7 @@ def read_action(file: Path) -> Any:
 def read_receipt(file: Path, jwks: Path, action: Any) -> Report:
     """Ends the command if the receipt is invalid."""
     from validator.files import naming, read_bytes, read_text
-    from validator.x402.receipts import InvalidReceipt, verify_receipt
+    from validator.x402.receipts import InvalidReceipt, UnprovenReceipt, verify_receipt
     from validator.x402.receipts.jwks import MAX_JWKS_BYTES, parse_jwks
     from validator.x402.receipts.verify import MAX_RECEIPT_BYTES
 
@@ -53,6 +53,8 @@ def read_receipt(file: Path, jwks: Path, action: Any) -> Report:
         receipt = read_bytes(file, limit=MAX_RECEIPT_BYTES)
     try:
         return verify_receipt(receipt, keys, action=action)
+    except UnprovenReceipt as error:
+        return error.report
     except InvalidReceipt as error:
         fail(f"{file} is not a valid receipt: {error}", REFUSED)
 

@@ -83,7 +83,7 @@ async def intercept(
     release: Callable[[Answer], Awaitable[bool]],
     limit: int,
 ) -> None:
-    """Run `app`, and give its whole response to `release`, which says whether it sent it on."""
+    """Run `app`, and give its whole response to `release`, which says whether it is paid for."""
     answer = Answer(500, Fields())
 
     async def keep(message: Message) -> None:

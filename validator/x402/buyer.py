@@ -4,10 +4,11 @@ import asyncio
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Any
 
 from cachetools import LRUCache, TTLCache
+from x402.http.utils import encode_payment_signature_header
 from x402.schemas import PaymentPayload, PaymentRequired, PaymentRequirements
 from x402.schemas.hooks import (
     PaymentCreatedContext,
@@ -32,7 +33,14 @@ from validator.wallet import (
     sign,
 )
 from validator.x402 import negotiation
-from validator.x402.intents import SCHEME, SignedIntent, Terms, on_the_wire, read_model
+from validator.x402.intents import (
+    MAX_HEADER_BYTES,
+    SCHEME,
+    SignedIntent,
+    Terms,
+    on_the_wire,
+    read_model,
+)
 from validator.x402.receipts import CLASSICAL
 from validator.x402.refusals import PENDING, REPLAY
 
@@ -52,6 +60,9 @@ class Purchase:
     """What is presented to the merchant."""
     hash: str
     payment: Payment
+    subject: str
+    """The same for two purchases of which either would do."""
+    expires_at: datetime
     seconds: int
     """For how long its funds are locked."""
 
@@ -87,7 +98,7 @@ class MandateClientScheme:
         self._network: str | None = None
         self._parties: LRUCache[str, str] = LRUCache(1024)
         self._presented: TTLCache[str, Purchase] = TTLCache(10_000, MAX_LOCK_SECONDS)
-        self._undecided: dict[str, list[Purchase]] = {}
+        self._undecided: LRUCache[str, list[Purchase]] = LRUCache(10_000)
 
     async def choose(self, challenge: PaymentRequired) -> PaymentRequirements:
         """The first of its terms that we would pay."""
@@ -107,13 +118,30 @@ class MandateClientScheme:
         action: Mapping[str, Any] | None = None,
     ) -> Purchase:
         """Submit the transfer, which the certifier holds. The receipt gets `action`'s digest."""
-        terms, now = await self._check(requirements), self._wallet.now()
-        seconds = min(terms.maxTimeoutSeconds, MAX_LOCK_SECONDS)
+        terms = await self._check(requirements)
+        try:
+            digest = None if action is None else action_ref(in_nfc(dict(action)))
+        except Malformed as error:
+            raise PaymentDeclined(f"the action: {error}") from None
+        subject = f"{requirements.model_dump_json()} {digest!r}"
+        if undecided := await self._resume(subject):
+            return undecided
+
+        now, seconds = self._wallet.now(), min(terms.maxTimeoutSeconds, MAX_LOCK_SECONDS)
         resource = terms.extra.resource or (challenge.resource.url if challenge.resource else "")
-        digest = None if action is None else action_ref(in_nfc(dict(action)))
         signed = SignedIntent.make(
             self.signer, requirements, in_nfc(resource), int(now.timestamp()), digest
         )
+        payload = PaymentPayload(
+            payload=signed.payload,
+            accepted=requirements,
+            resource=challenge.resource,
+            extensions=negotiation.ask_for(
+                self._receipt_format, self._require_format, challenge.extensions or {}
+            ),
+        )
+        if len(encode_payment_signature_header(payload)) > MAX_HEADER_BYTES:
+            raise PaymentDeclined("the URL or the terms are too long for a payment's header")
         mandate, lasting = self._mandate, timedelta(seconds=seconds)
         if mandate.intent and not mandate.cart:
             cart = make_cart(
@@ -124,18 +152,21 @@ class MandateClientScheme:
                 items=[signed.hash],
             )
             mandate = replace(mandate, cart=sign(self.signer, cart))
-        payload = PaymentPayload(
-            payload=signed.payload,
-            accepted=requirements,
-            resource=challenge.resource,
-            extensions=negotiation.ask_for(
-                self._receipt_format, self._require_format, challenge.extensions or {}
-            ),
-        )
         payment = await self._wallet.pay(
             terms.payTo, terms.amount, mandate, expires_in=lasting, meta={X402_PAYMENT: signed.hash}
         )
-        return Purchase(payload, signed.hash, payment, seconds)
+        return Purchase(payload, signed.hash, payment, subject, now + lasting, seconds)
+
+    def keep(self, purchase: Purchase) -> None:
+        """Its outcome is unknown, so it is presented again when the same is next asked for."""
+        self._undecided.setdefault(purchase.subject, []).append(purchase)
+
+    async def _resume(self, subject: str) -> Purchase | None:
+        while kept := self._undecided.get(subject):
+            purchase = kept.pop()
+            if self._wallet.now() < purchase.expires_at or not await self.take_back(purchase):
+                return purchase
+        return None
 
     async def take_back(self, purchase: Purchase) -> bool:
         """Whether the funds are back. It is always safe: it beats the merchant, or it fails."""
@@ -191,13 +222,7 @@ class MandateClientScheme:
             and isinstance(payload, PaymentPayload)
         ):
             raise PaymentDeclined("the scheme is for version 2 of x402")
-        # A request that is repeated after an unknown outcome must not pay a second time.
-        if waiting := self._undecided.get(same := terms.model_dump_json()):
-            purchase = waiting.pop()
-            if not waiting:
-                del self._undecided[same]
-        else:
-            purchase = await self.pay(challenge, terms)
+        purchase = await self.pay(challenge, terms)
         payload.payload = purchase.payload.payload
         payload.extensions = (payload.extensions or {}) | (purchase.payload.extensions or {})
         self._presented[payload.payload["signature"]] = purchase
@@ -210,6 +235,5 @@ class MandateClientScheme:
         reason = answer.error_reason if answer else challenge and challenge.error
         if reason == REPLAY or (reason != PENDING and await self.take_back(purchase)):
             return None
-        same = purchase.payload.accepted.model_dump_json()
-        self._undecided.setdefault(same, []).append(purchase)
+        self.keep(purchase)
         return RecoveredResponseResult()

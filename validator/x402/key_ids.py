@@ -1,6 +1,7 @@
 """From a signature's `keyid` to its keys, under the same limits and host rules as a DID."""
 
 import math
+import re
 import time
 from contextlib import suppress
 
@@ -16,6 +17,7 @@ from http_message_signatures import (
 
 from resolvers import Document, Resolver, ResolverSettings, Unresolvable
 from resolvers.documents import MAX_DOCUMENT_BYTES, load_json
+from validator.mandates import Malformed
 from validator.mandates.dids import canonical_did, parse_did
 from validator.mandates.forms import parse_uri
 from validator.x402.signatures import Ed25519
@@ -25,8 +27,12 @@ Keys = list[HTTPSignatureAlgorithm]
 _OF_A_PEM = algorithms.ECDSA_P256_SHA256, algorithms.ECDSA_P384_SHA384, algorithms.RSA_PSS_SHA512
 
 
-def key_id_of(did: str) -> str:
+def key_id_of(did: str, chosen: str | None = None) -> str:
     """A did:key names its own key. Any other DID stands for all that it lists."""
+    if chosen and not re.fullmatch("(did:|https://)[!-~]+", chosen):
+        raise Malformed("key_id is a DID URL or an HTTPS URL, in ASCII")
+    if chosen:
+        return chosen
     return f"{did}#{did.removeprefix('did:key:')}" if did.startswith("did:key:") else did
 
 

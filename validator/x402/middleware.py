@@ -8,9 +8,8 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from urllib.parse import quote, urlsplit
+from urllib.parse import unquote, urljoin, urlsplit
 
 from cachetools import TTLCache
 from httpx import URL
@@ -21,8 +20,9 @@ from x402 import x402ResourceServer
 from x402.http import HTTPRequestContext, PaymentOption, RouteConfig, x402HTTPResourceServer
 from x402.http.middleware.fastapi import FastAPIAdapter
 from x402.http.types import HTTPProcessResult
+from x402.http.utils import encode_payment_response_header
 from x402.http.x402_http_server_base import with_private_cache_control
-from x402.schemas import PaymentPayload
+from x402.schemas import PaymentPayload, SettleResponse
 
 from resolvers import Unavailable
 from resolvers.flights import Slots
@@ -32,8 +32,16 @@ from validator.x402 import asgi, negotiation, refusals, signatures
 from validator.x402.asgi import Answer
 from validator.x402.intents import SCHEME, SignedIntent, read_header, read_model
 from validator.x402.key_ids import did_in, key_id_of
-from validator.x402.refusals import BAD_SIGNATURE, MALFORMED, PENDING, REJECT_REASON, Refusal
-from validator.x402.seller import MandateServerScheme, split_price
+from validator.x402.prices import PriceList
+from validator.x402.refusals import (
+    BAD_SIGNATURE,
+    MALFORMED,
+    PENDING,
+    REJECT_REASON,
+    UNAVAILABLE,
+    Refusal,
+)
+from validator.x402.seller import MandateServerScheme
 from validator.x402.signatures import Fields, Request
 from validator.x402.till import Sale, Till, sale
 from validator.x402.verifier import MessageVerifier, SignaturePolicy
@@ -81,17 +89,18 @@ class PaymentMiddleware:
         timeout_seconds: int = 120,
         max_body_bytes: int = 32 * 1024 * 1024,
     ) -> None:
-        for price in prices.values():
-            split_price(price)
-        self._app, self._prices = app, dict(prices)
-        self._key, self._key_id = key, key_id or key_id_of(key.did)
+        self._app, self._prices = app, PriceList(prices)
+        self._key, self._key_id = key, key_id_of(key.did, key_id)
+        if type(timeout_seconds) is not int or timeout_seconds <= 0:
+            raise Malformed("timeout_seconds is a whole number above zero")
         self._public_url = URL(public_url) if public_url else None
         self._timeout_seconds, self._max_body_bytes = timeout_seconds, max_body_bytes
         self._verifier = MessageVerifier(signatures or SignaturePolicy())
         self._till = Till(validator, key, ca_file)
         self._scheme = MandateServerScheme(key.did)
-        self._server = self._resource_server("canton:unknown", "")  # It can match routes already.
-        self._opening, self._is_open = asyncio.Lock(), False
+        self._opening = asyncio.Lock()
+        self._opened: tuple[str, str, x402ResourceServer] | None = None
+        """The network, the merchant's party, and the SDK's server."""
         self._turns = Slots(1)
         self._undelivered: TTLCache[str, str] = TTLCache(100_000, _UNDELIVERED_SECONDS)
         """The idempotency keys of payments that may have settled, and have had no response."""
@@ -103,44 +112,32 @@ class PaymentMiddleware:
                 await self._till.close()
                 await self._verifier.key_ids.close()
             return
-        request = asgi.request_in(scope, self._public_url)
-        # By the path that the app will route by, so that no spelling of it is free.
-        context = HTTPRequestContext(
-            adapter=_Adapter(scope, request),
-            path=quote(asgi.route_path(scope), errors="replace"),
-            method="GET" if request.method == "HEAD" else request.method,
-        )
-        if not self._server.requires_payment(context):
+        if not (price := self._prices.of(scope["method"], asgi.route_path(scope))):
             await self._app(scope, receive, send)
             return
+        request = asgi.request_in(scope, self._public_url)
         try:
             with suppress(ClientDisconnect):
-                await self._sell(scope, receive, send, request, context)
+                await self._sell(scope, receive, send, request, await self._server_for(price))
         except Refusal as refusal:
             await self._refuse(request, refusal, {}).send(send)
 
-    def _resource_server(self, network: str, party: str) -> x402HTTPResourceServer:
-        option = partial(
-            PaymentOption, SCHEME, party, network=network, max_timeout_seconds=self._timeout_seconds
-        )
-        routes = {route: RouteConfig(option(price)) for route, price in self._prices.items()}
-        server = x402ResourceServer(self._till).register(network, self._scheme)
-        return x402HTTPResourceServer(server, routes)
-
-    async def _open(self) -> None:
+    async def _server_for(self, price: str) -> x402HTTPResourceServer:
         async with self._opening:
-            if self._is_open:
-                return
-            try:
-                network, party = await self._till.open()
-            except ValidatorError as error:
-                log.error("cannot take payments: %s", error)
-                raise Refusal(PENDING, "the merchant cannot use its facilitator now") from None
-            self._server = self._resource_server(network, party)
-            self._server.initialize()
-            for price in self._prices.values():
-                self._scheme.parse_price(price, network)  # The SDK would hide what is wrong.
-            self._is_open = True
+            self._opened = network, party, server = self._opened or await self._open()
+        self._scheme.parse_price(price, network)  # The SDK would hide what is wrong with it.
+        option = PaymentOption(SCHEME, party, price, network, self._timeout_seconds)
+        return x402HTTPResourceServer(server, RouteConfig(option))
+
+    async def _open(self) -> tuple[str, str, x402ResourceServer]:
+        try:
+            network, party = await self._till.open()
+        except ValidatorError as error:
+            log.error("cannot take payments: %s", error)
+            raise Refusal(UNAVAILABLE, "the merchant cannot use its facilitator now") from None
+        server = x402ResourceServer(self._till).register(network, self._scheme)
+        server.initialize()
+        return network, party, server
 
     async def _sell(
         self,
@@ -148,11 +145,11 @@ class PaymentMiddleware:
         receive: Receive,
         send: Send,
         request: Request,
-        context: HTTPRequestContext,
+        server: x402HTTPResourceServer,
     ) -> None:
-        await self._open()
+        context = HTTPRequestContext(_Adapter(scope, request), path="/", method=request.method)
         if (header := context.adapter.get_header("payment-signature")) is None:
-            result = await self._server.process_http_request(context)
+            result = await server.process_http_request(context)
             await self._refuse(request, None, _headers_of(result)).send(send)
             return
         signed = _read_payment(header)
@@ -163,7 +160,7 @@ class PaymentMiddleware:
 
         async with self._turns[hash := signed.hash]:  # So that a handler does not run for copies.
             sale.set(current := Sale(self._undelivered.get(hash) or secrets.token_hex(16)))
-            result = await self._server.process_http_request(context)
+            result = await server.process_http_request(context)
             if not result.payment_payload:
                 mismatch = Refusal("terms_mismatch", "the payment is not for these terms")
                 refusal = current.refusal or mismatch
@@ -171,18 +168,35 @@ class PaymentMiddleware:
                 return
 
             async def release(answer: Answer) -> bool:
-                if _is_goods(answer, request):
-                    if refusal := await self._settle(hash, result, answer):
-                        await self._refuse(request, refusal, {}).send(send)
-                        return False
-                    if await Incoming(scope, receive).is_disconnected():
-                        return False  # The buyer can come back for it.
-                    self._undelivered.pop(hash, None)
+                if not self._is_goods(answer, scope, request):
+                    await answer.send(send)
+                    return False
+                has_left = Incoming(scope, receive).is_disconnected
+                if await has_left():
+                    return False
+                if refusal := await self._settle(server, hash, result, answer):
+                    await self._refuse(request, refusal, {}).send(send)
+                    return False
+                if await has_left():
+                    return False  # It can come back for what it has paid for.
+                self._undelivered.pop(hash, None)
                 await answer.send(send)
                 return True
 
             scope.setdefault("state", {})["payment_hash"] = hash
             await asgi.intercept(self._app, scope, receive, release, self._max_body_bytes)
+
+    def _is_goods(self, answer: Answer, scope: Scope, request: Request) -> bool:
+        """Not a redirect to a route of ours that has a price itself, or the buyer pays twice."""
+        repeats = (301, 302, 307, 308) if request.method == "GET" else (307, 308)
+        if answer.status not in repeats:
+            return answer.status < 400 and answer.status != 304
+        url = request.url + request.target
+        mount = unquote(urlsplit(url).path).removesuffix(asgi.route_path(scope))
+        target = urlsplit(urljoin(url, answer.headers.get("location")))
+        is_ours = target.netloc in (urlsplit(url).netloc, request.headers.get("host"))
+        path = unquote(target.path).removeprefix(mount)
+        return not (is_ours and self._prices.of(request.method, path))
 
     async def _check_signature(self, request: Request, signed: SignedIntent) -> None:
         try:
@@ -200,7 +214,7 @@ class PaymentMiddleware:
             raise Refusal(BAD_SIGNATURE, "the request is not signed by its payer")
 
     async def _settle(
-        self, hash: str, verified: HTTPProcessResult, answer: Answer
+        self, server: x402HTTPResourceServer, hash: str, verified: HTTPProcessResult, answer: Answer
     ) -> Refusal | None:
         current, payload, terms = (
             sale.get(),
@@ -208,7 +222,7 @@ class PaymentMiddleware:
             verified.payment_requirements,
         )
         self._undelivered[hash] = current.key
-        result = payload and terms and await self._server.process_settlement(payload, terms)
+        result = payload and terms and await server.process_settlement(payload, terms)
         if not result or not result.success or not result.settle_response:
             return current.refusal or refusals.pending()
         answer.add(result.headers | negotiation.format_header(result.settle_response))
@@ -230,7 +244,12 @@ class PaymentMiddleware:
         answer.add({"cache-control": "no-store, no-transform"})
         if refusal and refusal.token:
             answer.add({REJECT_REASON: refusal.token})
-        if refusal and refusal.reason == PENDING:
+        if refusal and refusal.reason == PENDING and self._opened:
+            # The SDK's own client looks no further than this header.
+            unknown = SettleResponse(
+                success=False, error_reason=PENDING, transaction="", network=self._opened[0]
+            )
+            answer.add({"payment-response": encode_payment_response_header(unknown)})
             answer.add({"retry-after": "1"})
         if answer.headers.get("payment-required"):
             challenge = signatures.Response(402, answer.headers, body, request)
@@ -249,12 +268,3 @@ def _read_payment(header: str) -> SignedIntent:
         return SignedIntent.read(read_model(PaymentPayload, read_header(header)).payload)
     except Malformed as error:
         raise Refusal(MALFORMED, f"PAYMENT-SIGNATURE: {error}") from None
-
-
-def _is_goods(answer: Answer, request: Request) -> bool:
-    """A router's redirect that adds or drops a final slash is not what the buyer came for."""
-    location, path = answer.headers.get("location"), request.target.partition("?")[0]
-    if answer.status in (307, 308) and location:
-        other = urlsplit(location).path
-        return other == path or other.rstrip("/") != path.rstrip("/")
-    return answer.status < 400

@@ -14,6 +14,7 @@ PENDING = "settlement_pending"
 """The SDK's word for an outcome that is not known. The buyer presents the same payment again."""
 BAD_SIGNATURE = "message_signature_invalid"
 TOO_LARGE = "request_too_large"
+UNAVAILABLE = "merchant_unavailable"
 
 _TOKENS = {
     MALFORMED: 400,
@@ -23,7 +24,7 @@ _TOKENS = {
     EXPIRED: 410,
     INVALID: 422,
 }
-_WITHOUT_TOKEN = {BAD_SIGNATURE: 401, TOO_LARGE: 413, PENDING: 503}
+_WITHOUT_TOKEN = {BAD_SIGNATURE: 401, TOO_LARGE: 413, PENDING: 503, UNAVAILABLE: 503}
 _OF_VERDICTS = {Reason.INSTRUCTION_EXPIRED: EXPIRED}
 
 

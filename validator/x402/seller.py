@@ -10,7 +10,7 @@ from x402.http import AuthHeaders
 from x402.interfaces import PaymentFlowConfig, SchemePaymentRequiredContext
 from x402.schemas import AssetAmount, PaymentRequirements, Price, SupportedKind
 
-from validator.mandates import Instrument, Malformed
+from validator.mandates import Instrument
 from validator.mandates.amounts import to_units
 from validator.mandates.bodies import choose_instrument
 from validator.mandates.dids import parse_did
@@ -18,6 +18,7 @@ from validator.wallet import Signer
 from validator.wallet.client import authorization
 from validator.x402 import negotiation
 from validator.x402.intents import SCHEME
+from validator.x402.prices import split_price
 
 
 class MerchantAuth:
@@ -33,14 +34,6 @@ class MerchantAuth:
 
     def get_auth_headers(self) -> AuthHeaders:
         return AuthHeaders(verify=self.for_route("verify"), settle=self.for_route("settle"))
-
-
-def split_price(price: object) -> tuple[str, str | None]:
-    """`"0.50"`, or `"0.50 USDX"` where the registry has several instruments."""
-    amount, _, name = price.partition(" ") if isinstance(price, str) else ("", "", "")
-    if not amount or not to_units(amount, 18):
-        raise Malformed(f'a price is text such as "0.50" or "0.50 USDX", above zero: {price!r}')
-    return amount, name or None
 
 
 class MandateServerScheme:

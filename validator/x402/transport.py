@@ -46,7 +46,7 @@ class PayingTransport(httpx.AsyncBaseTransport):
         self._scheme = scheme
         self._transport = transport or httpx.AsyncHTTPTransport()
         self._verifier = MessageVerifier(signatures or SignaturePolicy(required=True))
-        self._key_id = key_id or key_id_of(scheme.signer.did)
+        self._key_id = key_id_of(scheme.signer.did, key_id)
         self._sign_query = sign_query
 
     async def aclose(self) -> None:
@@ -56,7 +56,8 @@ class PayingTransport(httpx.AsyncBaseTransport):
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
         await request.aread()
         response = await self._transport.handle_async_request(request)
-        if response.status_code != 402 or "payment-required" not in response.headers:
+        is_challenge = response.status_code == 402 and "payment-required" in response.headers
+        if not is_challenge or request.method == "HEAD":
             return response
         headers, body = Fields.decode(response.headers.raw), await _read(response)
         try:
@@ -72,7 +73,11 @@ class PayingTransport(httpx.AsyncBaseTransport):
         if signatory and not _speaks_for(signatory, requirements, request.url):
             raise PaymentDeclined("the challenge is not signed by its merchant")
         purchase = await self._scheme.pay(challenge, requirements, request.extensions.get("action"))
-        return await self._collect(request, purchase)
+        try:
+            return await self._collect(request, purchase)
+        except asyncio.CancelledError:
+            self._scheme.keep(purchase)
+            raise
 
     async def _collect(self, request: httpx.Request, purchase: Purchase) -> httpx.Response:
         deadline, tries = time.monotonic() + purchase.seconds, 0
@@ -98,6 +103,8 @@ class PayingTransport(httpx.AsyncBaseTransport):
             # It has settled, or may have, so the merchant owes a response.
             await asyncio.sleep(_PAUSE_SECONDS * tries)
             tries += 1
+        else:
+            self._scheme.keep(purchase)
         raise OutcomeUnknown(
             f"the merchant gave no goods for the payment {purchase.hash}, whose transfer"
             f" {purchase.payment.id} is {purchase.payment.state}: do not simply pay again"

@@ -1,7 +1,16 @@
 """Receipts: the facilitator's signed word that a payment settled, which verifies offline."""
 
 from validator.x402.receipts.formats import CLASSICAL, HYBRID, VAUBAN, issue
-from validator.x402.receipts.report import InvalidReceipt, Report
+from validator.x402.receipts.report import InvalidReceipt, Report, UnprovenReceipt
 from validator.x402.receipts.verify import verify_receipt
 
-__all__ = ["CLASSICAL", "HYBRID", "VAUBAN", "InvalidReceipt", "Report", "issue", "verify_receipt"]
+__all__ = [
+    "CLASSICAL",
+    "HYBRID",
+    "VAUBAN",
+    "InvalidReceipt",
+    "Report",
+    "UnprovenReceipt",
+    "issue",
+    "verify_receipt",
+]

@@ -16,4 +16,12 @@ class Report:
     verified: list[str] = field(default_factory=list)
     not_verified: list[str] = field(default_factory=list)
     is_authentic: bool = True
-    """False if nothing that we can check vouches for `core`."""
+    """False only in an `UnprovenReceipt`."""
+
+
+class UnprovenReceipt(InvalidReceipt):
+    """It can be read, and nothing that we can check vouches for it: anyone could have made it."""
+
+    def __init__(self, report: Report) -> None:
+        super().__init__(f"a {report.receipt_format} receipt cannot be verified here")
+        self.report = report

@@ -14,7 +14,7 @@ from validator.mandates.documents import decode_text, parse_object, refuse_repea
 from validator.mandates.forms import parse_bytes32, parse_member, quote
 from validator.x402.receipts import formats, vauban
 from validator.x402.receipts.formats import CLASSICAL, HYBRID, VAUBAN, Json, Jwks
-from validator.x402.receipts.report import InvalidReceipt, Report
+from validator.x402.receipts.report import InvalidReceipt, Report, UnprovenReceipt
 
 MAX_RECEIPT_BYTES = 2 * 1024 * 1024
 
@@ -45,6 +45,8 @@ def verify_receipt(receipt: bytes | str, jwks: Jwks, *, action: object = None) -
         report.verified.append("that its action_ref is the digest of the action")
     elif stated:
         report.not_verified.append("which action it is for: no preimage was given")
+    if not report.is_authentic:
+        raise UnprovenReceipt(report)
     return report
 
 
@@ -63,12 +65,13 @@ def _unwrap(data: bytes, jwks: Jwks, wrappings: int) -> Report:
         except ValueError:
             raise Malformed("not a receipt: it is neither JSON, a JWS, CBOR nor base64") from None
         return _unwrap(inner, jwks, wrappings - 1)
-    refuse_repeats(body := formats.read_json(text))
+    refuse_repeats(outermost := formats.read_json(text))
+    body = outermost
     for name in "extensions", "receipt-format", "info":
         body = parse_object(body.get(name, body)) if "signature" not in body else body
     if isinstance(body.get("receipt"), str) and "signature" not in body:
         inner = parse_member("receipt", parse_base64url, body["receipt"])
-        return _as_labelled(_unwrap(inner, jwks, wrappings - 1), body)
+        return _as_labelled(_unwrap(inner, jwks, wrappings - 1), body, outermost)
     return _check_json(body, jwks)
 
 
@@ -83,13 +86,17 @@ def _check_json(body: Json, jwks: Jwks) -> Report:
     raise Malformed("not a receipt of a format that we know")
 
 
-def _as_labelled(report: Report, info: Json) -> Report:
-    """Nobody signs the label, so it may say only what the receipt does."""
+def _as_labelled(report: Report, info: Json, response: Json) -> Report:
+    """Nobody signs the wrapping, so it may say only what the receipt does."""
     label = info.get("receipt_format")
     if (label if label in _FORMATS else CLASSICAL) != report.receipt_format:
         raise Malformed(f"it is labelled {quote(label)}, and is {report.receipt_format}")
     if _action_ref_in(info) not in (None, _action_ref_in(report.core)):
         raise Malformed("the action_ref beside the receipt is not the one in it")
+    said = report.core | {"payer": report.core.get("payer_pseudonym")}
+    for name in "transaction", "network", "amount", "payer":
+        if said.get(name) and response.get(name, said[name]) != said[name]:
+            raise Malformed(f"the {name} beside the receipt is not the one in it")
     return report
 
 
