@@ -15,6 +15,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.command import in_process
 from validator.certifier import Settings, load_settings
 from validator.rules import Reason
 from validator.sandbox.hosting import free_port
@@ -99,12 +100,18 @@ def test_the_pages_that_continue_from_its_start(tmp_path):
 
 def test_the_x402_pages(tmp_path):
     start = read("tutorial").partition("## As the agent")[0]
-    play(start + "".join(map(read, ["x402", "receipts"])), tmp_path)
+    play(start + "".join(map(read, ["x402", "receipts", "grants"])), tmp_path)
 
 
 def test_the_readme_shows_what_the_demo_prints():
     [(_, _, shown)] = blocks(PAGES[0].read_text(), "sh")
     assert shown in subprocess.check_output([sys.executable, "-m", "validator", "demo"], text=True)
+
+
+def test_the_readmes_mcp_settings_are_the_commands_options():
+    [(_, code, _)] = blocks(PAGES[0].read_text(), "json")
+    result = in_process(*json.loads(code)["mcpServers"]["payments"]["args"])
+    assert "agent.key: cannot read it" in result.stderr
 
 
 def test_each_make_command_has_its_target():

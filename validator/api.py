@@ -8,7 +8,7 @@ from resolvers.settings import Section
 from validator.fields import Did, Party, Subject, Text
 from validator.mandates import Instrument
 from validator.mandates.bodies import choose_instrument
-from validator.rules import Enrolment, Profile, Requirement
+from validator.rules import Enrolment, Profile, Reason, Requirement
 
 MAX_SUBJECTS = 500
 
@@ -20,6 +20,19 @@ Units = Annotated[
 ContractId = Annotated[str, Field(pattern=r"^[0-9a-f]{2,512}$")]
 Standing = Literal["active", "suspended", "revoked"]
 MandateStatus = Standing | Literal["expired", "not yet in force"]
+GrantStatus = Literal["active", "spent", "expired", "revoked"]
+
+REJECT_REASON = "X-Receipt-Reject-Reason"
+GRANT_TOKENS = {
+    Reason.GRANT_IDENTITY_MISMATCH: ("AgentIdentityMismatch", 403),
+    Reason.GRANT_NONCE_REPLAYED: ("DelegationNonceReplay", 409),
+    Reason.GRANT_REVOKED: ("GrantRevoked", 410),
+    Reason.GRANT_EXPIRED: ("GrantExpired", 410),
+    Reason.GRANT_HASH_MISMATCH: ("GrantHashMismatch", 422),
+    Reason.GRANT_CHAIN_BROKEN: ("ChainNotReconstructable", 422),
+    Reason.GRANT_DEPTH_EXCEEDED: ("DelegationDepthExceeded", 422),
+}
+"""The delegation draft's token for that header, with its status."""
 
 
 class Problem(BaseModel):
@@ -40,6 +53,7 @@ class InstrumentInfo(BaseModel):
     decimals: int
     instrument_id_hash: str
     provider: ProviderInfo | None = None
+    ticker: str | None = Field(None, description="What grants call it.")
 
     @property
     def instrument(self) -> Instrument:
@@ -54,6 +68,7 @@ class RegistryInfo(BaseModel):
     profile: Profile
     now: str = Field(description="The synchronizer's time, roughly.")
     instruments: list[InstrumentInfo]
+    merchants: dict[str, str] = Field({}, description="Parties, by their names in grants.")
 
     def instrument(self, name: str | None, default: Instrument | None = None) -> InstrumentInfo:
         listed = {each.instrument: each for each in self.instruments}
@@ -116,6 +131,20 @@ class InstructionInfo(VerdictInfo):
     shadow: bool = Field(description="If so, it was let through despite its verdict.")
     verdict_hash: str | None
     outcome: Literal["completed", "failed", "unreadable"] | None
+
+
+class GrantInfo(BaseModel):
+    grant_hash: str
+    status: GrantStatus
+    remaining: Units = Field(description="The least that any grant of its chain has left now.")
+
+
+class Registered(BaseModel):
+    grant_hash: str
+
+
+class Jwks(BaseModel):
+    keys: list[dict[str, Any]]
 
 
 class HandedIn(BaseModel):

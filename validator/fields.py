@@ -8,6 +8,7 @@ from resolvers.settings import Section
 from validator.mandates import Instrument
 from validator.mandates.dids import parse_did, parse_party, parse_subject
 from validator.mandates.forms import parse_bytes32, parse_text, parse_u128
+from validator.mandates.grants import MERCHANT_NAME, TICKER
 from validator.rules import Enrolment, IssuerKeyLimit, Policy, Profile, Requirement
 
 Text = Annotated[str, BeforeValidator(parse_text)]
@@ -16,6 +17,7 @@ Party = Annotated[str, BeforeValidator(parse_party)]
 Subject = Annotated[str, BeforeValidator(parse_subject)]
 Units = Annotated[int, BeforeValidator(parse_u128)]
 Bytes32 = Annotated[bytes, BeforeValidator(parse_bytes32)]
+Ticker = Annotated[str, Field(pattern=f"^{TICKER}$")]
 Method = Annotated[str, Field(pattern=r"^[a-z0-9]+$")]
 Namespace = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+$")]
 
@@ -63,13 +65,23 @@ class RegistrySettings(Section):
     """Where a hint is enough for a DID that is not enrolled. Default: the participant's own."""
     trusted_issuers: frozenset[Did] = frozenset()
     issuer_key_limit: IssuerKeyLimitSettings | None = None
+    merchants: dict[Annotated[str, Field(pattern=f"^{MERCHANT_NAME}$")], Party] = Field(
+        default_factory=dict
+    )
+    """The party that `urn:x402:merchant:NAME` stands for in a grant."""
 
     def namespaces(self, own: str | None) -> frozenset[str]:
         if self.trusted_namespaces is not None:
             return self.trusted_namespaces
         return frozenset([own] if own else [])
 
-    def policy(self, decimals: int, id_hash: bytes | None, namespace: str | None = None) -> Policy:
+    def policy(
+        self,
+        decimals: int,
+        id_hash: bytes | None,
+        namespace: str | None = None,
+        ticker: str | None = None,
+    ) -> Policy:
         limit = self.issuer_key_limit
         return Policy(
             chain=self.chain,
@@ -80,4 +92,6 @@ class RegistrySettings(Section):
             trusted_namespaces=self.namespaces(namespace),
             trusted_issuers=self.trusted_issuers,
             issuer_key_limit=IssuerKeyLimit(limit.amount, limit.period_seconds) if limit else None,
+            ticker=ticker,
+            merchants=self.merchants,
         )

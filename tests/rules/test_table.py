@@ -10,6 +10,7 @@ from tests.support.scenario import (
     BEFORE,
     NONCE,
     NOW,
+    NOW_SECONDS,
     OWNER,
     STRANGER,
     Scenario,
@@ -28,12 +29,25 @@ def limit_the_issuers_key(scenario):
     scenario.registry["issuer_key_limit"] = {"amount": "1998", "period_seconds": 60}
 
 
+def require_a_grant(scenario):
+    scenario.enrolment.update(requires=["grant"])
+    scenario.cites_grant = False
+
+
+def root(**changes):
+    return lambda scenario: vars(scenario.with_grant()[0]).update(changes)
+
+
+def leaf(**terms):
+    return lambda scenario: scenario.with_grant()[1].terms.update(terms)
+
+
 SPOILERS = {
     "unsupported_instruction": lambda s: s.case.update(unsupported="it has two paying legs"),
     "unknown_meta_key": lambda s: s.meta.update(priority="high"),
     "malformed_meta": lambda s: s.meta.update(mandate_uri="http://mandates.example/1.json"),
     "missing_meta_key": lambda s: s.meta.update(mandate_issuer=None),
-    "mandate_required": lambda s: s.enrolment.update(requires=["grant"]),
+    "mandate_required": require_a_grant,
     "invalid_amount": lambda s: s.transfer.update(amount="19.991"),
     "instruction_expired": lambda s: s.transfer.update(executeBefore=NOW),
     "principal_mismatch": lambda s: s.case.update(signed_by_sender=False),
@@ -61,7 +75,20 @@ SPOILERS = {
     "cart_expired": lambda s: s.cart.update(expires_at=NOW),
     "amount_mismatch": lambda s: s.cart.update(total_amount="2000"),
     "outside_spending_window": lambda s: s.meta.update(spending_window_end=BEFORE),
+    "grant_hash_mismatch": lambda s: s.with_grant()[1].edits.update(period_seconds=1),
+    "grant_chain_broken": root(is_registered=False),
+    "grant_depth_exceeded": leaf(max_chain_length=2),
+    "grant_widened": leaf(cap_per_period="5001"),
+    "grant_identity_mismatch": leaf(delegatee=STRANGER.did),
+    "grant_unauthorized": root(signer=AGENT),
+    "grant_revoked": root(revoked_by=OWNER.did),
+    "grant_expired": leaf(expires_at=NOW_SECONDS),
+    "grant_merchant_not_allowed": leaf(allowed_merchants=["urn:x402:merchant:shop"]),
+    "grant_currency_not_allowed": leaf(allowed_currencies=[]),
+    "grant_cap_exceeded": leaf(cap_per_tx="1998"),
     "nonce_replayed": lambda s: spend(s, nonce=NONCE, state="released"),
+    "grant_nonce_replayed": lambda s: setattr(s.with_grant()[1], "paid", 1),
+    "grant_period_exceeded": root(spent=3002),
     "daily_limit_exceeded": lambda s: spend(s, principal_did=AGENT.did, amount="8002"),
     "intent_budget_exceeded": lambda s: setattr(s, "intent_spent", 18_002),
     "issuer_key_limit_exceeded": limit_the_issuers_key,

@@ -1,5 +1,6 @@
 """What must hold after a run, from the ledger's log and with none of the validator's code."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 
@@ -15,6 +16,10 @@ class Payment:
     amount: int
     nonce: bytes
     cart_expires_at: int
+    grants: tuple = ()
+    x402: str | None = None
+    is_ordered: bool = False
+    sent_at: float = math.inf
     certified_at: int | None = None
     settled_at: int | None = None
     is_returned: bool = False
@@ -54,6 +59,29 @@ def overspending(agents, payments):
         yield "a payment over its ceiling was certified"
     if any(each.certified_at >= each.cart_expires_at for each in certified):
         yield "an expired cart was certified"
+
+
+def beyond_grants(payments):
+    settled = [each for each in payments if each.settled_at]
+    for last in settled:
+        for grant in last.grants:
+            span = grant.period_seconds * 10**6
+            under = [each for each in settled if grant in each.grants]
+            total = sum(p.amount for p in under if 0 <= last.settled_at - p.settled_at < span)
+            if total > grant.cap_per_period:
+                yield f"{total} settled in a period, past a grant's cap of {grant.cap_per_period}"
+    paid = [p.grants[-1] for p in payments if p.grants and p.certified_at and not p.is_returned]
+    if len(set(paid)) < len(paid):
+        yield "a grant paid twice"
+
+
+def sent_too_soon_or_late(payment, revoked_at):
+    """Of a certification that is being sent now."""
+    if payment.x402 and not payment.is_ordered:
+        yield "a held payment was certified before its merchant's order"
+    for moment in filter(None, (revoked_at.get(each.hash) for each in payment.grants)):
+        if not (payment.x402 and payment.sent_at <= moment):
+            yield "a payment was certified after its grant's revocation"
 
 
 def unfinished(payments):

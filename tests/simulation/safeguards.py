@@ -1,11 +1,13 @@
 """Each safeguard, as a patch that removes it. The simulation must then fail."""
 
+import time
 from unittest.mock import patch
 
 from validator.certifier import decide
 from validator.certifier.team import Team
 from validator.certifier.watch import Watcher
 from validator.ledger.decisions import Decision
+from validator.rules.grants import _period_limit
 
 _EFFECTS = "validator.certifier.effects.Effects"
 _TOTALS = "validator.store.totals.Totals"
@@ -41,6 +43,15 @@ def _without_deadline(**fields):
     return Decision(**fields | {"valid_until": None})
 
 
+def _period_without_cap(grant):
+    return _period_limit(grant)._replace(ceiling=2**256)
+
+
+def _never_the_same(grant):
+    """For each judgement, which asks several times."""
+    return f"{grant.hash} {time.monotonic()}"
+
+
 _REMOVALS = {
     "reservation": ("validator.store.totals.Spending.counted", property(lambda s: s.settled)),
     "settled-total": ("validator.store.totals.Spending.counted", property(lambda s: s.pending)),
@@ -58,6 +69,11 @@ _REMOVALS = {
     "stream-rewind": ("validator.certifier.follow.Follower.is_ahead_of", _nothing),
     "hold": ("validator.store.position.Position.hold", property(_nothing, _nothing)),
     "drain": ("validator.certifier.watch.Watcher._drain", _lift_at_once),
+    "x402-hold": ("validator.store.payments.Payments.is_held", _nothing),
+    "x402-orders": ("validator.store.payments.Payments.ordered_after", lambda *_: []),
+    "grant-period": ("validator.rules.grants._period_limit", _period_without_cap),
+    "grant-nullifier": ("validator.mandates.grants.Grant.nullifier", property(_never_the_same)),
+    "grant-revocation": ("validator.rules.grants.check_grant_revocation", _nothing),
 }
 SAFEGUARDS = list(_REMOVALS)
 

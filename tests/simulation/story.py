@@ -6,8 +6,8 @@ import logging
 import tempfile
 import time
 from contextlib import suppress
-from dataclasses import dataclass
-from datetime import datetime
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
 from hashlib import sha256
 from pathlib import Path
 
@@ -23,14 +23,24 @@ from validator.ledger.reference_token import FACTORY, MINT, PREAPPROVAL, PREAPPR
 from validator.ledger.standard import v1
 from validator.ledger.values import create
 from validator.mandates import Instrument, Timestamp, party_hint
+from validator.mandates.meta import X402_PAYMENT
 from validator.mandates.times import DAY, SECOND
-from validator.rules import Enrolment
+from validator.rules import Enrolment, RegisteredGrant
 from validator.rules.limits import intent_total, principal_total
 from validator.sandbox.access import Access
 from validator.sandbox.errors import Failure
 from validator.sandbox.participant import Participant
 from validator.sandbox.services import Faults, Services
-from validator.wallet import Key, Mandate, make_cart, make_delegation, make_intent, sign
+from validator.wallet import (
+    Key,
+    Mandate,
+    issue_grant,
+    make_cart,
+    make_delegation,
+    make_intent,
+    narrow_grant,
+    sign,
+)
 
 CHAIN = "canton:simulation"
 STORMY_SECONDS = 12
@@ -50,6 +60,8 @@ class Agent:
     budget: int
     is_honest: bool
     is_revoked: bool = False
+    grant: object = None
+    last_grant: object = None
 
 
 @dataclass
@@ -86,6 +98,7 @@ class _Story:
         self.payments, self.bundles, self.mandates, self.faults = [], {}, {}, []
         self.url, self.daemons, self.is_paused = self.files.new_database(), [], False
         self.has_lost_state = False
+        self.has_grants, self.grants, self.revoked_grants = chance.random() < 0.5, [], {}
         self.limits = {
             "max_in_flight": chance.choice([1, 2, 64]),
             "max_batch": chance.choice([1, 3, 50]),
@@ -106,6 +119,7 @@ class _Story:
             deadline = time.monotonic() + CALM_SECONDS
             while any(self.loose_ends()) and time.monotonic() < deadline and not keeper.done():
                 await self.operator.runtime.store.run(confirm_records)
+                await self.operator.runtime.store.run(self.register_and_order)
                 await asyncio.sleep(1)
             self.faults += self.loose_ends()
             # Whatever is still on its way may land too.
@@ -113,6 +127,7 @@ class _Story:
             await asyncio.sleep(DRAIN_SECONDS)
             audit.read_ledger(self.payments, self.participant.log)
             self.faults += audit.overspending(self.agents, self.payments)
+            self.faults += audit.beyond_grants(self.payments)
         finally:
             keeper.cancel()
             logging.getLogger("validator").removeHandler(errors)
@@ -171,6 +186,45 @@ class _Story:
             agent.delegation, agent.intent = sign(OWNER, delegation), sign(OWNER, intent)
             with self.operator.runtime.store.transaction() as tx:
                 tx.enrolments.put(Enrolment(did=did, party=agent.party, controller=OWNER.did))
+        if self.has_grants:
+            self.give_grants(_time(now + 999 * DAY))
+
+    def give_grants(self, until):
+        """The two greedy agents share one root."""
+        for agent, cap in zip(self.agents, (10**6, 75), strict=False):
+            agent.grant = issue_grant(
+                OWNER,
+                delegatee=agent.key.did,
+                cap_per_tx=cap,
+                cap_per_period=cap,
+                period=timedelta(hours=12),
+                merchants=[party for _, party in self.shops],
+                currencies=["USDX"],
+                expires_at=until,
+                max_chain_length=3,
+            )
+        _, first, second = self.agents
+        second.grant = narrow_grant(first.key, first.grant, delegatee=second.key.did)
+
+    async def grant_for(self, agent, amount):
+        """A greedy agent may present the last one again."""
+        if agent.is_honest or not agent.last_grant or self.chance.random() < 0.7:
+            grant = agent.grant
+            while grant.leaf.max_chain_length > 1:
+                grant = narrow_grant(agent.key, grant, cap_per_tx=amount)
+            agent.last_grant = grant
+            self.grants += grant.links
+            await self.operator.runtime.store.run(self.register_and_order)
+        return agent.last_grant
+
+    def register_and_order(self, tx):
+        """Agents and merchants ask again for whatever a restore has lost."""
+        for link in self.grants:
+            tx.grants.put(RegisteredGrant(link.grant.hash, link), OWNER.did)
+        for each in self.payments:
+            held = each.is_ordered and tx.payments.find(each.agent.party, each.x402)
+            if held and not held.is_ordered:
+                tx.payments.order(held.instruction)
 
     def process(self, weather):
         settings = Settings(
@@ -178,6 +232,7 @@ class _Story:
             instruments=[self.instrument | {"decimals": 0}],
             store={"url": self.url},
             certifier=self.limits,
+            x402={"receipt_keys": "unused"},
         )
         return Process(settings, self.services, self.bundles, weather, self.check_sending)
 
@@ -210,6 +265,10 @@ class _Story:
                 and self.payments[int(number)].agent.is_revoked
             ):
                 self.faults.append(f"payment {number} was certified after its agent's revocation")
+            if certifies and not contract.archived_at:
+                self.faults += audit.sent_too_soon_or_late(
+                    self.payments[int(number)], self.revoked_grants
+                )
 
     async def submit(self, party, command):
         """Returns the contracts that it creates."""
@@ -238,7 +297,16 @@ class _Story:
         mandate, receiver = self.mandates[agent]
         cart, uri = mandate.cart.body, f"https://bundles.example/{number}"
         self.bundles[uri] = mandate.bundle()
-        self.payments.append(audit.Payment(agent, cart.total_amount, cart.nonce, cart.end.instant))
+        self.payments.append(
+            payment := audit.Payment(agent, cart.total_amount, cart.nonce, cart.end.instant)
+        )
+        is_direct, meta = receiver == self.shops[0][1], {audit.NUMBER: str(number)}
+        if is_direct and chance.random() < 0.4:
+            meta[X402_PAYMENT] = payment.x402 = f"{number:064}"
+        if agent.grant:
+            mandate = replace(mandate, grant=await self.grant_for(agent, cart.total_amount))
+            payment.grants = mandate.grant.grants
+        now = self.participant.now()  # Days may have passed meanwhile.
         funds = {"owner": agent.party, "amount": str(cart.total_amount)}
         transfer = {
             "sender": agent.party,
@@ -248,15 +316,15 @@ class _Story:
             "requestedAt": now,
             "executeBefore": now + (99 if agent.is_honest else chance.choice([1, 99])) * DAY,
             "inputHoldingCids": await self.submit(self.admin, MINT.command(self.factory, **funds)),
-            "meta": {"values": mandate.meta(uri) | {audit.NUMBER: str(number)}},
+            "meta": {"values": mandate.meta(uri) | meta},
         }
-        is_direct = receiver == self.shops[0][1]
         context = {PREAPPROVAL_KEY: ("AV_ContractId", self.preapproval)} if is_direct else {}
         extra = standard.extra_args(context)
         start = v1.START_TRANSFER.command(
             self.factory, expectedAdmin=self.admin, transfer=transfer, extraArgs=extra
         )
         await self.submit(agent.party, start)
+        payment.sent_at = time.monotonic()
         if not agent.is_honest and chance.random() < 0.25:
             await self.answer(number, agent.party, v1.WITHDRAW_TRANSFER)
             if not again:
@@ -265,6 +333,11 @@ class _Story:
         elif not is_direct:
             choice = chance.choices([v1.ACCEPT_TRANSFER, v1.REJECT_TRANSFER], [3, 1])[0]
             await self.answer(number, receiver, choice)
+        if payment.x402:
+            await asyncio.sleep(chance.uniform(0, 4))
+            payment.is_ordered = True
+            await self.operator.runtime.store.run(self.register_and_order)
+            self.weather.struck["order"] += 1
 
     async def answer(self, number, party, choice):
         for _ in range(3):
@@ -296,7 +369,10 @@ class _Story:
             action = chance.choice(["revocation", "revocation", "restore", "live restore", "loss"])
             self.weather.struck[action] += 1
             agent = self.last_certified()
-            if action == "revocation":
+            if action == "revocation" and agent.grant and chance.random() < 0.6:
+                await revoke(self.operator.runtime, [hash := agent.grant.leaf.hash])
+                self.revoked_grants.setdefault(hash, time.monotonic())
+            elif action == "revocation":
                 await revoke(self.operator.runtime, [agent.key.did])
                 agent.is_revoked = True
             else:

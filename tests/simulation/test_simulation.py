@@ -14,7 +14,12 @@ def test_the_audit_finds_nothing(seed):
 
 @pytest.mark.parametrize(
     ("safeguard", "finding"),
-    [("reservation", "over a"), ("replay-on-restore", "the store has"), ("takeover", "no verdict")],
+    [
+        ("reservation", "over a"),
+        ("replay-on-restore", "the store has"),
+        ("takeover", "no verdict"),
+        ("grant-period", "a grant's cap"),
+    ],
 )
 def test_it_finds_a_removed_safeguard(safeguard, finding):
     _, fault = first_failure(range(200), safeguard)

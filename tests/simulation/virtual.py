@@ -46,6 +46,7 @@ def run(seed, main):
         "time.monotonic_ns": lambda: int(selector.now * 1e9),
         "time.time_ns": lambda: int(selector.now * 1e9) + _EPOCH_SECONDS * 10**9,
         "secrets.token_bytes": chance.randbytes,
+        "secrets.randbelow": chance.randrange,
         "uuid.uuid4": lambda: uuid.UUID(bytes=chance.randbytes(16)),
     }
     with ExitStack() as stack:

@@ -7,9 +7,9 @@ import httpx
 from fastapi import BackgroundTasks, FastAPI, Request, Response
 from x402.http.utils import decode_payment_required_header, encode_payment_signature_header
 
-from tests.support.world import Shop
+from tests.support.world import HOUR, Shop
 from validator.sandbox.hosting import hosted
-from validator.wallet import Key, Mandate
+from validator.wallet import Key, Mandate, issue_grant
 from validator.x402 import MandateClientScheme, MerchantAuth, PayingTransport, PaymentMiddleware
 from validator.x402.intents import on_the_wire
 from validator.x402.receipts.keys import create_keys
@@ -78,9 +78,23 @@ class Market:
         )
         return await self.enter(hosted(app))
 
-    async def scheme(self, agent=None, **options):
+    def grant(self, agent=None, **terms):
         agent = agent or self.agent
-        mandate = Mandate(agent.key.did, agent.delegation, agent.intent)
+        usual = {
+            "delegatee": agent.key.did,
+            "cap_per_tx": 200,
+            "cap_per_period": 300,
+            "period": HOUR,
+            "merchants": [self.shop.party],
+            "currencies": ["urn:x402:currency:USDX"],
+            "expires_at": self.world.now() + HOUR,
+            "max_chain_length": 2,
+        }
+        return issue_grant(agent.owner, **usual | terms)
+
+    async def scheme(self, agent=None, grant=None, **options):
+        agent = agent or self.agent
+        mandate = Mandate(agent.key.did, agent.delegation, agent.intent, grant=grant)
         validator = await self.world.client(agent.key)
         return MandateClientScheme(validator, agent.wallet, mandate, **options)
 

@@ -5,14 +5,17 @@ from pathlib import Path
 
 from resolvers import Document
 from validator.certifier.cases import check_case
-from validator.mandates import Cart, Delegation, Instrument, Intent, party_hint
-from validator.mandates.meta import PREFIX
+from validator.mandates import Cart, Delegation, Instrument, Intent, Timestamp, party_hint
+from validator.mandates.actions import pseudonym
+from validator.mandates.grants import Grant
+from validator.mandates.meta import GRANT, PREFIX
 from validator.wallet import Key
 
 DATA = Path(__file__).parent.parent / "data"
 NAMESPACE = "1220" + "ab" * 32
 BEFORE, NOW, AFTER = (f"2026-06-01T{hour}:00:00Z" for hour in (11, 12, 13))
 USDX = Instrument(f"registry::{NAMESPACE}", "USDX")
+NOW_SECONDS = Timestamp.parse(NOW).instant // 10**6
 NONCE = "77" * 32
 
 OWNER = Key(b"o" * 32, "did:web:owner.example")
@@ -28,6 +31,27 @@ def party(did, namespace=NAMESPACE):
 
 def document(key):
     return Document(did=key.did, signing_keys=(key.public_key,)).to_json()
+
+
+class Link:
+    """One grant of a chain. `edits` are made after it is hashed and signed."""
+
+    def __init__(self, signer, length):
+        self.signer, self.edits, self.is_registered = signer, {}, True
+        self.revoked_by, self.revoked_at, self.spent, self.paid = None, None, 0, 0
+        self.terms = {
+            "delegator": signer.did,
+            "delegatee": AGENT.did,
+            "cap_per_tx": "2000",
+            "cap_per_period": "5000",
+            "period_seconds": 3600,
+            "allowed_merchants": [party(SHOP), "urn:x402:merchant:shop"],
+            "allowed_currencies": ["urn:x402:currency:USDX"],
+            "delegation_nonce": str(length),
+            "max_chain_length": length,
+            "expires_at": NOW_SECONDS + 3600,
+            "scope": [],
+        }
 
 
 class Scenario:
@@ -69,6 +93,7 @@ class Scenario:
         self.signers = {"delegation": OWNER, "intent": OWNER, "cart": AGENT}
         self.meta, self.bundle, self.signatures = {}, {}, {}
         self.intent_spent = 0
+        self.grants, self.cites_grant = None, True
         self.enrolment = {"did": AGENT.did, "party": party(AGENT.did), "controller": OWNER.did}
         self.registry = {
             "chain": "canton:test",
@@ -100,6 +125,37 @@ class Scenario:
     def without_cart(self):
         self.meta.update(cart_mandate_root=None, mandate_issuer=None, mandate_signature=None)
         return self
+
+    def with_grant(self):
+        """The owner's standing grant and the agent's sub-grant, as `Link`s."""
+        if not self.grants:
+            self.grants = [Link(OWNER, 2), Link(AGENT, 1)]
+            self.registry["ticker"] = "USDX"
+        return self.grants
+
+    def _grants_in(self, case):
+        case["grants"], parent = [], {}
+        for link in self.grants:
+            terms = link.terms | {"delegate_pseudonym": pseudonym(link.terms["delegatee"])}
+            grant = Grant.from_json(terms | parent)
+            parent = {"parent_grant_hash": grant.hash}
+            signature = link.signer.sign(grant.digest).hex()
+            signed = {"grant": grant.to_json() | link.edits, "signature": signature}
+            entry = {"hash": grant.hash, "signed": signed, "revoked_at": link.revoked_at}
+            case["grants"] += [entry] * link.is_registered
+            if link.revoked_by:
+                case["revoked"] = [
+                    *case["revoked"],
+                    {"subject": grant.hash, "signer": link.revoked_by},
+                ]
+            for total, name, spent in (
+                ("grant_hash", grant.hash, link.spent),
+                ("grant_nullifier", grant.nullifier, link.paid),
+            ):
+                past = {"state": "pending", "amount": str(spent), total: name}
+                case["history"] = case["history"] + [past] * bool(spent)
+        if self.cites_grant:
+            case["transfer"]["meta"]["values"] |= {GRANT: grant.hash}
 
     def to_json(self):
         roots = self.roots()
@@ -139,6 +195,8 @@ class Scenario:
             "transfer": {"meta": {"values": values}} | self.transfer,
             "bundle": {name: value for name, value in bundle.items() if value is not None},
         } | self.case
+        if self.grants:
+            self._grants_in(case)
         return json.dumps(case | {"history": [*case["history"], under_intent]}, indent=1)
 
     def verdict(self):

@@ -3,7 +3,14 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Base64Bytes, BeforeValidator, Field, StrictBool, ValidationError
+from pydantic import (
+    Base64Bytes,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    StrictBool,
+    ValidationError,
+)
 
 from resolvers import Document, Unresolvable, did_key
 from resolvers.settings import Section
@@ -18,15 +25,18 @@ from validator.fields import (
     RegistrySettings,
     Subject,
     Text,
+    Ticker,
     Units,
 )
 from validator.files import first_fault, read_text
 from validator.mandates import Malformed
 from validator.mandates.dids import canonical_did
 from validator.mandates.documents import member_text, parse_json, parse_object, refuse_repeats
+from validator.mandates.grants import SignedGrant, parse_grant_hash
 from validator.mandates.times import parse_instant
 from validator.rules import (
     NotFound,
+    RegisteredGrant,
     Reservation,
     Revocation,
     Stage,
@@ -35,7 +45,13 @@ from validator.rules import (
     Verdict,
     Wanted,
 )
-from validator.rules.limits import intent_total, issuer_key_total, principal_total
+from validator.rules.limits import (
+    grant_total,
+    intent_total,
+    issuer_key_total,
+    nullifier_total,
+    principal_total,
+)
 from validator.store import Store, Transaction
 from validator.store.database import SQLITE
 from validator.store.sqlite import MEMORY
@@ -43,12 +59,20 @@ from validator.store.sqlite import MEMORY
 MAX_CASE_BYTES = 8 * 1024 * 1024
 MAX_CASE_DEPTH = 128
 
+_Hash = Annotated[str, BeforeValidator(parse_grant_hash)]
 _Instant = Annotated[int, BeforeValidator(parse_instant)]
 
 
 class _Registry(RegistrySettings):
     decimals: int = Field(10, ge=0, le=38, strict=True)
     instrument_id_hash: Bytes32 | None = None
+    ticker: Ticker | None = None
+
+
+class _Grant(Section):
+    hash: _Hash
+    signed: Annotated[SignedGrant, PlainValidator(SignedGrant.from_json)] | None
+    revoked_at: _Instant | None = None
 
 
 class _Revocation(Section):
@@ -64,6 +88,8 @@ class _Certification(Section):
     intent_mandate_root: Bytes32 | None = None
     issuer_key: Bytes32 | None = None
     nonce: Bytes32 | None = None
+    grant_hash: _Hash | None = None
+    grant_nullifier: _Hash | None = None
 
 
 class _Meta(Section):
@@ -94,6 +120,8 @@ class _Case(Section):
     did_documents: dict[str, Any] = {}
     history: list[_Certification] = []
     bundle: Any = None
+    grants: list[_Grant] = []
+    recorded_at: _Instant | None = None
     expect: Any = None
 
     instruction: Text | None = None
@@ -130,9 +158,12 @@ def check_case(text: str) -> Verdict:
     question = Question(
         transfer=transfer,
         gathered=Gathered(documents, _bundle(case, text)),
-        policy=registry.policy(registry.decimals, registry.instrument_id_hash),
+        policy=registry.policy(
+            registry.decimals, registry.instrument_id_hash, None, registry.ticker
+        ),
         now=case.now,
         stage=case.stage,
+        recorded_at=case.recorded_at,
     )
     with Store(SQLITE + MEMORY) as store, store.transaction() as tx:
         _fill(tx, case)
@@ -180,11 +211,15 @@ def _fill(tx: Transaction, case: _Case) -> None:
     for revoked in case.revoked:
         signer = revoked.signer and canonical_did(revoked.signer)
         tx.revocations.add(Revocation(revoked.subject, signer))
+    for grant in case.grants:
+        tx.grants.put(RegisteredGrant(grant.hash, grant.signed, grant.revoked_at), "")
     for number, past in enumerate(sorted(case.history, key=lambda each: each.at or 0)):
         totals = (
             past.principal_did and principal_total(past.principal_did),
             past.intent_mandate_root and intent_total(past.intent_mandate_root),
             past.issuer_key and issuer_key_total(past.issuer_key),
+            past.grant_hash and grant_total(past.grant_hash),
+            past.grant_nullifier and nullifier_total(past.grant_nullifier),
         )
         charged = tuple(total.id for total in totals if total)
         tx.totals.reserve(str(number), Reservation(past.amount, charged))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from resolvers import Unavailable
 from validator.certifier.gather import Gathered
-from validator.certifier.judging import Judgement, Question, ask
+from validator.certifier.judging import Judgement, Question, ask, grant_in
 from validator.certifier.records import stored_bundle, write_case
 from validator.certifier.settings import InstrumentSettings
 from validator.ledger.decisions import Decision
@@ -117,7 +117,13 @@ def _judge(
         else Stage.CERTIFIED
     )
     question = Question(
-        transfer=instruction.transfer, gathered=gathered, policy=policy, now=now, stage=stage
+        transfer=instruction.transfer,
+        gathered=gathered,
+        policy=policy,
+        now=now,
+        stage=stage,
+        instruction=instruction.id,
+        recorded_at=instruction.created_at,
     )
     answer = ask(tx, question)
     if expired and isinstance(answer, Judgement) and not answer.verdict.reason:
@@ -125,10 +131,12 @@ def _judge(
         answer = ask(tx, replace(question, stage=Stage.RESERVED))
     if isinstance(answer, Wanted):
         return answer
-    is_missing = answer.verdict.reason is Reason.BODY_MISSING and not shadow
+    is_missing = (
+        answer.verdict.reason in (Reason.BODY_MISSING, Reason.GRANT_CHAIN_BROKEN) and not shadow
+    )
     if is_missing and 0 < instruction.created_at <= tx.position.restored_at:
         raise Unavailable(
-            "its bundle may have been lost with the store, and must be handed in again"
+            "its bundle or grant may have been lost with the store, and must be handed in again"
         )
     if not answer.verdict.reason and (certification or not awaiting):
         return certification if awaiting else None
@@ -154,6 +162,8 @@ def _store(
     else:
         if verdict.reservation and judgement.question.stage is Stage.NEW:
             tx.totals.reserve(instruction.id, verdict.reservation)
+            if grant := grant_in(judgement.evidence):
+                tx.grants.bind(grant.nullifier, judgement.question.payment)
         for mandate in verdict.mandates:
             tx.mandates.note(mandate)
         instruction.certification = stored.hash

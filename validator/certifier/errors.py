@@ -1,5 +1,7 @@
 """Why the validator would not do what an operator, a controller or an agent asked."""
 
+from validator.rules import Reason
+
 
 class Refusal(Exception):
     """The request cannot be granted as it stands, and nothing was stored."""
@@ -15,3 +17,11 @@ class Unknown(Refusal):
 
 class QuotaExceeded(Refusal):
     """The caller has stored as much as it may."""
+
+
+class GrantRefused(Refusal):
+    """A grant that no payment could be certified under."""
+
+    def __init__(self, reason: Reason, cause: str) -> None:
+        super().__init__(f"{reason}: {cause}")
+        self.reason = reason

@@ -2,10 +2,13 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from hashlib import sha256
 
 from validator.certifier.gather import Gathered
 from validator.mandates import AgentMeta, Bundle, Cart, Intent, Malformed
 from validator.mandates.dids import canonical_did
+from validator.mandates.grants import Grant
+from validator.mandates.meta import GRANT, X402_PAYMENT
 from validator.rules import (
     Evidence,
     Policy,
@@ -18,6 +21,7 @@ from validator.rules import (
     check_limits,
     judge,
 )
+from validator.rules.limits import nullifier_total
 from validator.store import Transaction
 
 # A cached document may predate a new key or a resumption, so it alone never causes these.
@@ -27,6 +31,8 @@ _NEEDS_FRESH_DOCUMENTS = {
     Reason.DELEGATION_UNAUTHORIZED,
     Reason.SIGNATURE_INVALID,
     Reason.INTENT_UNAUTHORIZED,
+    Reason.GRANT_UNAUTHORIZED,
+    Reason.GRANT_REVOKED,
 }
 
 
@@ -37,6 +43,14 @@ class Question:
     policy: Policy
     now: int
     stage: Stage = Stage.NEW
+    instruction: str = ""
+    recorded_at: int | None = None
+
+    @property
+    def payment(self) -> str:
+        """What a grant's nonce is bound to: its x402 intent, or else its instruction."""
+        name = self.transfer.meta.get(X402_PAYMENT) or self.instruction
+        return sha256(name.encode()).hexdigest()
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,8 +83,16 @@ def ask(tx: Transaction, question: Question) -> Judgement | Wanted:
         limit.total: tx.totals.spending(limit.total.id, question.now, limit.period).counted
         for limit in verdict.limits
     }
+    if leaf := grant_in(evidence):
+        is_anothers = tx.grants.bound_to(leaf.nullifier) not in (None, question.payment)
+        spent[nullifier_total(leaf.nullifier)] += is_anothers
     verdict = check_limits(verdict, nonce_taken=bool(taken_nonce), spent=spent)
     return Judgement(question, verdict, evidence, spent, taken_nonce)
+
+
+def grant_in(evidence: Evidence) -> Grant | None:
+    signed = evidence.grants[-1].signed if evidence.grants else None
+    return signed.grant if signed else None
 
 
 def _evidence(tx: Transaction, question: Question) -> Evidence:
@@ -78,7 +100,12 @@ def _evidence(tx: Transaction, question: Question) -> Evidence:
     dids, roots = _named(question)
     if sender := tx.enrolments.of_party(question.transfer.sender):
         dids.update(filter(None, [sender.did, sender.controller]))
+    grants = tx.grants.chain(question.transfer.meta.get(GRANT))
+    roots.update(each.hash for each in grants)
+    dids.update(each.signed.grant.delegator for each in grants if each.signed)
     return Evidence(
+        grants=grants,
+        recorded_at=question.recorded_at,
         enrolments=tuple(tx.enrolments.of_dids(dids)),
         revocations=tx.revocations.among({*map(canonical_did, dids), *roots}),
         identities=question.gathered.identities,

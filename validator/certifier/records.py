@@ -9,7 +9,7 @@ from resolvers import Document
 from validator.certifier.judging import Judgement
 from validator.mandates import Instrument, Timestamp
 from validator.mandates.forms import MAX_U128
-from validator.rules import Enrolment, Policy, TooLarge
+from validator.rules import Enrolment, Policy, RegisteredGrant, TooLarge
 
 
 def write_case(instruction: str, judgement: Judgement) -> str:
@@ -48,6 +48,14 @@ def write_case(instruction: str, judgement: Judgement) -> str:
         "bundle_base64": base64.b64encode(bundle).decode() if isinstance(bundle, bytes) else None,
         "bundle_too_large": isinstance(bundle, TooLarge),
     }
+    if evidence.grants:
+        policy = question.policy
+        names = {name: each for name, each in policy.merchants.items() if each == transfer.receiver}
+        case |= {
+            "registry": _registry(policy) | {"ticker": policy.ticker, "merchants": names},
+            "grants": [_grant(each) for each in evidence.grants],
+            "recorded_at": _time(evidence.recorded_at),
+        }
     return json.dumps(case, separators=(",", ":"))
 
 
@@ -64,6 +72,15 @@ def enrolment_json(enrolment: Enrolment) -> dict[str, object]:
         "instrument": enrolment.instrument and _instrument(enrolment.instrument),
         "requires": sorted(enrolment.requires),
     }
+
+
+def _grant(entry: RegisteredGrant) -> dict[str, object]:
+    signed = entry.signed and entry.signed.to_json()
+    return {"hash": entry.hash, "signed": signed, "revoked_at": _time(entry.revoked_at)}
+
+
+def _time(instant: int | None) -> str | None:
+    return Timestamp.at(instant).text if instant else None
 
 
 def _instrument(instrument: Instrument) -> dict[str, str]:

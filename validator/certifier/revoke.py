@@ -1,4 +1,7 @@
-"""Taking authority away. Once a call here returns, no certification is sent under its subjects."""
+"""Taking authority away. Once a call here returns, no certification is sent under its subjects.
+
+The one exception is a grant's grace for x402 payments that the ledger had recorded by then.
+"""
 
 import asyncio
 import logging
@@ -8,6 +11,7 @@ from collections.abc import Sequence
 from validator.api import RevocationStatement, Revoked
 from validator.certifier.decide import SEND_WITHIN_SECONDS
 from validator.certifier.errors import Forbidden, QuotaExceeded, Refusal
+from validator.certifier.grants import revokers
 from validator.certifier.runtime import Runtime
 from validator.certifier.settings import Settings
 from validator.certifier.standing import authorities_over, is_known
@@ -30,12 +34,18 @@ def _as_enrolled(tx: Transaction, subject: str) -> str:
 def _unseen(tx: Transaction, subjects: list[str], settings: Settings) -> Revoked:
     def is_seen(subject: str) -> bool:
         if not subject.startswith("did:"):
-            return bool(tx.mandates.principals(subject))
+            return bool(tx.mandates.principals(subject) or tx.grants.chain(subject))
         return bool(tx.enrolments.of_identity(subject)) or any(
             is_known(tx, each, settings) for each in spellings(subject)
         )
 
     return Revoked(subjects=subjects, unseen=[each for each in subjects if not is_seen(each)])
+
+
+def _add(tx: Transaction, revocation: Revocation, *, permanent: bool = True) -> None:
+    if not tx.revocations.among([revocation.subject]):  # A second one gives no new grace.
+        tx.grants.note_revocation(revocation.subject, tx.position.record_time)
+    tx.revocations.add(revocation, permanent=permanent)
 
 
 async def revoke(runtime: Runtime, subjects: Sequence[str], *, permanent: bool = True) -> Revoked:
@@ -44,7 +54,7 @@ async def revoke(runtime: Runtime, subjects: Sequence[str], *, permanent: bool =
     def add(tx: Transaction) -> Revoked:
         listed = [_as_enrolled(tx, each) for each in subjects]
         for subject in listed:
-            tx.revocations.add(Revocation(subject), permanent=permanent)
+            _add(tx, Revocation(subject), permanent=permanent)
         return _unseen(tx, listed, runtime.settings)
 
     revoked = await runtime.store.run(add)
@@ -80,7 +90,7 @@ async def accept_statement(runtime: Runtime, statement: RevocationStatement) -> 
         before = tx.revocations.count_by(canonical_did(signer))
         for subject in revoked.subjects:
             _check_has_effect(tx, signer, subject, revoked, settings)
-            tx.revocations.add(Revocation(subject, canonical_did(signer)))
+            _add(tx, Revocation(subject, canonical_did(signer)))
         # An agent can always be revoked, whatever else its controller has stored.
         is_full = tx.revocations.count_by(canonical_did(signer)) > max(before, quota)
         if is_full and not all(each.startswith("did:") for each in revoked.subjects):
@@ -105,7 +115,9 @@ def _check_has_effect(
         raise Refusal(f"{subject} is not enrolled here: is it spelt right?")
     own = tx.enrolments.of_identity(signer)
     has_agents = signer in issuers or tx.enrolments.is_controller(signer)
-    if subject in revoked.unseen or subject in map(canonical_did, {signer, *issuers}):
+    if of_grant := revokers(tx, subject, settings):
+        allowed = signer in of_grant[-1]
+    elif subject in revoked.unseen or subject in map(canonical_did, {signer, *issuers}):
         # These may turn up in any payment that the signer is an authority for.
         allowed = has_agents or not (own and own.controller)
     else:

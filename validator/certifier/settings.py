@@ -21,12 +21,13 @@ from pydantic import (
 from resolvers import ResolverSettings
 from resolvers.resolver import lacking_for
 from resolvers.settings import CertificateFile, ConfigPath, Section
-from validator.fields import Bytes32, InstrumentId, Party, RegistrySettings, Text
+from validator.fields import Bytes32, InstrumentId, Party, RegistrySettings, Text, Ticker
 from validator.files import first_fault, read_text
 from validator.ledger import LedgerSettings
 from validator.ledger.settings import Address, ReadableFile, ServiceUrl, check_key_pair
 from validator.mandates import Instrument, Malformed
 from validator.mandates.bodies import choose_instrument
+from validator.mandates.grants import TICKER
 from validator.rules import Policy
 from validator.store import Store
 from validator.store.database import POSTGRESQL, SQLITE, URL_FORMS
@@ -56,6 +57,7 @@ class ProviderSettings(Section):
 class InstrumentSettings(InstrumentId):
     decimals: int = Field(10, ge=0, le=18)
     instrument_id_hash: Bytes32 | None = None
+    ticker: Ticker | None = None
     reference_token: bool = False
     """Whether it is an instrument of the reference token, whose registry API we then serve."""
     provider: ProviderSettings | None = None
@@ -116,6 +118,7 @@ class ApiSettings(Section):
     requests_per_second: float = Field(100, gt=0)
     """For each client address, with a burst of two seconds' worth."""
     bundles_per_caller: int = Field(1000, ge=1)
+    grants_per_caller: int = Field(10_000, ge=1)
     revocations_per_signer: int = Field(10_000, ge=1)
 
     @model_validator(mode="after")
@@ -157,6 +160,9 @@ class Settings(Section):
     def _distinct(cls, listed: tuple[InstrumentSettings, ...]) -> tuple[InstrumentSettings, ...]:
         if len({each.instrument for each in listed}) < len(listed):
             raise ValueError("an instrument is listed twice")
+        tickers = [each.ticker for each in listed if each.ticker]
+        if len(set(tickers)) < len(tickers):
+            raise ValueError("two instruments have one ticker")
         if len({each.admin for each in listed if each.reference_token}) > 1:
             raise ValueError(
                 "a registry API has one admin, so reference_token is for one admin only"
@@ -171,13 +177,21 @@ class Settings(Section):
     def decimals(self) -> dict[Instrument, int]:
         return {each.instrument: each.decimals for each in self.instruments}
 
+    def ticker_of(self, ours: InstrumentSettings) -> str | None:
+        """What grants call an instrument: by default its id, unless that could mean another."""
+        others = [each for each in self.instruments if each is not ours]
+        is_shared = any(ours.id in (each.id, each.ticker) for each in others)
+        return ours.ticker or (ours.id if re.fullmatch(TICKER, ours.id) and not is_shared else None)
+
     def instrument_named(self, name: str | None) -> Instrument:
         return choose_instrument(name, self.decimals)
 
     def policies(self, namespace: str | None) -> dict[Instrument, Policy]:
         """Each instrument's policy, on a participant with this namespace."""
         return {
-            each.instrument: self.registry.policy(each.decimals, each.instrument_id_hash, namespace)
+            each.instrument: self.registry.policy(
+                each.decimals, each.instrument_id_hash, namespace, self.ticker_of(each)
+            )
             for each in self.instruments
         }
 

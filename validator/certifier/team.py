@@ -96,7 +96,9 @@ def _digest(settings: Settings) -> str:
         name: sorted(value) if isinstance(value, frozenset) else value
         for name, value in settings.registry.model_dump().items()
     }
-    instruments = sorted(f"{each.instrument} {each.party}" for each in settings.instruments)
+    instruments = sorted(
+        f"{each.instrument} {each.party} {each.ticker}" for each in settings.instruments
+    )
     hosts = sorted(each.name for each in settings.resolvers.hosts)
     terms = settings.mode, registry, instruments, hosts, bool(settings.x402)
     return sha256(repr(terms).encode()).hexdigest()

@@ -12,8 +12,10 @@ from validator.cli import (
     certifier,
     check,
     enrolment,
+    grants,
     keys,
     mandates,
+    mcp,
     payments,
     receipts,
     resolve,
@@ -43,8 +45,10 @@ for _module in (
     resolve,
     mandates,
     payments,
+    mcp,
 ):
     app.add_typer(_module.commands)
+app.add_typer(grants.commands, name="grant")
 app.add_typer(receipts.top_level)
 app.add_typer(receipts.commands, name="receipt")
 app.add_typer(keys.commands, name="key")

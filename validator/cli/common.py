@@ -35,7 +35,7 @@ UNDECIDED = 3
 
 _EXTRAS = dict.fromkeys(
     ["cbor2", "cryptography", "http_message_signatures", "http_sf", "x402"], "x402"
-)
+) | {"mcp": "mcp"}
 
 _CONFIG = typer.Option(
     metavar="FILE", envvar="CANTON_MANDATE_CONFIG", help="The validator's settings."

@@ -1,4 +1,4 @@
-"""A mandate's file is a bundle with that one signed body."""
+"""A mandate's file is a bundle with that one signed body. A grant's has its whole chain."""
 
 import os
 from contextlib import suppress
@@ -9,7 +9,8 @@ from validator.files import naming, read_bytes
 from validator.mandates import Bundle, Malformed
 from validator.mandates.bodies import Body
 from validator.mandates.bundle import MAX_BUNDLE_BYTES
-from validator.wallet import Mandate
+from validator.mandates.grants import MAX_CHAIN_BYTES
+from validator.wallet import GrantChain, Mandate
 
 
 def read_file(path: Path) -> bytes:
@@ -29,12 +30,26 @@ def read_mandate(principal: str, paths: list[Path]) -> Mandate:
     return Mandate.from_bundles(principal, map(read_file, paths))
 
 
-def check_output(path: Path, kind: type[Body]) -> None:
+def check_output(path: Path, kind: type[Body] | None) -> None:
     """Before anything is signed: the file can be written, and replaces only one of its kind."""
     if not path.parent.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
         fail(f"--out: cannot write {path}")
-    if path.exists():
+    if path.exists() and not kind:
+        fail(f"--out: {path} exists, and may be all that you have to revoke an earlier grant by")
+    if path.exists() and kind:
         with suppress(Malformed):
             if [type(body) for body in read_bundle(path).bodies()] == [kind]:
                 return
         fail(f"--out: {path} exists and is no {kind.NAME}, so it is not overwritten")
+
+
+def read_grant(path: Path) -> GrantChain:
+    with naming(path):
+        return GrantChain.parse(read_bytes(path, limit=MAX_CHAIN_BYTES))
+
+
+def read_subjects(path: Path) -> list[str]:
+    """What revoking a file revokes: its mandates' roots, or its last grant."""
+    with suppress(Malformed):
+        return [read_grant(path).leaf.hash]
+    return [body.root.hex() for body in read_bundle(path).bodies()]

@@ -70,6 +70,9 @@ async def pay(
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     ledger: LedgerAddress = None,
     as_json: AsJson = False,
+    grant: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A grant to pay under.")
+    ] = None,
 ) -> None:
     """Pay, and wait for the verdict. Under an intent, paying a DID signs the cart as well.
 
@@ -78,11 +81,11 @@ async def pay(
     import asyncio
     from contextlib import suppress
 
-    from validator.cli.mandate_files import read_mandate
+    from validator.cli.mandate_files import read_grant, read_mandate
     from validator.ledger import LedgerError
     from validator.mandates.dids import parse_did, parse_party
     from validator.mandates.times import parse_duration
-    from validator.wallet import make_cart, sign
+    from validator.wallet import Mandate
     from validator.wallet.errors import OutcomeUnknown
 
     patience, lasting = (
@@ -96,13 +99,11 @@ async def pay(
         wallet = await api.wallet(participant, instrument)
         money, receiver = _money(wallet), await api.account_of(to, instrument) if to_did else to
         units = await wallet.balance() if amount == _ALL else money.parse("AMOUNT", amount)
-        if under and under.intent and not under.cart and to_did:
+        if grant:
+            under = replace(under or Mandate(api.signer.did), grant=read_grant(grant))
+        if under:
             ends = datetime.fromisoformat((await api.registry()).now) + lasting
-            terms = under.intent.body
-            cart = sign(
-                api.signer, make_cart(intent=terms, payee=to, total_amount=units, expires_at=ends)
-            )
-            under = replace(under, cart=cart)
+            under = await api.prepare(under, to, units, ends)
         if dry_run:
             verdict = await api.dry_run(
                 receiver, money.decimal(units), under, wallet.registry.instrument

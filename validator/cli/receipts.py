@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -40,23 +41,28 @@ def read_action(file: Path) -> Any:
     return preimage
 
 
-def read_receipt(file: Path, jwks: Path, action: Any) -> Report:
-    """Ends the command if the receipt is invalid."""
-    from validator.files import naming, read_bytes, read_text
-    from validator.x402.receipts import InvalidReceipt, UnprovenReceipt, verify_receipt
+def read_jwks(file: Path) -> dict[str, Any]:
+    from validator.files import naming, read_text
     from validator.x402.receipts.jwks import MAX_JWKS_BYTES, parse_jwks
+
+    with naming(file):
+        return parse_jwks(read_text(file, limit=MAX_JWKS_BYTES))
+
+
+def read_receipt(file: Path, verify: Callable[[bytes], Report]) -> Report:
+    """Ends the command if the receipt is invalid."""
+    from validator.files import naming, read_bytes
+    from validator.x402.receipts import InvalidReceipt, UnprovenReceipt
     from validator.x402.receipts.verify import MAX_RECEIPT_BYTES
 
-    with naming(jwks):
-        keys = parse_jwks(read_text(jwks, limit=MAX_JWKS_BYTES))
     with naming(file):
         receipt = read_bytes(file, limit=MAX_RECEIPT_BYTES)
     try:
-        return verify_receipt(receipt, keys, action=action)
+        return verify(receipt)
     except UnprovenReceipt as error:
         return error.report
     except InvalidReceipt as error:
-        fail(f"{file} is not a valid receipt: {error}", REFUSED)
+        fail(f"{file} does not hold: {error}", REFUSED)
 
 
 @top_level.command("action-ref")
@@ -82,7 +88,10 @@ def verify(
 
     Exit status: 0 verified, 1 invalid, 2 a file cannot be read, 3 nothing vouches for it.
     """
-    report = read_receipt(file, jwks, read_action(action) if action else None)
+    from validator.x402 import verify_receipt
+
+    preimage, keys = read_action(action) if action else None, read_jwks(jwks)
+    report = read_receipt(file, lambda text: verify_receipt(text, keys, action=preimage))
     if as_json:
         print_json(asdict(report))
     else:

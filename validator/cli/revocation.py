@@ -22,18 +22,20 @@ commands = typer.Typer()
 
 Subjects = Annotated[
     list[str],
-    typer.Argument(metavar="SUBJECT...", help="A DID, a root in hex, or a mandate's file."),
+    typer.Argument(
+        metavar="SUBJECT...", help="A DID, a root in hex, or a mandate's or a grant's file."
+    ),
 ]
 
 
 def _read(subjects: list[str]) -> list[str]:
-    from validator.cli.mandate_files import read_bundle
+    from validator.cli.mandate_files import read_subjects
     from validator.mandates.dids import parse_subject
 
     listed = []
     for subject in subjects:
         if not subject.startswith("did:") and Path(subject).is_file():
-            listed += [body.root.hex() for body in read_bundle(Path(subject)).bodies()]
+            listed += read_subjects(Path(subject))
         else:
             listed.append(parse_subject(subject))
     return listed

@@ -7,6 +7,7 @@ from validator.api import AgentInfo, EnrolmentInfo, RegistryInfo, VerdictInfo
 from validator.cli.common import fail, option, say
 from validator.mandates import Cart, Delegation, Instrument, Intent, Timestamp
 from validator.mandates.amounts import from_units, to_units
+from validator.mandates.grants import Grant
 from validator.rules import Profile, Requirement
 
 
@@ -60,6 +61,17 @@ def describe(body: Delegation | Intent | Cart, money: Money) -> Iterator[str]:
         yield f"  under the intent {body.intent_mandate_root.hex()},"
     start = f"from {_when(body.start)} " if body.start else ""
     yield f"  {start}until {_when(body.end) if body.end else 'it is revoked'}."
+
+
+def describe_grant(grant: Grant, money: Money) -> Iterator[str]:
+    yield f"Grant {grant.hash}: {grant.delegator}"
+    yield f"  lets {grant.delegatee} pay {', '.join(grant.allowed_merchants) or 'nobody'}"
+    yield f"  in {', '.join(sorted(grant.tickers)) or 'no currency'},"
+    yield f"  up to {money.show(grant.cap_per_tx)} at a time,"
+    yield f"  and up to {money.show(grant.cap_per_period)} in any {grant.period_seconds} s,"
+    below = grant.max_chain_length - 1
+    yield f"  through sub-grants up to {below} deep," if below else "  in one payment only,"
+    yield f"  until {_when(grant.end)}."
 
 
 def loopholes(

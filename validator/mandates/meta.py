@@ -15,6 +15,7 @@ from validator.mandates.times import Timestamp
 
 PREFIX = "tenzro.network/agent."
 X402_PAYMENT = "canton-mandate/x402-payment"
+GRANT = "canton-mandate/grant"
 MAX_VALUE_LENGTH = 8192
 
 _FORMS: dict[str, Callable[[object], Any]] = {
@@ -83,7 +84,7 @@ def unknown_key(meta: Mapping[str, str]) -> str | None:
 
 def relevant_part(meta: Mapping[str, str]) -> dict[str, str]:
     """A small meta that gets the same verdict. The ledger lets a sender attach megabytes."""
-    kept = {key: meta[key] for key in (*sorted(_KEYS), X402_PAYMENT) if key in meta}
+    kept = {key: meta[key] for key in (*sorted(_KEYS), X402_PAYMENT, GRANT) if key in meta}
     if unknown := unknown_key(meta):
         kept[unknown[:MAX_VALUE_LENGTH]] = ""
     return {key: value[: MAX_VALUE_LENGTH + 1] for key, value in kept.items()}

@@ -36,3 +36,8 @@ def request_digest(
 def payment_digest(intent: dict[str, Any]) -> bytes:
     """I pay for this resource on these terms."""
     return _digest("payment", intent)
+
+
+def grant_digest(grant: dict[str, Any]) -> bytes:
+    """Its delegatee may pay on these terms."""
+    return _digest("grant", grant)

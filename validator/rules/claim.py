@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from validator.mandates import AgentMeta, Malformed, Signature, party_hint
 from validator.mandates.amounts import to_units
-from validator.mandates.meta import unknown_key
+from validator.mandates.meta import GRANT, unknown_key
 from validator.rules.hearing import STRICT, Hearing
 from validator.rules.inputs import Enrolment, Requirement
 from validator.rules.reasons import Reason
@@ -69,6 +69,7 @@ def check_claim(hearing: Hearing, claim: Claim) -> int:
             Requirement.INTENT: meta.intent_mandate_root,
             Requirement.CART: meta.cart_mandate_root,
             Requirement.APPROVED_CART: meta.cart_mandate_root,
+            Requirement.GRANT: GRANT in transfer.meta,
         }
         absent = {each for each in enrolment.requires if not present.get(each)}
         hearing.require(

@@ -40,7 +40,7 @@ def check_revocation(hearing: Hearing, claim: Claim, contents: Contents) -> None
 
 
 def _check_revocation(hearing: Hearing, claim: Claim, dids: list[str]) -> None:
-    revoked = {did for did in dids if not _identity(hearing, did).active}
+    revoked = {did for did in dids if not is_active(hearing, did)}
     if hearing.evidence.revocations:
         revoked |= _revoked_here(hearing, claim, dids)
     hearing.require(Reason.REVOKED, "Security", not revoked, revoked=revoked)
@@ -56,6 +56,10 @@ def _revoked_here(hearing: Hearing, claim: Claim, dids: list[str]) -> set[str]:
     subjects = [*dids, *filter(None, [meta.controller_did, enrolled])]
     subjects += [root.hex() for root in roots if root]
     return hearing.revoked_among(subjects, authorities)
+
+
+def is_active(hearing: Hearing, did: str) -> bool:
+    return _identity(hearing, did).active
 
 
 def verifying_key(hearing: Hearing, signature: Signature, root: bytes) -> bytes | None:

@@ -6,6 +6,7 @@ from enum import StrEnum
 from typing import Literal
 
 from validator.mandates import Instrument
+from validator.mandates.grants import SignedGrant
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -62,6 +63,9 @@ class Policy:
     trusted_namespaces: frozenset[str] = frozenset()
     trusted_issuers: frozenset[str] = frozenset()
     issuer_key_limit: IssuerKeyLimit | None = None
+    ticker: str | None = None
+    merchants: Mapping[str, str] = field(default_factory=dict)
+    """Parties, by the names that stand for them in a grant."""
 
 
 class Requirement(StrEnum):
@@ -116,6 +120,16 @@ class TooLarge:
     """A bundle whose download was stopped at the limit."""
 
 
+@dataclass(frozen=True, slots=True)
+class RegisteredGrant:
+    hash: str
+    """The one that it is stored under."""
+    signed: SignedGrant | None
+    """`None` if what is stored is no grant."""
+    revoked_at: int | None = None
+    """The newest record time that the store had seen when it was revoked."""
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Evidence:
     enrolments: tuple[Enrolment, ...] = ()
@@ -124,3 +138,7 @@ class Evidence:
     """By canonical DID. One that is absent has not been asked for yet."""
     bundle: bytes | NotFound | TooLarge | None = None
     """`None` if it has not been asked for yet."""
+    grants: tuple[RegisteredGrant, ...] = ()
+    """The one that the meta cites, last, after as many of its ancestors as are known."""
+    recorded_at: int | None = None
+    """The instruction's record time."""

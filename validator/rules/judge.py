@@ -6,6 +6,7 @@ from validator.mandates.times import DAY, SECOND
 from validator.rules import terms
 from validator.rules.claim import Claim, check_claim, read_claim
 from validator.rules.contents import Contents, check_contents, read_contents
+from validator.rules.grants import check_grant, check_grant_revocation
 from validator.rules.hearing import STRICT, Hearing
 from validator.rules.identities import check_identities, check_revocation
 from validator.rules.inputs import Evidence, Policy, Stage, Transfer
@@ -60,15 +61,18 @@ def _judge_mandate(hearing: Hearing) -> Verdict | Wanted:
     if hearing.strict:
         start, end = claim.meta.spending_window_start, claim.meta.spending_window_end
         hearing.require_window(Reason.OUTSIDE_SPENDING_WINDOW, STRICT, start, end)
+    if isinstance(of_grants := check_grant(hearing, claim, amount), Wanted):
+        return of_grants
 
     # Every total is charged, with a limit or without, so that a later limit finds it complete.
     totals = totals_in_meta(claim.principal, claim.meta.intent_mandate_root)
     if issuer_key:
         totals += (issuer_key_total(issuer_key).id,)
+    totals += tuple(limit.total.id for limit in of_grants)
     return Verdict(
         tuple(hearing.entries),
         Reservation(amount, totals, cart.nonce if cart else None),
-        _limits(hearing.policy, claim, contents, issuer_key),
+        of_grants + _limits(hearing.policy, claim, contents, issuer_key),
         hearing.valid_until,
         tuple(body for body in (delegation, intent) if body),
     )
@@ -98,5 +102,6 @@ def _review_certified(hearing: Hearing) -> None:
     if has_agent_keys(hearing.transfer.meta):
         claim = read_claim(hearing)
         check_revocation(hearing, claim, read_contents(hearing, claim))
+        check_grant_revocation(hearing, claim, with_grace=False)
     else:
         check_keyless_revocation(hearing)

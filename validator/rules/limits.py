@@ -1,4 +1,4 @@
-"""The last four rules, which depend on what has been certified before."""
+"""The last rules, which depend on what has been certified before."""
 
 from collections.abc import Mapping
 
@@ -17,6 +17,15 @@ def intent_total(root: bytes) -> Total:
 
 def issuer_key_total(key: bytes) -> Total:
     return Total("issuer_key", key.hex())
+
+
+def grant_total(hash: str) -> Total:
+    return Total("grant_hash", hash)
+
+
+def nullifier_total(nullifier: str) -> Total:
+    """A total, so that the ledger gives a spent grant back as it does any other charge."""
+    return Total("grant_nullifier", nullifier)
 
 
 def totals_in_meta(principal: str, intent_root: bytes | None) -> tuple[str, ...]:

@@ -74,7 +74,35 @@ class Reason(StrEnum):
         "outside_spending_window",
         "the spending window has closed or has not opened",
     )
+    GRANT_HASH_MISMATCH = (
+        "grant_hash_mismatch",
+        "a grant does not have the hash that it is cited by",
+    )
+    GRANT_CHAIN_BROKEN = "grant_chain_broken", "the grant or one of its ancestors is not registered"
+    GRANT_DEPTH_EXCEEDED = (
+        "grant_depth_exceeded",
+        "the chain of grants is longer than its root allows",
+    )
+    GRANT_WIDENED = "grant_widened", "a sub-grant allows what its parent does not"
+    GRANT_IDENTITY_MISMATCH = "grant_identity_mismatch", "the grant is for another agent"
+    GRANT_UNAUTHORIZED = "grant_unauthorized", "a grant is not signed by someone who may give it"
+    GRANT_REVOKED = "grant_revoked", "the grant or one of its ancestors is revoked"
+    GRANT_EXPIRED = "grant_expired", "the grant has expired"
+    GRANT_MERCHANT_NOT_ALLOWED = (
+        "grant_merchant_not_allowed",
+        "the grant does not list the receiver",
+    )
+    GRANT_CURRENCY_NOT_ALLOWED = (
+        "grant_currency_not_allowed",
+        "the grant does not list the currency",
+    )
+    GRANT_CAP_EXCEEDED = "grant_cap_exceeded", "the amount is over a grant's cap for one payment"
     NONCE_REPLAYED = "nonce_replayed", "the cart has been used before"
+    GRANT_NONCE_REPLAYED = "grant_nonce_replayed", "the grant has been used before"
+    GRANT_PERIOD_EXCEEDED = (
+        "grant_period_exceeded",
+        "the payment would pass a grant's cap for its period",
+    )
     DAILY_LIMIT_EXCEEDED = "daily_limit_exceeded", "the payment would pass the limit for 24 hours"
     INTENT_BUDGET_EXCEEDED = "intent_budget_exceeded", "the payment would pass the intent's budget"
     ISSUER_KEY_LIMIT_EXCEEDED = (

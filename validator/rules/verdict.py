@@ -16,7 +16,7 @@ class Check(NamedTuple):
 
     reason: Reason
     clause: str
-    """Of CIP-PR-202, or `strict` for a rule of our own."""
+    """Of CIP-PR-202, `grant` and one of the delegation draft, or `strict` for a rule of our own."""
     passed: bool
     compared: Mapping[str, object]
 
@@ -54,7 +54,7 @@ def _plain(value: object) -> object:
 
 
 class Total(NamedTuple):
-    """A running total: of one principal, one intent or one issuer's key."""
+    """A running total: of one principal, intent, issuer's key or grant."""
 
     kind: str
     name: str

@@ -134,7 +134,16 @@ CREATE TABLE payments (
     answered_to TEXT
 );
 CREATE INDEX payments_by_hash ON payments (hash);
-CREATE INDEX payments_by_order ON payments (order_number)
+CREATE INDEX payments_by_order ON payments (order_number);
+CREATE TABLE grants (
+    hash TEXT PRIMARY KEY,
+    owner TEXT NOT NULL,
+    signed TEXT NOT NULL,
+    expires_at BIGINT NOT NULL,
+    revoked_at BIGINT
+);
+CREATE INDEX grants_by_owner ON grants (owner, expires_at);
+CREATE TABLE nullifiers (nullifier TEXT PRIMARY KEY, payment TEXT NOT NULL)
 """
 
 # Step n takes a store from format n to n + 1. A released step never changes.

@@ -22,6 +22,7 @@ from validator.store.database import (
     StoreUnavailable,
 )
 from validator.store.enrolments import Enrolments
+from validator.store.grants import Grants
 from validator.store.instructions import Instructions
 from validator.store.mandates import Mandates
 from validator.store.payments import Payments
@@ -46,6 +47,7 @@ class Transaction:
     def __init__(self, database: Database) -> None:
         self.bundles = Bundles(database)
         self.enrolments = Enrolments(database)
+        self.grants = Grants(database)
         self.instructions = Instructions(database)
         self.mandates = Mandates(database)
         self.payments = Payments(database)

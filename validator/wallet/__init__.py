@@ -4,8 +4,10 @@ Amounts are whole numbers of the instrument's smallest unit; `to_units` converts
 """
 
 from validator.mandates.amounts import from_units, to_units
+from validator.mandates.grants import GrantChain
 from validator.wallet.client import ValidatorClient
 from validator.wallet.errors import OutcomeUnknown, ValidatorError, WalletError
+from validator.wallet.grants import issue_grant, narrow_grant
 from validator.wallet.holdings import Account
 from validator.wallet.key_files import load_key, save_key
 from validator.wallet.keys import Key, Signer, did_document, prove_party
@@ -15,6 +17,7 @@ from validator.wallet.wallet import Wallet
 
 __all__ = [
     "Account",
+    "GrantChain",
     "Key",
     "Mandate",
     "OutcomeUnknown",
@@ -28,10 +31,12 @@ __all__ = [
     "WalletError",
     "did_document",
     "from_units",
+    "issue_grant",
     "load_key",
     "make_cart",
     "make_delegation",
     "make_intent",
+    "narrow_grant",
     "prove_party",
     "save_key",
     "sign",

@@ -1,11 +1,15 @@
 """A controller's or an agent's side of the validator's HTTP API."""
 
 import asyncio
+import json
 import secrets
 import time
 from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 from urllib.parse import quote
 
 import httpx
@@ -19,11 +23,14 @@ from validator.ledger.http import http_client, read_answer
 from validator.ledger.registry import HttpRegistry
 from validator.mandates import Delegation, Instrument, Malformed
 from validator.mandates.dids import parse_subject
+from validator.mandates.grants import GrantChain, SignedGrant
 from validator.mandates.statements import request_digest, revocation_digest
+from validator.rules import Reason
 from validator.wallet.errors import ValidatorError
+from validator.wallet.grants import for_one_payment
 from validator.wallet.holdings import Account
 from validator.wallet.keys import Signer
-from validator.wallet.mandate import Mandate, Signed
+from validator.wallet.mandate import Mandate, Signed, make_cart, sign
 from validator.wallet.wallet import Wallet
 
 M = TypeVar("M", bound=BaseModel)
@@ -66,6 +73,9 @@ class ValidatorClient:
         """Where a DID is paid. An agent's funds must go to the account that its limits guard."""
         found = await self._call(api.PartyInfo, f"/v1/party?did={quote(did)}")
         return _account(found.party, found.governed, (await self._instrument(instrument))[1])
+
+    async def party_of(self, did: str) -> str:
+        return (await self._call(api.PartyInfo, f"/v1/party?did={quote(did)}")).party
 
     async def verdict(self, instruction: str) -> api.InstructionInfo:
         return await self._call(api.InstructionInfo, f"/v1/instructions/{quote(instruction, '')}")
@@ -122,6 +132,46 @@ class ValidatorClient:
             body = statement.model_dump_json().encode()
             unseen += (await self._call(api.Revoked, "/v1/revocations", body, signed=False)).unseen
         return unseen
+
+    async def register_grant(self, chain: GrantChain) -> None:
+        """A payment can cite only a grant that the validator has, with all its ancestors."""
+
+        async def post(link: SignedGrant) -> None:
+            await self._call(api.Registered, "/v1/grants", json.dumps(link.to_json()).encode())
+
+        try:
+            await post(chain.links[-1])
+        except ValidatorError as error:
+            if not str(error).startswith(Reason.GRANT_CHAIN_BROKEN):
+                raise
+            for link in chain.links:
+                await post(link)
+
+    async def grant(self, grant_hash: str) -> api.GrantInfo:
+        return await self._call(api.GrantInfo, f"/v1/grants/{quote(grant_hash, '')}")
+
+    async def revoke_grant(self, chain: GrantChain) -> None:
+        """Revoke its last grant for good, and with it all that descend from that."""
+        # Registered, it shows the validator that the signer may. Revoking must not depend on it.
+        with suppress(ValidatorError):
+            await self.register_grant(chain)
+        await self.revoke([chain.leaf.hash])
+
+    async def prepare(self, mandate: Mandate, payee: str, amount: int, until: datetime) -> Mandate:
+        """For one payment: a cart if `payee` is a DID under an intent, and a grant's sub-grant."""
+        if mandate.intent and not mandate.cart and payee.startswith("did:"):
+            intent = mandate.intent.body
+            cart = make_cart(intent=intent, payee=payee, total_amount=amount, expires_at=until)
+            mandate = replace(mandate, cart=sign(self.signer, cart))
+        if mandate.grant:
+            grant = for_one_payment(self.signer, mandate.grant, amount, until)
+            await self.register_grant(grant)
+            mandate = replace(mandate, grant=grant)
+        return mandate
+
+    async def receipt_keys(self) -> dict[str, Any]:
+        """The JWKS of the facilitator's receipts."""
+        return (await self._call(api.Jwks, "/.well-known/jwks.json", signed=False)).model_dump()
 
     async def wallet(self, ledger: Ledger, instrument: str | None = None) -> Wallet:
         """The signer's wallet."""

@@ -22,6 +22,8 @@ from validator.mandates import (
 )
 from validator.mandates.bodies import Body
 from validator.mandates.bundle import encode_bundle
+from validator.mandates.grants import GrantChain
+from validator.mandates.meta import GRANT
 from validator.wallet.keys import Signer
 
 B = TypeVar("B", bound=Body)
@@ -137,6 +139,7 @@ class Mandate:
     delegation: Signed[Delegation] | None = None
     intent: Signed[Intent] | None = None
     cart: Signed[Cart] | None = None
+    grant: GrantChain | None = None
 
     @classmethod
     def from_bundles(cls, principal: str, bundles: Iterable[bytes]) -> Self:
@@ -164,15 +167,19 @@ class Mandate:
     def meta(self, uri: str | None) -> dict[str, str]:
         """The CIP's keys for the transfer, given where the bundle is."""
         delegation, intent, cart = self.delegation, self.intent, self.cart
-        return AgentMeta(
-            principal_did=self.principal,
-            controller_did=delegation.body.controller_did if delegation else None,
-            delegation_root=delegation.body.root if delegation else None,
-            intent_mandate_root=intent.body.root if intent else None,
-            cart_mandate_root=cart.body.root if cart else None,
-            mandate_issuer=cart.signature.signer if cart else None,
-            mandate_signature=cart.signature.value if cart else None,
-            mandate_uri=uri,
-            spending_window_start=intent.body.valid_from if intent else None,
-            spending_window_end=intent.body.valid_until if intent else None,
-        ).to_meta()
+        grant = {GRANT: self.grant.leaf.hash} if self.grant else {}
+        return (
+            grant
+            | AgentMeta(
+                principal_did=self.principal,
+                controller_did=delegation.body.controller_did if delegation else None,
+                delegation_root=delegation.body.root if delegation else None,
+                intent_mandate_root=intent.body.root if intent else None,
+                cart_mandate_root=cart.body.root if cart else None,
+                mandate_issuer=cart.signature.signer if cart else None,
+                mandate_signature=cart.signature.value if cart else None,
+                mandate_uri=uri,
+                spending_window_start=intent.body.valid_from if intent else None,
+                spending_window_end=intent.body.valid_until if intent else None,
+            ).to_meta()
+        )

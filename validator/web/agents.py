@@ -1,11 +1,14 @@
 """Routes for agents and their controllers."""
 
-from fastapi import APIRouter, Request
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Body, Request
 
 from validator import api
-from validator.certifier import hand_in, reports, revoke
+from validator.certifier import grants, hand_in, reports, revoke
 from validator.fields import Did
 from validator.mandates import Timestamp
+from validator.mandates.grants import SignedGrant
 from validator.web.callers import Caller, Validator
 
 router = APIRouter(prefix="/v1", tags=["agents and controllers"])
@@ -22,6 +25,7 @@ async def read_registry(runtime: Validator) -> api.RegistryInfo:
             id=each.id,
             decimals=each.decimals,
             instrument_id_hash=(each.instrument_id_hash or each.instrument.id_hash).hex(),
+            ticker=settings.ticker_of(each),
             provider=api.ProviderInfo.model_validate(each.provider, from_attributes=True)
             if each.provider
             else None,
@@ -34,6 +38,7 @@ async def read_registry(runtime: Validator) -> api.RegistryInfo:
         profile=settings.registry.profile,
         now=Timestamp.at(await runtime.clock.estimate()).text,
         instruments=instruments,
+        merchants=settings.registry.merchants,
     )
 
 
@@ -69,6 +74,21 @@ async def dry_run(runtime: Validator, caller: Caller, payment: api.DryRun) -> ap
 async def hand_in_bundle(runtime: Validator, caller: Caller, request: Request) -> api.HandedIn:
     """Keep a bundle, once its signatures are verified, under the URI of its exact bytes."""
     return api.HandedIn(uri=await hand_in.hand_in(runtime, caller, await request.body()))
+
+
+@router.post("/grants")
+async def register_grant(
+    runtime: Validator, caller: Caller, signed: Annotated[dict[str, Any], Body()]
+) -> api.Registered:
+    """Keep `{"grant", "signature"}`. A sub-grant's parent must be registered before it."""
+    await grants.register(runtime, caller, read := SignedGrant.from_json(signed))
+    return api.Registered(grant_hash=read.grant.hash)
+
+
+@router.get("/grants/{hash}")
+async def read_grant(runtime: Validator, caller: Caller, hash: api.ContractId) -> api.GrantInfo:
+    """What is left of a grant, for its delegatee and whoever may revoke it."""
+    return await grants.report(runtime, hash, caller)
 
 
 @router.post("/revocations")

@@ -11,9 +11,9 @@ from starlette.exceptions import HTTPException
 from starlette.responses import Response
 
 from resolvers import Unavailable
-from validator.api import Problem
+from validator.api import GRANT_TOKENS, REJECT_REASON, Problem
 from validator.certifier import Runtime
-from validator.certifier.errors import Forbidden, QuotaExceeded, Refusal, Unknown
+from validator.certifier.errors import Forbidden, GrantRefused, QuotaExceeded, Refusal, Unknown
 from validator.ledger import LedgerError, ReferenceToken
 from validator.ledger.registry import Registry
 from validator.mandates import Malformed
@@ -66,6 +66,9 @@ async def _answer(request: Request, error: Any) -> Response:
         fault = error.errors()[0]
         place = ".".join(str(part)[:80] for part in fault["loc"])
         return problem(400, f"{place}: {fault['msg'].removeprefix('Value error, ')}")
+    if isinstance(error, GrantRefused) and error.reason in GRANT_TOKENS:
+        token, status = GRANT_TOKENS[error.reason]
+        return problem(status, error, **{REJECT_REASON: token})
     for outage, what in _OUTAGES.items():
         if isinstance(error, outage):
             # The cause names the operator's own hosts and files, so it goes to the log alone.

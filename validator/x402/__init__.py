@@ -5,6 +5,7 @@ two schemes and `MerchantAuth` plug into the x402 SDK's own middleware and clien
 """
 
 from validator.x402.buyer import MandateClientScheme, PaymentDeclined
+from validator.x402.cross_check import cross_check
 from validator.x402.middleware import PaymentMiddleware
 from validator.x402.receipts import InvalidReceipt, verify_receipt
 from validator.x402.seller import MandateServerScheme, MerchantAuth
@@ -20,6 +21,7 @@ __all__ = [
     "PaymentDeclined",
     "PaymentMiddleware",
     "SignaturePolicy",
+    "cross_check",
     "receipt_of",
     "refusal_of",
     "verify_receipt",

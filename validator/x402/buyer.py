@@ -22,6 +22,7 @@ from validator.mandates.actions import action_ref
 from validator.mandates.canonical import canonical, in_nfc
 from validator.mandates.meta import X402_PAYMENT
 from validator.wallet import (
+    GrantChain,
     Mandate,
     Payment,
     PaymentState,
@@ -29,8 +30,6 @@ from validator.wallet import (
     ValidatorError,
     Wallet,
     WalletError,
-    make_cart,
-    sign,
 )
 from validator.x402 import negotiation
 from validator.x402.intents import (
@@ -70,7 +69,8 @@ class Purchase:
 class MandateClientScheme:
     """Pays from `wallet` under `mandate`, for `PayingTransport` or `x402Client.register`.
 
-    Under an intent it signs a cart for each payment. `max_price` is in units, and `merchants`
+    For each payment it signs a cart under an intent, and a sub-grant of a standing grant.
+    `max_price` is in units, and `merchants`
     are the only DIDs that it pays.
     """
 
@@ -116,6 +116,7 @@ class MandateClientScheme:
         challenge: PaymentRequired,
         requirements: PaymentRequirements,
         action: Mapping[str, Any] | None = None,
+        grant: GrantChain | None = None,
     ) -> Purchase:
         """Submit the transfer, which the certifier holds. The receipt gets `action`'s digest."""
         terms = await self._check(requirements)
@@ -128,9 +129,17 @@ class MandateClientScheme:
             return undecided
 
         now, seconds = self._wallet.now(), min(terms.maxTimeoutSeconds, MAX_LOCK_SECONDS)
+        lasting, mandate = timedelta(seconds=seconds), self._mandate
+        mandate = await self._validator.prepare(
+            replace(mandate, grant=grant or mandate.grant),
+            terms.extra.merchant,
+            terms.amount,
+            now + 2 * lasting,  # So that the transfer's own deadline comes first.
+        )
+        cited = mandate.grant.leaf.hash if mandate.grant else None
         resource = terms.extra.resource or (challenge.resource.url if challenge.resource else "")
         signed = SignedIntent.make(
-            self.signer, requirements, in_nfc(resource), int(now.timestamp()), digest
+            self.signer, requirements, in_nfc(resource), int(now.timestamp()), digest, cited
         )
         payload = PaymentPayload(
             payload=signed.payload,
@@ -142,16 +151,6 @@ class MandateClientScheme:
         )
         if len(encode_payment_signature_header(payload)) > MAX_HEADER_BYTES:
             raise PaymentDeclined("the URL or the terms are too long for a payment's header")
-        mandate, lasting = self._mandate, timedelta(seconds=seconds)
-        if mandate.intent and not mandate.cart:
-            cart = make_cart(
-                intent=mandate.intent.body,
-                payee=terms.extra.merchant,
-                total_amount=terms.amount,
-                expires_at=now + 2 * lasting,  # So that the transfer's own deadline comes first.
-                items=[signed.hash],
-            )
-            mandate = replace(mandate, cart=sign(self.signer, cart))
         payment = await self._wallet.pay(
             terms.payTo, terms.amount, mandate, expires_in=lasting, meta={X402_PAYMENT: signed.hash}
         )
@@ -199,14 +198,11 @@ class MandateClientScheme:
     async def _party_of(self, merchant: str) -> str | None:
         if merchant not in self._parties:
             try:
-                account = await self._validator.account_of(
-                    merchant, str(self._wallet.registry.instrument)
-                )
+                self._parties[merchant] = await self._validator.party_of(merchant)
             except ValidatorError as error:
                 if error.status != 404:
                     raise
                 return None
-            self._parties[merchant] = account.owner
         return self._parties[merchant]
 
     def create_payment_payload(self, requirements: PaymentRequirements) -> dict[str, Any]:

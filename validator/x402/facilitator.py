@@ -83,7 +83,7 @@ class Facilitator:
             held = await self._wait(claim, holding.order, self._settings.verify_seconds)
             self._runtime.signals.send(ORDER)
             held = await self._wait(claim, _find_completed, self._settings.settle_seconds)
-            answer = held.payment.answer or self._success(claim, held)
+            answer = held.payment.answer or await self._success(claim, held)
             return SettleResponse.model_validate_json(
                 await self._runtime.store.run(partial(holding.hand_out, claim, answer))
             )
@@ -155,10 +155,10 @@ class Facilitator:
                 await changes.next()
         return held
 
-    def _success(self, claim: Claim, held: Held) -> str:
+    async def _success(self, claim: Claim, held: Held) -> str:
         intent, terms, instruction = claim.intent, claim.intent.accepted, held.instruction
         payer = pseudonym(intent.payer)
-        core = {
+        core: dict[str, object] = {
             "payment_hash": claim.hash,
             "network": terms.network,
             "transaction": instruction.ended_by,
@@ -172,6 +172,9 @@ class Facilitator:
         }
         if intent.action_ref:
             core["action_ref"] = to_base64url(intent.action_ref)
+        if cited := intent.grant_hash:
+            chain = await self._runtime.store.run(lambda tx: tx.grants.chain(cited))
+            core["grant_hashes"] = [each.hash for each in chain] or [cited]
         info = receipts.issue(claim.receipt_format, core, self.keys.current())
         return SettleResponse(
             success=True,

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 from validator.mandates import AgentMeta, Malformed
 from validator.mandates.amounts import to_units
+from validator.mandates.meta import GRANT
 from validator.mandates.times import SECOND
-from validator.rules import Transfer
+from validator.rules import Reason, Transfer
 from validator.store import Instruction, Outcome, Transaction
 from validator.store.payments import Payment
 from validator.x402 import refusals
@@ -60,6 +61,11 @@ def find(claim: Claim, now: int, tx: Transaction) -> Held | None:
         return None
     if not _is_as_intended(instruction.transfer, claim):
         raise Refusal("transfer_mismatch", "the transfer is not the one that the intent describes")
+    for grant in tx.grants.chain(claim.intent.grant_hash):
+        # The rules allow a transfer from before a revocation. Its intent must say so too.
+        is_later = grant.revoked_at and claim.intent.issued_at * SECOND > grant.revoked_at
+        if is_later and tx.revocations.among([grant.hash]):
+            raise refusals.rejected(Reason.GRANT_REVOKED)
     if not payment.completes:
         raise Refusal("preapproval_missing", "the merchant has not preapproved this instrument")
     return Held(payment, instruction)
@@ -106,4 +112,5 @@ def _is_as_intended(transfer: Transfer, claim: Claim) -> bool:
         and transfer.receiver == terms.payTo
         and transfer.instrument == terms.extra.instrumentId.instrument
         and amount == terms.amount
+        and transfer.meta.get(GRANT) == claim.intent.grant_hash
     )

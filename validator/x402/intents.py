@@ -16,9 +16,11 @@ from validator.mandates import Malformed, Signature
 from validator.mandates.canonical import canonical, parse_base64url, to_base64url
 from validator.mandates.documents import parse_json, parse_object, refuse_repeats
 from validator.mandates.forms import parse_member, parse_signature, parse_u128
+from validator.mandates.grants import Grant
 from validator.mandates.statements import payment_digest
+from validator.rules import Reason
 from validator.wallet import Signer
-from validator.x402.refusals import INVALID, MALFORMED, Refusal
+from validator.x402.refusals import INVALID, MALFORMED, Refusal, rejected
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -66,6 +68,7 @@ class Intent(Section):
     issued_at: StrictInt = Field(ge=0)
     """In Unix seconds."""
     action_ref: Annotated[bytes, BeforeValidator(_digest)] | None = None
+    grant_hash: _Hash | None = None
 
 
 def read_model(model: type[M], value: object) -> M:
@@ -108,6 +111,7 @@ class SignedIntent:
         resource: str,
         issued_at: int,
         action_ref: bytes | None = None,
+        grant_hash: str | None = None,
     ) -> Self:
         written = {
             "accepted": on_the_wire(accepted),
@@ -118,6 +122,8 @@ class SignedIntent:
         }
         if action_ref:
             written["action_ref"] = to_base64url(action_ref)
+        if grant_hash:
+            written["grant_hash"] = grant_hash
         canonical(written)
         intent = read_model(Intent, written)
         return cls(intent, written, Signature(signer.did, signer.sign(payment_digest(written))))
@@ -128,6 +134,7 @@ class SignedIntent:
         try:
             members = parse_object(payload)
             canonical(written := members.get("intent"))
+            shown = Grant.from_json(members["grant"]) if "grant" in members else None
         except Malformed as error:
             raise Refusal(MALFORMED, f"payload: {error}") from None
         try:
@@ -135,6 +142,8 @@ class SignedIntent:
             value = parse_member("signature", parse_signature, members.get("signature"))
         except Malformed as error:
             raise Refusal(INVALID, f"payload.{error}") from None
+        if shown and shown.hash != intent.grant_hash:
+            raise rejected(Reason.GRANT_HASH_MISMATCH)
         return cls(intent, members["intent"], Signature(intent.payer, value))
 
     @property

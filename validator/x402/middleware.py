@@ -26,6 +26,7 @@ from x402.schemas import PaymentPayload, SettleResponse
 
 from resolvers import Unavailable
 from resolvers.flights import Slots
+from validator.api import REJECT_REASON
 from validator.mandates import Malformed
 from validator.wallet import Signer, ValidatorError
 from validator.x402 import asgi, negotiation, refusals, signatures
@@ -37,7 +38,6 @@ from validator.x402.refusals import (
     BAD_SIGNATURE,
     MALFORMED,
     PENDING,
-    REJECT_REASON,
     UNAVAILABLE,
     Refusal,
 )

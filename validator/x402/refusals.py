@@ -1,8 +1,7 @@
 """Why a payment buys nothing, and how that looks over HTTP."""
 
+from validator.api import GRANT_TOKENS
 from validator.rules import Reason
-
-REJECT_REASON = "X-Receipt-Reject-Reason"
 
 MALFORMED = "MalformedClaim"
 PAYMENT_REQUIRED = "PaymentRequired"
@@ -23,9 +22,11 @@ _TOKENS = {
     REPLAY: 409,
     EXPIRED: 410,
     INVALID: 422,
-}
+} | dict(GRANT_TOKENS.values())
 _WITHOUT_TOKEN = {BAD_SIGNATURE: 401, TOO_LARGE: 413, PENDING: 503, UNAVAILABLE: 503}
-_OF_VERDICTS = {Reason.INSTRUCTION_EXPIRED: EXPIRED}
+_OF_VERDICTS = {Reason.INSTRUCTION_EXPIRED: EXPIRED} | {
+    reason: token for reason, (token, _) in GRANT_TOKENS.items()
+}
 
 
 class Refusal(Exception):

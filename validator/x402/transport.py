@@ -28,7 +28,7 @@ _TRIES_ONCE_PAID = 6
 
 
 class PayingTransport(httpx.AsyncBaseTransport):
-    """Answers a 402 with a payment. A request's `extensions={"action": …}` goes into its receipt.
+    """Answers a 402 with a payment. Its `extensions` may have `action`, `grant`, `max_price`.
 
     If a response is not the goods, the funds are back when it is returned. `PaymentDeclined` means
     that nothing was sent, and `OutcomeUnknown` that the payment may have settled.
@@ -72,7 +72,10 @@ class PayingTransport(httpx.AsyncBaseTransport):
         requirements = await self._scheme.choose(challenge)
         if signatory and not _speaks_for(signatory, requirements, request.url):
             raise PaymentDeclined("the challenge is not signed by its merchant")
-        purchase = await self._scheme.pay(challenge, requirements, request.extensions.get("action"))
+        action, grant, most = map(request.extensions.get, ("action", "grant", "max_price"))
+        if most is not None and int(requirements.amount) > most:
+            raise PaymentDeclined(f"the price is {requirements.amount} units, over {most}")
+        purchase = await self._scheme.pay(challenge, requirements, action, grant)
         try:
             return await self._collect(request, purchase)
         except asyncio.CancelledError:
@@ -89,8 +92,9 @@ class PayingTransport(httpx.AsyncBaseTransport):
                     raise
             else:
                 if response.status_code < 400:
-                    if not _settlement_in(response).get("success"):
-                        await self._scheme.take_back(purchase)
+                    is_paid = _settlement_in(response).get("success")
+                    if is_paid or not await self._scheme.take_back(purchase):
+                        response.extensions = {**response.extensions, "purchase": purchase}
                     return response
                 reason = refusal.reason if (refusal := refusal_of(response)) else None
                 if reason == PENDING and time.monotonic() < deadline:

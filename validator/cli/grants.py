@@ -1,0 +1,276 @@
+"""Commands for delegation grants."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from validator.cli.common import (
+    LOCAL_VALIDATOR,
+    REFUSED,
+    UNDECIDED,
+    AsJson,
+    InstrumentName,
+    KeyPath,
+    ValidatorUrl,
+    blocking,
+    client,
+    fail,
+    option,
+    print_json,
+    reported,
+    say,
+    warn,
+)
+from validator.cli.mandates import Agent, File, Lasting, Out, Yes
+from validator.cli.receipts import Jwks, read_action, read_jwks, read_receipt, show_report
+
+if TYPE_CHECKING:
+    from resolvers import Document
+    from validator.api import RegistryInfo
+    from validator.cli.words import Money
+    from validator.wallet import GrantChain, ValidatorClient
+
+commands = typer.Typer(help="Issue, narrow, inspect and revoke grants.", no_args_is_help=True)
+
+_PER_PAYMENT = typer.Option(metavar="AMOUNT", help="The most for one payment, such as 19.99.")
+_PER_PERIOD = typer.Option(metavar="AMOUNT", help="The most in any one period.")
+_PERIOD = typer.Option(metavar="DURATION", help="Rolling, such as 1h or 7d.")
+_MERCHANT = typer.Option(
+    metavar="DID|PARTY|NAME", help="Who may be paid. A name is the operator's. Repeatable."
+)
+Documents = Annotated[
+    list[Path] | None,
+    typer.Option(
+        metavar="FILE", help="The DID document of a signer that is no did:key. Repeatable."
+    ),
+]
+
+
+@commands.command()
+@blocking
+async def issue(
+    key: KeyPath,
+    agent: Agent,
+    per_payment: Annotated[str, _PER_PAYMENT],
+    per_period: Annotated[str, _PER_PERIOD],
+    merchant: Annotated[list[str], _MERCHANT],
+    lasting: Lasting,
+    out: Out,
+    period: Annotated[str, _PERIOD] = "1d",
+    depth: Annotated[
+        int,
+        typer.Option(
+            min=1, max=32, help="1 pays once, 2 is a standing allowance, and more can be passed on."
+        ),
+    ] = 1,
+    instrument: InstrumentName = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    yes: Yes = False,
+) -> None:
+    """As a controller, let your agent pay named merchants, within its delegation."""
+    from validator.cli.mandate_files import check_output
+    from validator.cli.words import Money
+    from validator.mandates.dids import parse_did
+    from validator.mandates.times import parse_duration
+    from validator.rules import Profile, Requirement
+    from validator.wallet import issue_grant
+
+    check_output(out, None)
+    async with client(validator, key) as api:
+        enrolment = (await api.agent(option("--agent", parse_did, agent))).enrolment
+        if enrolment.controller and api.signer.did == enrolment.did:
+            fail("only its controller can give an agent a grant: see `grant narrow`", REFUSED)
+        registry = await api.registry()
+        chosen = registry.instrument(instrument, default=enrolment.instrument)
+        if not chosen.ticker:
+            fail(
+                f"the operator has given {chosen.id} no `ticker`, so no grant can name it", REFUSED
+            )
+        money = Money(chosen.id, chosen.decimals)
+        chain = issue_grant(
+            api.signer,
+            delegatee=enrolment.did,
+            cap_per_tx=money.parse("--per-payment", per_payment),
+            cap_per_period=money.parse("--per-period", per_period),
+            period=option("--period", parse_duration, period),
+            merchants=[await _merchant(api, registry, each) for each in merchant],
+            currencies=[f"urn:x402:currency:{chosen.ticker}"],
+            expires_at=_after(registry, lasting),
+            max_chain_length=depth,
+        )
+        is_enforced = registry.mode == "enforce" and registry.profile is Profile.STRICT
+        if Requirement.GRANT not in enrolment.requires or not is_enforced:
+            warn(
+                "the agent can leave the grant out, unless the registry is strict and the operator"
+                " has run `enroll --update --require grant`."
+            )
+        await _keep(api, chain, money, out, yes)
+
+
+@commands.command()
+@blocking
+async def narrow(
+    file: File,
+    key: KeyPath,
+    out: Out,
+    agent: Annotated[str | None, typer.Option(metavar="DID", help="Default: yourself.")] = None,
+    per_payment: Annotated[str | None, _PER_PAYMENT] = None,
+    per_period: Annotated[str | None, _PER_PERIOD] = None,
+    period: Annotated[str | None, _PERIOD] = None,
+    merchant: Annotated[list[str] | None, _MERCHANT] = None,
+    lasting: Annotated[str | None, typer.Option("--for", metavar="DURATION")] = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    yes: Yes = False,
+) -> None:
+    """As a grant's delegatee, pass a part of it on. What you leave out stays as it is."""
+    from validator.cli.mandate_files import check_output, read_grant
+    from validator.mandates.times import parse_duration
+    from validator.wallet import narrow_grant
+
+    check_output(out, None)
+    async with client(validator, key) as api:
+        parent, registry = read_grant(file), await api.registry()
+        money = _money(registry, parent)
+        chain = narrow_grant(
+            api.signer,
+            parent,
+            delegatee=agent,
+            cap_per_tx=money.parse("--per-payment", per_payment) if per_payment else None,
+            cap_per_period=money.parse("--per-period", per_period) if per_period else None,
+            period=option("--period", parse_duration, period) if period else None,
+            merchants=[await _merchant(api, registry, each) for each in merchant or ()] or None,
+            expires_at=_after(registry, lasting) if lasting else None,
+        )
+        await _keep(api, chain, money, out, yes)
+
+
+@commands.command()
+@blocking
+async def inspect(
+    file: File,
+    key: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also ask the validator what is left.")
+    ] = None,
+    document: Documents = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    as_json: AsJson = False,
+) -> None:
+    """Say what each grant of a chain allows, and verify their signatures."""
+    from validator.cli.mandate_files import read_grant
+    from validator.cli.words import Money, describe_grant
+    from validator.mandates import Malformed
+    from validator.wallet.grants import verify_links
+
+    chain, documents, money, left = read_grant(file), _read_documents(document), Money(), None
+    try:
+        unverified = verify_links(chain, documents)
+    except Malformed as error:
+        fail(error, REFUSED)
+    if key:
+        async with client(validator, key) as api:
+            money, left = _money(await api.registry(), chain), await api.grant(chain.leaf.hash)
+    if as_json:
+        grants = [each.to_json() for each in chain.grants]
+        state = left.model_dump(mode="json") if left else {"grant_hash": chain.leaf.hash}
+        return print_json(state | {"grants": grants, "unverified_signers": unverified})
+    for line in (line for grant in chain.grants for line in describe_grant(grant, money)):
+        say(line)
+    say(f"Not verified: {', '.join(unverified)}" if unverified else "Every signature is verified.")
+    if left:
+        say(f"It is {left.status}, with {money.show(left.remaining)} left now.")
+    return None
+
+
+@commands.command()
+@blocking
+async def revoke(file: File, key: KeyPath, validator: ValidatorUrl = LOCAL_VALIDATOR) -> None:
+    """Revoke a grant and all that descend from it: as its delegator, or anyone above that."""
+    from validator.cli.mandate_files import read_grant
+
+    async with client(validator, key) as api:
+        await api.revoke_grant(chain := read_grant(file))
+    say(f"Revoked the grant {chain.leaf.hash}")
+
+
+@commands.command("cross-check")
+@reported()
+def cross_check(
+    file: File,
+    receipt: Annotated[Path, typer.Option(metavar="FILE")],
+    action: Annotated[Path, typer.Option(metavar="FILE", help="The action's preimage.")],
+    jwks: Jwks,
+    document: Documents = None,
+    as_json: AsJson = False,
+) -> None:
+    """Say, offline, whether the agent that acted is the one that was authorised and paid.
+
+    Exit status: 0 yes, 1 no, 2 a file cannot be read, 3 a signature could not be verified.
+    """
+    from validator import x402
+    from validator.cli.mandate_files import read_grant
+
+    preimage, keys, documents = read_action(action), read_jwks(jwks), _read_documents(document)
+    chain = read_grant(file)
+    report = read_receipt(
+        receipt, lambda text: x402.cross_check(chain, text, preimage, keys, documents)
+    )
+    print_json(asdict(report)) if as_json else show_report(report)
+    if not report.is_authentic:
+        raise typer.Exit(UNDECIDED)
+
+
+def _after(registry: RegistryInfo, lasting: str) -> datetime:
+    from validator.mandates.times import parse_duration
+
+    return datetime.fromisoformat(registry.now) + option("--for", parse_duration, lasting)
+
+
+def _money(registry: RegistryInfo, chain: GrantChain) -> Money:
+    from validator.cli.words import Money
+
+    named = [each for each in registry.instruments if each.ticker in chain.leaf.tickers]
+    return Money(named[0].id, named[0].decimals) if len(named) == 1 else Money()
+
+
+async def _merchant(api: ValidatorClient, registry: RegistryInfo, given: str) -> str:
+    from validator.mandates.grants import MERCHANT_URN
+
+    if given.startswith("did:"):
+        return await api.party_of(given)
+    if "::" not in given and (name := given.removeprefix(MERCHANT_URN)) not in registry.merchants:
+        fail(f"--merchant: the operator has named no merchant {name}", REFUSED)
+    return given if "::" in given else MERCHANT_URN + name
+
+
+async def _keep(
+    api: ValidatorClient, chain: GrantChain, money: Money, out: Path, yes: bool
+) -> None:
+    from validator.cli.words import describe_grant
+
+    for line in describe_grant(chain.leaf, money):
+        say(line)
+    if not yes and not typer.confirm("Give it?"):
+        fail("nothing was given", REFUSED)
+    await api.register_grant(chain)
+    out.write_bytes(chain.to_bytes())
+    say(f"Signed, registered and saved as {out}")
+
+
+def _read_documents(files: list[Path] | None) -> list[Document]:
+    from resolvers import Document
+    from resolvers.documents import MAX_DOCUMENT_BYTES, MAX_DOCUMENT_DEPTH
+    from validator.files import naming, read_text
+    from validator.mandates.documents import parse_json, parse_object
+
+    documents = []
+    for file in files or ():
+        with naming(file):
+            text = read_text(file, limit=MAX_DOCUMENT_BYTES)
+            members = parse_object(parse_json(text, max_depth=MAX_DOCUMENT_DEPTH))
+        documents.append(Document.parse(str(members.get("id")), members))
+    return documents

@@ -1,0 +1,80 @@
+"""The command that serves a language model's tools."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from validator.cli.common import (
+    LOCAL_VALIDATOR,
+    InstrumentName,
+    KeyPath,
+    LedgerAddress,
+    ValidatorUrl,
+    blocking,
+    client,
+    connection,
+    fail,
+    option,
+    say,
+)
+
+commands = typer.Typer()
+
+_TOKEN = "CANTON_MANDATE_MCP_TOKEN"
+
+
+@commands.command()
+@blocking
+async def mcp(
+    key: KeyPath,
+    grant: Annotated[Path, typer.Option(metavar="FILE", help="All that the model may spend.")],
+    mandate: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="A delegation or an intent. Repeatable."),
+    ] = None,
+    allow: Annotated[
+        list[str] | None,
+        typer.Option(metavar="URL", help="A host that it may fetch from. Repeatable."),
+    ] = None,
+    ca_file: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", exists=True, help="Trusted for them, not the public roots."),
+    ] = None,
+    port: Annotated[
+        int | None,
+        typer.Option(min=1, max=65535, help=f"Serve HTTP on loopback, with the token in {_TOKEN}."),
+    ] = None,
+    instrument: InstrumentName = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    ledger: LedgerAddress = None,
+) -> None:
+    """Let a language model pay, within one grant: an MCP server, by default over stdio."""
+    import os
+    import socket
+    from urllib.parse import urlsplit
+
+    from validator.cli.mandate_files import read_grant, read_mandate
+    from validator.x402.mcp import Tools, serve_http, serve_stdio
+    from validator.x402.mcp.tools import origin_of
+
+    origins, token = (
+        [option("--allow", origin_of, each) for each in allow or ()],
+        os.getenv(_TOKEN, ""),
+    )
+    if any(urlsplit(each).path.strip("/") for each in allow or ()):
+        fail("--allow: a whole host is allowed or none of it, so leave the path out")
+    if port and len(token) < 32:
+        fail(f"--port needs a bearer token of at least 32 characters in {_TOKEN}")
+    async with client(validator, key) as api, connection(ledger) as participant:
+        under, authority = read_mandate(api.signer.did, mandate or []), read_grant(grant)
+        wallet = await api.wallet(participant, instrument)
+        if (await api.agent()).enrolment.controller and not under.delegation:
+            fail("--mandate: an agent with a controller needs its delegation as well as a grant")
+        async with Tools(api, wallet, under, authority, origins, ca_file) as tools:
+            if port:
+                listener = socket.create_server(("127.0.0.1", port))
+                say(f"Serving MCP at http://127.0.0.1:{port}/mcp", err=True)
+                await serve_http(tools, listener, token)
+            else:
+                await serve_stdio(tools)

@@ -1,0 +1,286 @@
+"""What the tools do. Their authority is fixed when they are made."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import aclosing, suppress
+from dataclasses import asdict, replace
+from datetime import timedelta
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import httpx
+from cachetools import LRUCache
+
+from resolvers import ResolverSettings
+from resolvers.network import tls_context
+from resolvers.settings import is_loopback, parse_service_url
+from validator.ledger import LedgerError
+from validator.mandates import Malformed
+from validator.mandates.canonical import canonical
+from validator.mandates.dids import parse_did, parse_party
+from validator.mandates.grants import MERCHANT_URN
+from validator.wallet import (
+    Account,
+    GrantChain,
+    Mandate,
+    OutcomeUnknown,
+    PaymentState,
+    ValidatorClient,
+    ValidatorError,
+    Wallet,
+    WalletError,
+    narrow_grant,
+)
+from validator.x402.buyer import MandateClientScheme
+from validator.x402.intents import read_model
+from validator.x402.mcp import arguments
+from validator.x402.receipts import InvalidReceipt, verify_receipt
+from validator.x402.transport import PayingTransport, receipt_of, refusal_of
+from validator.x402.verifier import SignaturePolicy
+
+MAX_BODY_BYTES = 256 * 1024
+
+_REMEMBERED = 1000
+_PAYMENT_LASTS = timedelta(minutes=10)
+_VERDICT_SECONDS = 60
+_FETCH_SECONDS = 300
+
+Json = dict[str, Any]
+
+
+class Result(NamedTuple):
+    content: Json
+    is_error: bool = False
+
+
+class Tool(NamedTuple):
+    arguments: type[arguments.Arguments]
+    run: Callable[[Any], Awaitable[Json]]
+    spends: bool = False
+
+
+class _Refused(Exception):
+    def __init__(self, reason: str, message: object) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+def origin_of(url: str) -> str:
+    """Raises `Malformed` unless it is HTTPS, or HTTP on loopback."""
+    try:
+        parsed = httpx.URL(parse_service_url(url))
+    except (ValueError, httpx.InvalidURL) as error:
+        raise Malformed(str(error)) from None
+    return f"{parsed.scheme}://{parsed.netloc.decode()}"
+
+
+class Tools:
+    """Pays from `wallet` under `mandate` and `grant`, and fetches from `origins` alone."""
+
+    def __init__(
+        self,
+        validator: ValidatorClient,
+        wallet: Wallet,
+        mandate: Mandate,
+        grant: GrantChain,
+        origins: Sequence[str],
+        ca_file: Path | None = None,
+    ) -> None:
+        if grant.leaf.delegatee != validator.signer.did:
+            raise Malformed(f"the grant is for another agent, {grant.leaf.delegatee}")
+        self.listed = {
+            "request_delegation_grant": Tool(arguments.RequestGrant, self._request_grant),
+            "make_payment": Tool(arguments.MakePayment, self._pay, spends=True),
+            "fetch_paid_url": Tool(arguments.FetchPaidUrl, self._fetch, spends=True),
+            "remaining_budget": Tool(arguments.RemainingBudget, self._remaining),
+            "verify_receipt": Tool(arguments.VerifyReceipt, self._verify),
+        }
+        self._validator, self._wallet, self._authority = validator, wallet, grant
+        self._mandate = replace(mandate, grant=grant)
+        self._origins = sorted(map(origin_of, origins))
+        self._grants: LRUCache[str, GrantChain] = LRUCache(_REMEMBERED)
+        self._receipts: LRUCache[str, str] = LRUCache(_REMEMBERED)
+        names = {httpx.URL(each).raw_host.decode() for each in self._origins}
+        hosts = [
+            {"name": name, "allow_private": is_loopback(name), "ca_file": ca_file}
+            for name in names
+            if ":" not in name
+        ]
+        transport = PayingTransport(
+            MandateClientScheme(validator, wallet, self._mandate),
+            httpx.AsyncHTTPTransport(verify=tls_context(ca_file)),
+            signatures=SignaturePolicy(required=True, resolvers=ResolverSettings(hosts=hosts)),
+        )
+        self._http = httpx.AsyncClient(transport=transport, timeout=30, trust_env=False)
+
+    async def __aenter__(self) -> Self:
+        await self._validator.register_grant(self._authority)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._http.aclose()
+
+    async def call(self, name: str, given: Json) -> Result:
+        """A refusal is a result too, with what may still be done."""
+        try:
+            if name not in self.listed:
+                raise _Refused("unknown_tool", f"the tools are {', '.join(self.listed)}")
+            canonical(given)
+            tool = self.listed[name]
+            return Result(await tool.run(read_model(tool.arguments, given)))
+        except _Refused as error:
+            said = {"refused": error.reason, "message": str(error)}
+        except OutcomeUnknown as error:
+            said = {"refused": "outcome_unknown", "message": f"Do not pay again: {error}"}
+        except Malformed as error:
+            said = {"refused": "invalid_arguments", "message": str(error)}
+        except WalletError as error:
+            said = {"refused": "declined", "message": str(error)}
+        except (ValidatorError, LedgerError, httpx.HTTPError) as error:
+            is_no = isinstance(error, ValidatorError) and error.is_refusal
+            cause = f"nothing was paid: {error or type(error).__name__}"
+            said = {"refused": "declined" if is_no else "unavailable", "message": cause}
+        cited = given.get("grant_hash")
+        grant = self._grants.get(cited if isinstance(cited, str) else "", self._authority)
+        with suppress(ValidatorError, LedgerError):
+            return Result(said | {"you_may_still": await self._allowance(grant)}, is_error=True)
+        return Result(said, is_error=True)
+
+    def _grant(self, hash: str | None) -> GrantChain:
+        if hash in (None, self._authority.leaf.hash):
+            return self._authority
+        if not (grant := self._grants.get(hash or "")):
+            raise _Refused("unknown_grant", "this server does not know that grant: request one")
+        return grant
+
+    async def _allowance(self, grant: GrantChain) -> Json:
+        """The least that the grant, the mandates and the funds each allow."""
+        validator, leaf, mandate = self._validator, grant.leaf, self._mandate
+        left, agent = await validator.grant(leaf.hash), await validator.agent()
+        amounts = [left.remaining, await self._wallet.balance()]
+        known = {each.root: each.remaining for each in agent.mandates}
+        ceilings = [leaf.cap_per_tx]
+        if delegation := mandate.delegation:
+            ceilings.append(delegation.body.max_per_transaction)
+            unused = delegation.body.max_daily_spend
+            amounts.append(known.get(delegation.body.root.hex(), unused) or 0)
+        if intent := mandate.intent:
+            amounts.append(known.get(intent.body.root.hex(), intent.body.max_amount) or 0)
+        remaining = min(amounts) if agent.status == "active" else 0
+        return {
+            "agent_id": leaf.delegatee,
+            "grant_hash": leaf.hash,
+            "status": left.status if agent.status == "active" else agent.status,
+            "pays_only_once": leaf.max_chain_length == 1,
+            "currency": self._wallet.registry.instrument.id,
+            "decimals": self._wallet.registry.decimals,
+            "remaining": str(remaining),
+            "most_for_one_payment": str(min(remaining, *ceilings)),
+            "cap_per_period": str(leaf.cap_per_period),
+            "period_seconds": leaf.period_seconds,
+            "allowed_merchants": list(leaf.allowed_merchants),
+            "expires_at": leaf.end.text,
+            "hosts": self._origins,
+        }
+
+    async def _remaining(self, asked: arguments.RemainingBudget) -> Json:
+        return await self._allowance(self._grant(asked.grant_hash))
+
+    async def _request_grant(self, asked: arguments.RequestGrant) -> Json:
+        period, lifetime = (
+            timedelta(seconds=each) if each else None
+            for each in (asked.period_seconds, asked.lifetime_seconds)
+        )
+        try:
+            grant = narrow_grant(
+                self._validator.signer,
+                self._authority,
+                cap_per_tx=asked.cap_per_tx,
+                cap_per_period=asked.cap_per_period,
+                period=period,
+                merchants=asked.allowed_merchants,
+                currencies=asked.allowed_currencies,
+                expires_at=self._wallet.now() + lifetime if lifetime else None,
+            )
+        except Malformed as error:
+            raise _Refused("beyond_authority", error) from None
+        await self._validator.register_grant(grant)
+        allowance = await self._allowance(grant)
+        if allowance["status"] != "active":
+            raise _Refused(allowance["status"], "the server's own authority has ended")
+        self._grants[grant.leaf.hash] = grant
+        return allowance
+
+    async def _pay(self, asked: arguments.MakePayment) -> Json:
+        mandate = replace(self._mandate, grant=self._grant(asked.grant_hash))
+        receiver, until = await self._account(asked.merchant), self._wallet.now() + _PAYMENT_LASTS
+        mandate = await self._validator.prepare(mandate, asked.merchant, asked.amount, until)
+        payment = await self._wallet.pay(receiver, asked.amount, mandate, expires_in=_PAYMENT_LASTS)
+        with suppress(TimeoutError, LedgerError):
+            await asyncio.wait_for(payment.verdict(), _VERDICT_SECONDS)
+        if payment.state in (PaymentState.REJECTED, PaymentState.RETURNED):
+            reason, _, sentence = (payment.reason or "returned: it was taken back").partition(": ")
+            raise _Refused(reason, f"nothing was paid: {sentence}")
+        if payment.state not in (PaymentState.SETTLED, PaymentState.CERTIFIED):
+            raise OutcomeUnknown(f"the transfer {payment.id} has no verdict yet")
+        return {
+            "state": payment.state,
+            "amount": str(asked.amount),
+            "transaction": payment.update_id,
+        }
+
+    async def _account(self, merchant: str) -> Account | str:
+        if merchant.startswith("did:"):
+            instrument = str(self._wallet.registry.instrument)
+            return await self._validator.account_of(parse_did(merchant), instrument)
+        if merchant.startswith(MERCHANT_URN):
+            named = (await self._validator.registry()).merchants
+            merchant = named.get(merchant.removeprefix(MERCHANT_URN), merchant)
+        return parse_party(merchant)
+
+    async def _fetch(self, asked: arguments.FetchPaidUrl) -> Json:
+        if origin_of(asked.url) not in self._origins:
+            raise _Refused("host_not_allowed", "that host is not one that may be fetched")
+        terms = {"grant": self._grant(asked.grant_hash), "max_price": asked.max_price}
+        request = self._http.build_request(
+            asked.method,
+            asked.url,
+            json=asked.json_body,
+            headers={"accept-encoding": "identity"},
+            extensions=terms | {"action": asked.action},
+        )
+        try:
+            async with asyncio.timeout(_FETCH_SECONDS):
+                response = await self._http.send(request, stream=True)
+        except TimeoutError:
+            raise OutcomeUnknown("the merchant has not answered in time") from None
+        body, is_whole = await _read(response)
+        if refusal := refusal_of(response):
+            raise _Refused(refusal.reason, f"nothing was paid: {refusal.message}")
+        fetched: Json = {"status": response.status_code, "body": body, "is_whole": is_whole}
+        if paid := response.extensions.get("purchase"):
+            fetched |= {"paid": paid.payload.accepted.amount, "payment_hash": paid.hash}
+            if receipt := receipt_of(response):
+                self._receipts[paid.hash] = fetched["receipt"] = receipt
+        return fetched
+
+    async def _verify(self, asked: arguments.VerifyReceipt) -> Json:
+        receipt = self._receipts.get(asked.receipt, asked.receipt)
+        try:
+            return asdict(verify_receipt(receipt, await self._validator.receipt_keys()))
+        except InvalidReceipt as error:
+            raise _Refused("invalid_receipt", error) from None
+
+
+async def _read(response: httpx.Response) -> tuple[str, bool]:
+    """As much as comes. It may be paid for, so a failure here is no refusal."""
+    body, is_whole = bytearray(), False
+    with suppress(httpx.HTTPError, TimeoutError):
+        async with asyncio.timeout(_FETCH_SECONDS), aclosing(response):
+            async for chunk in response.aiter_raw():
+                body += chunk
+                if len(body) > MAX_BODY_BYTES:
+                    break
+            else:
+                is_whole = True
+    return body[:MAX_BODY_BYTES].decode(errors="replace"), is_whole
