@@ -70,7 +70,6 @@ _REMOVALS = {
     "hold": ("validator.store.position.Position.hold", property(_nothing, _nothing)),
     "drain": ("validator.certifier.watch.Watcher._drain", _lift_at_once),
     "x402-hold": ("validator.store.payments.Payments.is_held", _nothing),
-    "x402-orders": ("validator.store.payments.Payments.ordered_after", lambda *_: []),
     "grant-period": ("validator.rules.grants._period_limit", _period_without_cap),
     "grant-nullifier": ("validator.mandates.grants.Grant.nullifier", property(_never_the_same)),
     "grant-revocation": ("validator.rules.grants.check_grant_revocation", _nothing),

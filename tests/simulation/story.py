@@ -208,14 +208,15 @@ class _Story:
 
     async def grant_for(self, agent, amount):
         """A greedy agent may present the last one again."""
-        if agent.is_honest or not agent.last_grant or self.chance.random() < 0.7:
-            grant = agent.grant
-            while grant.leaf.max_chain_length > 1:
-                grant = narrow_grant(agent.key, grant, cap_per_tx=amount)
-            agent.last_grant = grant
-            self.grants += grant.links
-            await self.operator.runtime.store.run(self.register_and_order)
-        return agent.last_grant
+        if not agent.is_honest and agent.last_grant and self.chance.random() < 0.3:
+            return agent.last_grant
+        grant = agent.grant
+        while grant.leaf.max_chain_length > 1:
+            grant = narrow_grant(agent.key, grant, cap_per_tx=amount)
+        agent.last_grant = grant
+        self.grants += grant.links
+        await self.operator.runtime.store.run(self.register_and_order)
+        return grant
 
     def register_and_order(self, tx):
         """Agents and merchants ask again for whatever a restore has lost."""
