@@ -9,13 +9,16 @@ from pathlib import Path
 
 import httpx
 import httpx2
+import pytest
+from fastapi import Response
 from mcp import Client, StdioServerParameters
 from mcp.client.streamable_http import streamable_http_client
 
 from tests.support.world import eventually
 from validator.mandates.actions import FELT_PRIME
 from validator.sandbox.hosting import free_port
-from validator.wallet import save_key
+from validator.wallet import Mandate, WalletError, save_key
+from validator.x402.mcp import Tools
 
 ROOT = Path(__file__).parents[2]
 TOKEN = "a-token-of-at-least-thirty-two-characters"
@@ -95,7 +98,6 @@ async def test_a_model_gets_a_grant_buys_and_is_stopped(market):
                 "invalid_arguments",
             ),
             ("request_delegation_grant", wider | {"cap_per_tx": "4001"}, "beyond_authority"),
-            ("request_delegation_grant", wider | {"lifetime_seconds": 7200}, "beyond_authority"),
             (
                 "request_delegation_grant",
                 wider | {"allowed_merchants": [world.admin]},
@@ -115,6 +117,9 @@ async def test_a_model_gets_a_grant_buys_and_is_stopped(market):
             answer = await call("request_delegation_grant", **wider | given)
             assert answer["refused"] == "invalid_arguments", given
 
+        longer = await call("request_delegation_grant", **wider, lifetime_seconds=7200)
+        assert longer["expires_at"] == root.leaf.end.text
+
         await (await world.client(market.agent.owner)).revoke_grant(root)
         after = await call("fetch_paid_url", url=f"{shop}/prices", max_price="50", **under)
         assert (after["refused"], after["you_may_still"]["remaining"]) == ("GrantRevoked", "0")
@@ -133,6 +138,8 @@ async def test_stdio_refuses_a_repeated_key_and_ends_with_its_input(market):
     arguments, environment = command(market, market.grant())
     pipe = asyncio.subprocess.PIPE
     process = await start(market, *arguments, env=environment, stdin=pipe, stdout=pipe)
+    process.stdin.write(b'{"id": "\\ud83d", "a": 1, "a": 2}\n')
+    assert json.loads(await process.stdout.readline())["id"] is None
     process.stdin.write(with_a_repeated_key(market) + b"\n")
     answer = json.loads(await process.stdout.readline())
     assert (answer["id"], answer["error"]["message"]) == (7, "the key 'amount' is repeated")
@@ -157,3 +164,37 @@ async def test_http_needs_its_token_and_refuses_a_repeated_key(market):
         )
         left = await client.call_tool("remaining_budget", {})
     assert (paid.is_error, left.structured_content["remaining"]) == (False, "293")
+
+
+async def test_odd_goods_reach_the_model_and_it_cannot_hoard_grants_or_use_shadow_mode(
+    market, monkeypatch
+):
+    agent, url = market.agent, await market.sell()
+    mandate, validator = (
+        Mandate(agent.key.did, agent.delegation),
+        await market.world.client(agent.key),
+    )
+    tools = await market.enter(
+        Tools(validator, agent.wallet, mandate, market.grant(max_chain_length=3), [url])
+    )
+
+    async def odd():
+        return Response(b"\xff", 303, {"location": "mailto:a@b.example"})
+
+    market.during = odd
+    asked = {"url": f"{url}/a/b", "max_price": "1", "method": "POST", "json_body": {"lat": 48.1}}
+    got = (await tools.call("fetch_paid_url", asked)).content
+    assert (got["paid"], got["location"], got["body_base64"]) == ("1", "mailto:a@b.example", "/w==")
+
+    monkeypatch.setattr("validator.x402.mcp.tools.MAX_GRANTS", 1)
+    caps = {"cap_per_tx": "1", "cap_per_period": "1", "allowed_merchants": [market.shop.key.did]}
+    results = [await tools.call("request_delegation_grant", caps) for _ in range(2)]
+    assert [each.is_error for each in results] == [False, True]
+
+    await market.validator.aclose()
+    market.world.configure(mode="shadow")
+    await market.start_validator()
+    refused = await tools.call("make_payment", {"merchant": market.shop.party, "amount": "9000"})
+    assert "shadow mode" in refused.content["message"]
+    with pytest.raises(WalletError, match="shadow mode"):
+        await tools.__aenter__()

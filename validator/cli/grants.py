@@ -135,7 +135,7 @@ async def narrow(
     check_output(out, None)
     async with client(validator, key) as api:
         parent, registry = read_grant(file), await api.registry()
-        money = _money(registry, parent)
+        money, end = _money(registry, parent), datetime.fromisoformat(parent.leaf.end.text)
         chain = narrow_grant(
             api.signer,
             parent,
@@ -144,8 +144,13 @@ async def narrow(
             cap_per_period=money.parse("--per-period", per_period) if per_period else None,
             period=option("--period", parse_duration, period) if period else None,
             merchants=[await _merchant(api, registry, each) for each in merchant or ()] or None,
-            expires_at=_after(registry, lasting) if lasting else None,
+            expires_at=min(end, _after(registry, lasting)) if lasting else None,
         )
+        await api.register_grant(parent)
+        if (status := (await api.grant(parent.leaf.hash)).status) != "active":
+            fail(f"the grant is {status}, and so would any part of it be", REFUSED)
+        if agent not in (None, api.signer.did):
+            warn(f"{agent} can pay only if {parent.grants[0].delegator} is an authority for it.")
         await _keep(api, chain, money, out, yes)
 
 

@@ -16,7 +16,9 @@ from validator.wallet import GrantChain, Mandate
 def read_file(path: Path) -> bytes:
     """The file's bytes, if every body and signature in them is well formed."""
     with naming(path):
-        bundle = Bundle.parse(data := read_bytes(path, limit=MAX_BUNDLE_BYTES))
+        if b'"delegate_pseudonym"' in (data := read_bytes(path, limit=MAX_BUNDLE_BYTES)):
+            raise Malformed("it is a grant's file, for --grant and the `grant` commands")
+        bundle = Bundle.parse(data)
         if not [bundle.signature(type(body)) for body in bundle.bodies()]:
             raise Malformed("it has no delegation, intent or cart")
     return data

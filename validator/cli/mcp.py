@@ -17,6 +17,7 @@ from validator.cli.common import (
     fail,
     option,
     say,
+    validated,
 )
 
 commands = typer.Typer()
@@ -54,6 +55,7 @@ async def mcp(
     import socket
     from urllib.parse import urlsplit
 
+    from resolvers.settings import Trust
     from validator.cli.mandate_files import read_grant, read_mandate
     from validator.x402.mcp import Tools, serve_http, serve_stdio
     from validator.x402.mcp.tools import origin_of
@@ -66,6 +68,8 @@ async def mcp(
         fail("--allow: a whole host is allowed or none of it, so leave the path out")
     if port and len(token) < 32:
         fail(f"--port needs a bearer token of at least 32 characters in {_TOKEN}")
+    if ca_file:
+        validated(Trust, ca_file=ca_file)
     async with client(validator, key) as api, connection(ledger) as participant:
         under, authority = read_mandate(api.signer.did, mandate or []), read_grant(grant)
         wallet = await api.wallet(participant, instrument)

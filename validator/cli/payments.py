@@ -99,6 +99,8 @@ async def pay(
         wallet = await api.wallet(participant, instrument)
         money, receiver = _money(wallet), await api.account_of(to, instrument) if to_did else to
         units = await wallet.balance() if amount == _ALL else money.parse("AMOUNT", amount)
+        if grant and not under and (await api.agent()).enrolment.controller:
+            fail("--mandate: an agent with a controller needs its delegation as well as a grant")
         if grant:
             under = replace(under or Mandate(api.signer.did), grant=read_grant(grant))
         if under:

@@ -109,6 +109,8 @@ def show_agent(agent: AgentInfo, decimals: Mapping[Instrument, int], *, in_full:
         say(f"  controller  {enrolment.controller or 'none'}")
         say(f"  instrument  {enrolment.instrument or 'any'}")
         say(f"  requires    {', '.join(enrolment.requires) or 'nothing'}")
+    if Requirement.GRANT in enrolment.requires:
+        say("  It also needs a grant, which may have less left: see `grant inspect`.")
     for each in agent.mandates:
         purpose = "for 24 hours" if each.kind == "delegation" else f"for {each.description[:60]!r}"
         limit = "a limit not seen yet" if each.limit is None else money.show(each.limit)

@@ -64,6 +64,7 @@ class Purchase:
     expires_at: datetime
     seconds: int
     """For how long its funds are locked."""
+    is_resumed: bool = False
 
 
 class MandateClientScheme:
@@ -164,7 +165,7 @@ class MandateClientScheme:
         while kept := self._undecided.get(subject):
             purchase = kept.pop()
             if self._wallet.now() < purchase.expires_at or not await self.take_back(purchase):
-                return purchase
+                return replace(purchase, is_resumed=True)
         return None
 
     async def take_back(self, purchase: Purchase) -> bool:

@@ -14,7 +14,7 @@ Units = Annotated[
     BeforeValidator(lambda value: parse_u256(value)),
     WithJsonSchema({"type": "string", "pattern": "^(0|[1-9][0-9]*)$"}),
 ]
-Seconds = Annotated[int, Field(ge=1, le=10 * 366 * 86_400)]
+Seconds = Annotated[int, Field(ge=1, le=365 * 86_400)]
 GrantHash = Annotated[
     str | None,
     Field(
@@ -37,9 +37,11 @@ class RequestGrant(Arguments):
     cap_per_tx: Units
     cap_per_period: Units
     period_seconds: Seconds | None = None
-    allowed_merchants: list[str] | None = None
+    allowed_merchants: list[str] | None = Field(
+        None, max_length=64, description="DIDs, or entries that remaining_budget lists."
+    )
     allowed_currencies: list[str] | None = None
-    lifetime_seconds: Seconds | None = None
+    lifetime_seconds: Seconds = Field(3600, description="It ends earlier if the server's own does.")
 
 
 class MakePayment(Arguments):

@@ -70,9 +70,8 @@ def _objection(message: bytes) -> types.JSONRPCError | None:
         refuse_repeats(members)
     except ValueError as error:
         cause = types.ErrorData(code=types.INVALID_REQUEST, message=ascii(str(error))[1:-1])
-        return types.JSONRPCError(
-            jsonrpc="2.0", id=id if type(id) in (int, str) else None, error=cause
-        )
+        is_usable = type(id) is int or (isinstance(id, str) and id.isprintable())
+        return types.JSONRPCError(jsonrpc="2.0", id=id if is_usable else None, error=cause)
     return None
 
 

@@ -1,10 +1,12 @@
 """What the tools do. Their authority is fixed when they are made."""
 
 import asyncio
+import base64
+from codecs import getincrementaldecoder
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import aclosing, suppress
 from dataclasses import asdict, replace
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -14,6 +16,7 @@ from cachetools import LRUCache
 from resolvers import ResolverSettings
 from resolvers.network import tls_context
 from resolvers.settings import is_loopback, parse_service_url
+from validator.api import RegistryInfo
 from validator.ledger import LedgerError
 from validator.mandates import Malformed
 from validator.mandates.canonical import canonical
@@ -40,7 +43,10 @@ from validator.x402.verifier import SignaturePolicy
 
 MAX_BODY_BYTES = 256 * 1024
 
-_REMEMBERED = 1000
+MAX_GRANTS = 100
+"""Each takes a place at the validator until it expires, and the agent needs places to pay."""
+
+_RECEIPTS = 1000
 _PAYMENT_LASTS = timedelta(minutes=10)
 _VERDICT_SECONDS = 60
 _FETCH_SECONDS = 300
@@ -98,35 +104,46 @@ class Tools:
         self._validator, self._wallet, self._authority = validator, wallet, grant
         self._mandate = replace(mandate, grant=grant)
         self._origins = sorted(map(origin_of, origins))
-        self._grants: LRUCache[str, GrantChain] = LRUCache(_REMEMBERED)
-        self._receipts: LRUCache[str, str] = LRUCache(_REMEMBERED)
+        self._grants: dict[str, GrantChain] = {}
+        self._receipts: LRUCache[str, str] = LRUCache(_RECEIPTS)
         names = {httpx.URL(each).raw_host.decode() for each in self._origins}
         hosts = [
             {"name": name, "allow_private": is_loopback(name), "ca_file": ca_file}
             for name in names
             if ":" not in name
         ]
-        transport = PayingTransport(
+        # With no client around it, which could fail over a paid response's `Location`.
+        self._transport = PayingTransport(
             MandateClientScheme(validator, wallet, self._mandate),
             httpx.AsyncHTTPTransport(verify=tls_context(ca_file)),
             signatures=SignaturePolicy(required=True, resolvers=ResolverSettings(hosts=hosts)),
         )
-        self._http = httpx.AsyncClient(transport=transport, timeout=30, trust_env=False)
 
     async def __aenter__(self) -> Self:
+        registry, leaf = await self._require_enforcement(), self._authority.leaf
+        if registry.instrument(str(self._wallet.registry.instrument)).ticker not in leaf.tickers:
+            raise WalletError("the grant does not list this wallet's currency")
         await self._validator.register_grant(self._authority)
+        if (status := (await self._validator.grant(leaf.hash)).status) != "active":
+            raise WalletError(f"the grant is {status}")
         return self
 
+    async def _require_enforcement(self) -> RegistryInfo:
+        if (registry := await self._validator.registry()).mode != "enforce":
+            raise WalletError("the registry is in shadow mode, where no grant would limit a model")
+        return registry
+
     async def __aexit__(self, *_: object) -> None:
-        await self._http.aclose()
+        await self._transport.aclose()
 
     async def call(self, name: str, given: Json) -> Result:
         """A refusal is a result too, with what may still be done."""
         try:
             if name not in self.listed:
                 raise _Refused("unknown_tool", f"the tools are {', '.join(self.listed)}")
-            canonical(given)
-            tool = self.listed[name]
+            canonical(given | {"json_body": None})  # That is the merchant's, and may have floats.
+            if (tool := self.listed[name]).spends:
+                await self._require_enforcement()
             return Result(await tool.run(read_model(tool.arguments, given)))
         except _Refused as error:
             said = {"refused": error.reason, "message": str(error)}
@@ -138,7 +155,7 @@ class Tools:
             said = {"refused": "declined", "message": str(error)}
         except (ValidatorError, LedgerError, httpx.HTTPError) as error:
             is_no = isinstance(error, ValidatorError) and error.is_refusal
-            cause = f"nothing was paid: {error or type(error).__name__}"
+            cause = f"nothing was paid: {str(error) or type(error).__name__}"
             said = {"refused": "declined" if is_no else "unavailable", "message": cause}
         cited = given.get("grant_hash")
         grant = self._grants.get(cited if isinstance(cited, str) else "", self._authority)
@@ -166,11 +183,18 @@ class Tools:
             amounts.append(known.get(delegation.body.root.hex(), unused) or 0)
         if intent := mandate.intent:
             amounts.append(known.get(intent.body.root.hex(), intent.body.max_amount) or 0)
-        remaining = min(amounts) if agent.status == "active" else 0
+        roots = {each.body.root.hex() for each in (delegation, intent) if each}
+        statuses = [
+            agent.status,
+            *(m.status for m in agent.mandates if m.root in roots),
+            left.status,
+        ]
+        status = next((each for each in statuses if each != "active"), "active")
+        remaining = min(amounts) if status == "active" else 0
         return {
             "agent_id": leaf.delegatee,
             "grant_hash": leaf.hash,
-            "status": left.status if agent.status == "active" else agent.status,
+            "status": status,
             "pays_only_once": leaf.max_chain_length == 1,
             "currency": self._wallet.registry.instrument.id,
             "decimals": self._wallet.registry.decimals,
@@ -187,28 +211,36 @@ class Tools:
         return await self._allowance(self._grant(asked.grant_hash))
 
     async def _request_grant(self, asked: arguments.RequestGrant) -> Json:
-        period, lifetime = (
-            timedelta(seconds=each) if each else None
-            for each in (asked.period_seconds, asked.lifetime_seconds)
-        )
+        now, merchants = self._wallet.now(), asked.allowed_merchants
+        self._grants = {
+            hash: each
+            for hash, each in self._grants.items()
+            if each.leaf.expires_at > now.timestamp()
+        }
+        if len(self._grants) >= MAX_GRANTS:
+            raise _Refused("beyond_authority", f"{MAX_GRANTS} grants are in force: use one of them")
+        if merchants:
+            party_of = self._validator.party_of
+            merchants = [await party_of(m) if m.startswith("did:") else m for m in merchants]
+        end = datetime.fromtimestamp(self._authority.leaf.expires_at, UTC)
         try:
             grant = narrow_grant(
                 self._validator.signer,
                 self._authority,
                 cap_per_tx=asked.cap_per_tx,
                 cap_per_period=asked.cap_per_period,
-                period=period,
-                merchants=asked.allowed_merchants,
+                period=timedelta(seconds=asked.period_seconds) if asked.period_seconds else None,
+                merchants=merchants,
                 currencies=asked.allowed_currencies,
-                expires_at=self._wallet.now() + lifetime if lifetime else None,
+                expires_at=min(end, now + timedelta(seconds=asked.lifetime_seconds)),
             )
         except Malformed as error:
             raise _Refused("beyond_authority", error) from None
+        self._grants[grant.leaf.hash] = grant
         await self._validator.register_grant(grant)
         allowance = await self._allowance(grant)
         if allowance["status"] != "active":
             raise _Refused(allowance["status"], "the server's own authority has ended")
-        self._grants[grant.leaf.hash] = grant
         return allowance
 
     async def _pay(self, asked: arguments.MakePayment) -> Json:
@@ -235,44 +267,47 @@ class Tools:
             return await self._validator.account_of(parse_did(merchant), instrument)
         if merchant.startswith(MERCHANT_URN):
             named = (await self._validator.registry()).merchants
-            merchant = named.get(merchant.removeprefix(MERCHANT_URN), merchant)
+            if not (merchant := named.get(merchant.removeprefix(MERCHANT_URN), "")):
+                raise Malformed("the operator has given no merchant that name")
         return parse_party(merchant)
 
     async def _fetch(self, asked: arguments.FetchPaidUrl) -> Json:
         if origin_of(asked.url) not in self._origins:
             raise _Refused("host_not_allowed", "that host is not one that may be fetched")
         terms = {"grant": self._grant(asked.grant_hash), "max_price": asked.max_price}
-        request = self._http.build_request(
+        request = httpx.Request(
             asked.method,
             asked.url,
             json=asked.json_body,
             headers={"accept-encoding": "identity"},
-            extensions=terms | {"action": asked.action},
+            extensions=terms | {"action": asked.action, "timeout": httpx.Timeout(30).as_dict()},
         )
         try:
             async with asyncio.timeout(_FETCH_SECONDS):
-                response = await self._http.send(request, stream=True)
+                response = await self._transport.handle_async_request(request)
         except TimeoutError:
             raise OutcomeUnknown("the merchant has not answered in time") from None
-        body, is_whole = await _read(response)
+        fetched = await _read(response)
         if refusal := refusal_of(response):
             raise _Refused(refusal.reason, f"nothing was paid: {refusal.message}")
-        fetched: Json = {"status": response.status_code, "body": body, "is_whole": is_whole}
         if paid := response.extensions.get("purchase"):
             fetched |= {"paid": paid.payload.accepted.amount, "payment_hash": paid.hash}
+            if paid.is_resumed:
+                fetched["note"] = "An earlier, undecided call paid for this, under its own grant."
             if receipt := receipt_of(response):
                 self._receipts[paid.hash] = fetched["receipt"] = receipt
         return fetched
 
     async def _verify(self, asked: arguments.VerifyReceipt) -> Json:
-        receipt = self._receipts.get(asked.receipt, asked.receipt)
+        if len(receipt := self._receipts.get(asked.receipt, asked.receipt)) == 64:
+            raise _Refused("invalid_receipt", "no receipt with that hash was fetched here")
         try:
             return asdict(verify_receipt(receipt, await self._validator.receipt_keys()))
         except InvalidReceipt as error:
             raise _Refused("invalid_receipt", error) from None
 
 
-async def _read(response: httpx.Response) -> tuple[str, bool]:
+async def _read(response: httpx.Response) -> Json:
     """As much as comes. It may be paid for, so a failure here is no refusal."""
     body, is_whole = bytearray(), False
     with suppress(httpx.HTTPError, TimeoutError):
@@ -283,4 +318,11 @@ async def _read(response: httpx.Response) -> tuple[str, bool]:
                     break
             else:
                 is_whole = True
-    return body[:MAX_BODY_BYTES].decode(errors="replace"), is_whole
+    del body[MAX_BODY_BYTES:]
+    read: Json = {"status": response.status_code, "is_whole": is_whole}
+    read |= {name: response.headers.get(name) for name in ("content-type", "location")}
+    try:
+        # Incrementally, since the cut may fall within a character.
+        return read | {"body": getincrementaldecoder("utf-8")().decode(body, final=is_whole)}
+    except UnicodeDecodeError:
+        return read | {"body_base64": base64.b64encode(body).decode()}
