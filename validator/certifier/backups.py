@@ -7,6 +7,7 @@ from typing import Literal
 from pydantic import StrictBool, ValidationError
 
 from resolvers.settings import Section
+from validator.certifier.actors import local_user
 from validator.certifier.enrol import store_enrolment
 from validator.certifier.errors import Refusal
 from validator.certifier.records import enrolment_json
@@ -71,11 +72,16 @@ def import_records(tx: Transaction, export: Export, *, update: bool) -> bool:
     """Adds all or nothing, and removes nothing. Returns whether the store is on hold."""
     if export.enrolments and not tx.enrolments.any():
         tx.position.hold = Hold.UNCONFIRMED  # It replaces a store whose commands may yet land.
+    by = local_user()
     for each in export.revocations:
         revocation = Revocation(each.subject, each.signer and canonical_did(each.signer))
-        tx.revocations.add(revocation, permanent=each.permanent)
+        if tx.revocations.add(revocation, permanent=each.permanent):
+            kind = "revocation" if each.permanent else "suspension"
+            tx.changes.add(
+                by, f"imported a {kind} of", each.subject, f"by {each.signer or 'the operator'}"
+            )
     for record in export.enrolments:
         if hint_of(record.party) != party_hint(record.did):
             raise Refusal(f"{record.party} is not a party of {record.did}")
-        store_enrolment(tx, record.enrolment, update=update)
+        store_enrolment(tx, record.enrolment, update=update, by=by)
     return tx.position.hold is Hold.UNCONFIRMED

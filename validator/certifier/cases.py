@@ -1,5 +1,8 @@
 """Cases: a payment with everything needed to judge it offline. Each stored verdict is one."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -165,11 +168,28 @@ def check_case(text: str) -> Verdict:
         stage=case.stage,
         recorded_at=case.recorded_at,
     )
-    with Store(SQLITE + MEMORY) as store, store.transaction() as tx:
+    with _empty_store() as tx:
         _fill(tx, case)
         while isinstance(answer := ask(tx, question), Wanted):
             documents.update({did: _resolve(case, did) for did in answer.dids})
     return answer.verdict
+
+
+class _Undo(Exception):
+    pass
+
+
+@contextmanager
+def _empty_store() -> Iterator[Transaction]:
+    """One that is used again, since making its tables takes longer than judging."""
+    with suppress(_Undo), _scratch().transaction() as tx:
+        yield tx
+        raise _Undo
+
+
+@cache
+def _scratch() -> Store:
+    return Store(SQLITE + MEMORY)
 
 
 def _parse(text: str) -> _Case:

@@ -41,12 +41,13 @@ class Certifier:
         self._runtime = runtime
         self._settings, self._store, self._clock = runtime.settings, runtime.store, runtime.clock
         self._shadow, limits = self._settings.mode == "shadow", self._settings.certifier
+        self._vitals = runtime.vitals
         self._gatherer = Gatherer(runtime.resolver, runtime.store, patient=not self._shadow)
         # Waiting here does not run down a fetch's timeout, as waiting in the resolver would.
         self._gathering = Slots(_GATHERING_AT_ONCE)
         self._outbox = Outbox(
             self._decide,
-            Submitter(runtime.ledger, runtime.clock),
+            Submitter(runtime.ledger, runtime.clock, runtime.vitals),
             places=limits.max_in_flight,
             max_batch=limits.max_batch,
         )
@@ -95,13 +96,19 @@ class Certifier:
             fault = error.fault if isinstance(error, LedgerError) else None
             lost = fault is Fault.STATE and not failures
             level = logging.DEBUG if quiet or lost else logging.WARNING
-            log.log(level, "%s waits: %s", id, error)
+            log.log(level, "%s waits: %s", id, error, extra={"instruction": id})
+            self._vitals.causes[id] = str(error)[:500]
+            if not lost:
+                self._vitals.note_error(error)
             error.__traceback__ = None  # It is in a cycle, and an outage makes very many.
             if fault in (Fault.STATE, Fault.INVALID):  # It may never succeed, and a try costs.
                 return backoff.delay(failures, _LONGEST_WAIT_AFTER_REFUSAL_SECONDS)
-        except Exception:
-            log.exception("%s waits after an unexpected error", id)
+        except Exception as error:
+            log.exception("%s waits after an unexpected error", id, extra={"instruction": id})
+            self._vitals.causes[id] = "an unexpected error, which is in the log"
+            self._vitals.note_error(error)
         else:
+            self._vitals.causes.pop(id, None)
             return None
         return backoff.delay(failures)
 
@@ -130,7 +137,10 @@ class Certifier:
         while step:
             async with self._gathering[_source(transfer)]:
                 if isinstance(step, Wanted):
-                    errand.gathered = await self._gatherer.gather(transfer, step, errand.gathered)
+                    with self._vitals.timing("gather"):
+                        errand.gathered = await self._gatherer.gather(
+                            transfer, step, errand.gathered
+                        )
                 elif registry and errand.contexts is not None:
                     context = await registry.context(step.choice, step.contract_id)
                     errand.contexts[step.choice, step.contract_id] = context
@@ -140,7 +150,7 @@ class Certifier:
     async def _conditions(self) -> Conditions:
         await self.ready()
         policies, now = await self._runtime.policies(), await self._clock.now()
-        return Conditions(self._settings.by_instrument, policies, now, self._shadow)
+        return Conditions(self._settings.by_instrument, policies, now, self._shadow, self._vitals)
 
     async def _decide(self, errands: Sequence[Errand]) -> list[Step | BaseException]:
         conditions = await self._conditions()

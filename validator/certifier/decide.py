@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 from resolvers import Unavailable
@@ -11,6 +12,7 @@ from validator.certifier.gather import Gathered
 from validator.certifier.judging import Judgement, Question, ask, grant_in
 from validator.certifier.records import stored_bundle, write_case
 from validator.certifier.settings import InstrumentSettings
+from validator.certifier.vitals import Vitals
 from validator.ledger.decisions import Decision
 from validator.ledger.standard import v2
 from validator.ledger.updates import choice_on
@@ -50,6 +52,7 @@ class Conditions(NamedTuple):
     policies: Mapping[Instrument, Policy]
     now: int
     shadow: bool
+    vitals: Vitals | None = None
 
 
 def decide(
@@ -69,7 +72,13 @@ def decide(
         choice = choice_on(instruction.interface, _UNJUDGED[instruction.duty])
         return Send(instruction.contract_id, choice, None)
     verdict = tx.verdicts.get(instruction.rejection) or _judge(
-        tx, instruction, gathered, policy, now, shadow=shadow and not expired
+        tx,
+        instruction,
+        gathered,
+        policy,
+        now,
+        shadow=shadow and not expired,
+        vitals=conditions.vitals,
     )
     if not isinstance(verdict, StoredVerdict):
         return verdict
@@ -93,6 +102,7 @@ def _judge(
     now: int,
     *,
     shadow: bool,
+    vitals: Vitals | None,
 ) -> StoredVerdict | Wanted | None:
     expired, awaiting = now >= instruction.transfer.execute_before, instruction.duty is Duty.JUDGE
     # An allocation is a promise to its executors until its deadline.
@@ -140,13 +150,18 @@ def _judge(
         )
     if not answer.verdict.reason and (certification or not awaiting):
         return certification if awaiting else None
-    return _store(tx, instruction, answer, shadow=shadow)
+    return _store(tx, instruction, answer, shadow=shadow, vitals=vitals)
 
 
 def _store(
-    tx: Transaction, instruction: Instruction, judgement: Judgement, *, shadow: bool
+    tx: Transaction,
+    instruction: Instruction,
+    judgement: Judgement,
+    *,
+    shadow: bool,
+    vitals: Vitals | None,
 ) -> StoredVerdict:
-    verdict = judgement.verdict
+    verdict, is_review = judgement.verdict, judgement.question.stage is not Stage.NEW
     stored = StoredVerdict(
         instruction=instruction.id,
         reason=verdict.reason,
@@ -160,7 +175,7 @@ def _store(
         # Any reservation stays: the certification that this supersedes may still land.
         instruction.rejection = stored.hash
     else:
-        if verdict.reservation and judgement.question.stage is Stage.NEW:
+        if verdict.reservation and not is_review:
             tx.totals.reserve(instruction.id, verdict.reservation)
             if grant := grant_in(judgement.evidence):
                 tx.grants.bind(grant.nullifier, judgement.question.payment)
@@ -168,13 +183,21 @@ def _store(
             tx.mandates.note(mandate)
         instruction.certification = stored.hash
     tx.instructions.save(instruction)
-    if stored.shadow:
-        log.warning("%s is let through in SHADOW MODE, despite %s", instruction.id, verdict.reason)
-    else:
-        log.info(
-            "%s: %s", instruction.id, f"reject, {verdict.reason}" if verdict.reason else "certify"
-        )
+    first_since = None if is_review else instruction.created_at
+    tx.history.note_verdict(stored, instruction.transfer.sender)
+    tx.once_durable.append(partial(_announce, stored, first_since, vitals))
     return stored
+
+
+def _announce(verdict: StoredVerdict, first_since: int | None, vitals: Vitals | None) -> None:
+    id, reason = verdict.instruction, verdict.reason
+    fields = {"instruction": id, "reason": reason}
+    if verdict.shadow:
+        log.warning("%s is let through in SHADOW MODE, despite %s", id, reason, extra=fields)
+    else:
+        log.info("%s: %s", id, f"reject, {reason}" if reason else "certify", extra=fields)
+    if vitals:
+        vitals.note_verdict(verdict, first_since)
 
 
 def _rejection(verdict: StoredVerdict) -> Decision:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
+from validator.certifier.actors import local_user
 from validator.certifier.duties import duty_at, our_decision, refusal_at
 from validator.certifier.settings import InstrumentSettings
 from validator.ledger.decisions import Decision
@@ -93,6 +94,7 @@ class Effects:
             transfer=contract.transfer,
         )
         self._move(instruction, contract, None)
+        self._tx.history.note_step(update.id, instruction.id)
         transfer = contract.transfer
         is_x402 = X402_PAYMENT in transfer.meta and transfer.operation == "transfer"
         if is_x402 and self._holds_x402 and contract.at_gate:
@@ -113,6 +115,7 @@ class Effects:
     def _step(self, instruction: Instruction, step: Consumed, update: Update) -> None:
         if instruction.outcome or instruction.contract_id != step.contract_id:
             return
+        self._tx.history.note_step(update.id, instruction.id)
         decision = our_decision(step, instruction, self._ours[instruction.transfer.instrument])
         if decision and decision.certify:
             self._certified(instruction, decision)
@@ -211,6 +214,7 @@ def confirm_records(tx: Transaction) -> bool:
     """The operator vouches for the enrolments and revocations. Returns whether anything waited."""
     if held := bool(tx.position.hold):
         tx.position.hold = Hold.DRAINING
+        tx.changes.add(local_user(), "confirmed the records of a restored store")
     return held
 
 

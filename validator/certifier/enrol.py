@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import grpc
 
 from validator.api import EnrolmentRequest
+from validator.certifier.actors import local_user
 from validator.certifier.errors import Refusal
 from validator.certifier.runtime import Runtime
 from validator.ledger import LedgerError
@@ -18,13 +19,17 @@ from validator.store import Transaction
 ANY_INSTRUMENT = "any"
 
 
-async def enroll(runtime: Runtime, request: EnrolmentRequest) -> Enrolment:
+async def enroll(
+    runtime: Runtime, request: EnrolmentRequest, *, by: str | None = None
+) -> Enrolment:
     """Safe to repeat. Raises `Refusal`."""
-    [enrolment] = await enroll_all(runtime, {"": request})
+    [enrolment] = await enroll_all(runtime, {"": request}, by=by)
     return enrolment
 
 
-async def enroll_all(runtime: Runtime, requests: Mapping[str, EnrolmentRequest]) -> list[Enrolment]:
+async def enroll_all(
+    runtime: Runtime, requests: Mapping[str, EnrolmentRequest], *, by: str | None = None
+) -> list[Enrolment]:
     """Enrol all or none. A refusal begins with the key of the request at fault."""
     enrolments = {}
     for label, request in requests.items():
@@ -36,7 +41,7 @@ async def enroll_all(runtime: Runtime, requests: Mapping[str, EnrolmentRequest])
     def store(tx: Transaction) -> None:
         for label, enrolment in enrolments.items():
             try:
-                store_enrolment(tx, enrolment, update=requests[label].update)
+                store_enrolment(tx, enrolment, update=requests[label].update, by=by)
             except Refusal as error:
                 raise Refusal(f"{label}{error}") from None
 
@@ -44,13 +49,35 @@ async def enroll_all(runtime: Runtime, requests: Mapping[str, EnrolmentRequest])
     return list(enrolments.values())
 
 
-def store_enrolment(tx: Transaction, enrolment: Enrolment, *, update: bool) -> None:
+def store_enrolment(
+    tx: Transaction, enrolment: Enrolment, *, update: bool, by: str | None = None
+) -> None:
     earlier = tx.enrolments.of_identity(enrolment.did)
     if conflict := _conflict(earlier, enrolment, update):
         raise Refusal(conflict)
     if earlier and earlier.controller != enrolment.controller:
         _keep_revocation(tx, earlier)
     tx.enrolments.put(enrolment)
+    if earlier != enrolment:
+        before, after = _terms(earlier), _terms(enrolment)
+        detail = "; ".join(
+            f"{name} {value}" + (f", was {before[name]}" if earlier else "")
+            for name, value in after.items()
+            if value != before.get(name)
+        )
+        action = "changed the enrolment of" if earlier else "enrolled"
+        tx.changes.add(by or local_user(), action, enrolment.did, detail)
+
+
+def _terms(enrolment: Enrolment | None) -> dict[str, str]:
+    if not enrolment:
+        return {}
+    return {
+        "party": enrolment.party,
+        "controller": enrolment.controller or "none",
+        "instrument": str(enrolment.instrument or ANY_INSTRUMENT),
+        "requires": " ".join(sorted(enrolment.requires)) or "nothing",
+    }
 
 
 def _keep_revocation(tx: Transaction, earlier: Enrolment) -> None:
@@ -149,6 +176,7 @@ def _conflict(earlier: Enrolment | None, enrolment: Enrolment, update: bool) -> 
         return _ALIAS.format(earlier.did)
     if earlier.party != enrolment.party:
         return f"{earlier.did} keeps its party {earlier.party}: its funds would be left ungoverned"
-    terms = "controller", "instrument", "requires"
-    changed = ", ".join(t for t in terms if getattr(earlier, t) != getattr(enrolment, t))
+    changed = ", ".join(
+        name for name, was in _terms(earlier).items() if _terms(enrolment)[name] != was
+    )
     return None if update else f"{earlier.did} is enrolled on other terms ({changed}): use --update"

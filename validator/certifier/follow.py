@@ -12,6 +12,7 @@ import grpc
 
 from resolvers.flights import together
 from validator.certifier import backoff
+from validator.certifier.actors import local_user
 from validator.certifier.effects import Effects
 from validator.certifier.runtime import Runtime
 from validator.certifier.settings import Settings
@@ -95,6 +96,7 @@ class Follower:
         self._ours = runtime.settings.by_instrument
         self._settings = runtime.settings
         self._effects = partial(Effects, ours=self._ours, holds_x402=bool(self._settings.x402))
+        self._vitals = runtime.vitals
         self._on_change = on_change
         self._skip_missing_history = skip_missing_history
         self._interfaces: list[Name] = []
@@ -114,6 +116,7 @@ class Follower:
                     end,
                 )
                 self.catch_ups += 1
+                self._vitals.note_following()
                 if not self._outdated.is_set():
                     self.caught_up.set()
                 await together(self._follow(end, None), self._until_outdated())
@@ -125,6 +128,7 @@ class Follower:
                 routine = isinstance(error, LedgerError) and error.has_lapsed
                 level = logging.DEBUG if routine else logging.WARNING
                 log.log(level, "cannot follow the ledger, and will try again: %s", error)
+                self._vitals.note_interruption(None if routine else error)
             lasted = self.caught_up.is_set() and time.monotonic() - began > 1
             failures = 0 if lasted or self.offset > offset else failures + 1
             self.caught_up.clear()
@@ -207,6 +211,9 @@ class Follower:
 
     def _restart(self, snapshot: Update, tx: Transaction) -> None:
         self._effects(tx).restart_from(snapshot)
+        tx.changes.add(
+            local_user(), "skipped missing history", detail=f"to offset {snapshot.offset}"
+        )
         tx.position.participant = self._participant
 
     async def _follow(self, after: int, until: int | None) -> None:
@@ -247,6 +254,10 @@ class Follower:
             self._saw_failed_view |= update.has_failed_view
             if update.record_time:
                 self._clock.observe(update.record_time, live=live and bool(update.id))
+        if live and (
+            times := [each.record_time for each in updates if each.id and each.record_time]
+        ):
+            self._vitals.note_update(times[0])
         if live:
             for instruction in changed:
                 self._on_change(instruction)

@@ -34,6 +34,8 @@ async def register(runtime: Runtime, caller: str, signed: SignedGrant) -> None:
             if tx.grants.count(caller) >= quota:
                 raise QuotaExceeded(f"{caller} already has {quota} grants that have not expired")
         tx.grants.put(entry, caller)
+        if is_new and grant.delegator != grant.delegatee:  # Not one for each payment.
+            tx.changes.add(grant.delegator, "gave the grant", grant.hash, f"to {grant.delegatee}")
 
     await runtime.store.run(check)
     if not await runtime.verifies(signed.signature, grant.digest):

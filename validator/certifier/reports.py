@@ -16,6 +16,7 @@ from validator.api import (
     VerdictInfo,
 )
 from validator.certifier.errors import Refusal, Unknown
+from validator.certifier.explanations import explain
 from validator.certifier.gather import Gathered, Gatherer
 from validator.certifier.judging import Question, ask
 from validator.certifier.runtime import Runtime
@@ -48,23 +49,29 @@ async def agent(runtime: Runtime, did: str, caller: str | None) -> AgentInfo:
     )
 
 
-def agent_report(tx: Transaction, enrolment: Enrolment, settings: Settings, now: int) -> AgentInfo:
-    def standing(*subjects: str | None) -> Standing:
-        signers = {None, *map(canonical_did, authorities_over(enrolment, settings))}
-        found = tx.revocations.among([canonical_did(each) for each in subjects if each])
-        suspended = [tx.revocations.is_suspension(each) for each in found if each.signer in signers]
-        return "active" if not suspended else "suspended" if all(suspended) else "revoked"
+def standing_of(
+    tx: Transaction, enrolment: Enrolment, settings: Settings, root: str | None = None
+) -> Standing:
+    """The worst among the agent, its controller, and a mandate's `root`."""
+    signers = {None, *map(canonical_did, authorities_over(enrolment, settings))}
+    subjects = filter(None, [enrolment.did, enrolment.controller, root])
+    found = tx.revocations.among([canonical_did(each) for each in subjects])
+    suspended = [tx.revocations.is_suspension(each) for each in found if each.signer in signers]
+    return "active" if not suspended else "suspended" if all(suspended) else "revoked"
 
-    people = enrolment.did, enrolment.controller
+
+def agent_report(tx: Transaction, enrolment: Enrolment, settings: Settings, now: int) -> AgentInfo:
     known = tx.mandates.of_principal(enrolment.did, Delegation.NAME)
     known += tx.mandates.of_principal(enrolment.did, Intent.NAME, MAX_INTENTS_SHOWN)
     mandates = [
-        _mandate_report(tx, enrolment.did, each, standing(*people, each.root), now)
+        _mandate_report(
+            tx, enrolment.did, each, standing_of(tx, enrolment, settings, each.root), now
+        )
         for each in known
     ]
     return AgentInfo(
         enrolment=EnrolmentInfo.of(enrolment),
-        status=standing(*people),
+        status=standing_of(tx, enrolment, settings),
         as_of=Timestamp.at(now).text,
         mandates=mandates,
     )
@@ -129,11 +136,19 @@ def _instruction_report(
 
 
 async def case(runtime: Runtime, id: str) -> str:
-    """The instruction's verdict as it is stored: a case for `check`, whose hash the ledger has."""
+    """A verdict as it is stored: a case for `check`, whose hash the ledger has.
+
+    `id` is that hash, or any id of an instruction, for its latest verdict.
+    """
 
     def read(tx: Transaction) -> str:
-        known = tx.instructions.of_contract(id)
-        if not (stored := known and tx.verdicts.get(known.rejection or known.certification)):
+        if stored := tx.verdicts.get(id) if id.isalnum() else None:
+            return stored.record
+        [first, *others] = explain(tx, id)
+        if others:
+            raise Refusal("that update has several instructions: `explain` lists their verdicts")
+        known = first.instruction
+        if not (stored := tx.verdicts.get(known.rejection or known.certification)):
             raise Unknown("the store has no verdict on that instruction")
         return stored.record
 

@@ -9,6 +9,7 @@ import time
 from collections.abc import Sequence
 
 from validator.api import RevocationStatement, Revoked
+from validator.certifier.actors import local_user
 from validator.certifier.decide import SEND_WITHIN_SECONDS
 from validator.certifier.errors import Forbidden, QuotaExceeded, Refusal
 from validator.certifier.grants import revokers
@@ -42,19 +43,24 @@ def _unseen(tx: Transaction, subjects: list[str], settings: Settings) -> Revoked
     return Revoked(subjects=subjects, unseen=[each for each in subjects if not is_seen(each)])
 
 
-def _add(tx: Transaction, revocation: Revocation, *, permanent: bool = True) -> None:
+def add_revocation(
+    tx: Transaction, revocation: Revocation, by: str, *, permanent: bool = True
+) -> None:
     if not tx.revocations.among([revocation.subject]):  # A second one gives no new grace.
         tx.grants.note_revocation(revocation.subject, tx.position.record_time)
-    tx.revocations.add(revocation, permanent=permanent)
+    if tx.revocations.add(revocation, permanent=permanent):
+        tx.changes.add(by, "revoked" if permanent else "suspended", revocation.subject)
 
 
-async def revoke(runtime: Runtime, subjects: Sequence[str], *, permanent: bool = True) -> Revoked:
+async def revoke(
+    runtime: Runtime, subjects: Sequence[str], *, permanent: bool = True, by: str | None = None
+) -> Revoked:
     """As the operator. Unless `permanent`, it is a suspension, which `resume` ends."""
 
     def add(tx: Transaction) -> Revoked:
         listed = [_as_enrolled(tx, each) for each in subjects]
         for subject in listed:
-            _add(tx, Revocation(subject), permanent=permanent)
+            add_revocation(tx, Revocation(subject), by or local_user(), permanent=permanent)
         return _unseen(tx, listed, runtime.settings)
 
     revoked = await runtime.store.run(add)
@@ -62,7 +68,7 @@ async def revoke(runtime: Runtime, subjects: Sequence[str], *, permanent: bool =
     return revoked
 
 
-async def resume(runtime: Runtime, subjects: Sequence[str]) -> None:
+async def resume(runtime: Runtime, subjects: Sequence[str], *, by: str | None = None) -> None:
     """End the operator's suspensions. A revocation is for ever."""
 
     def remove(tx: Transaction) -> None:
@@ -70,6 +76,7 @@ async def resume(runtime: Runtime, subjects: Sequence[str]) -> None:
             if not tx.revocations.resume(subject):
                 revoked = tx.revocations.among([subject])
                 raise Refusal(f"{subject} is {'revoked for good' if revoked else 'not suspended'}")
+            tx.changes.add(by or local_user(), "resumed", subject)
 
     await runtime.store.run(remove)
 
@@ -90,7 +97,7 @@ async def accept_statement(runtime: Runtime, statement: RevocationStatement) -> 
         before = tx.revocations.count_by(canonical_did(signer))
         for subject in revoked.subjects:
             _check_has_effect(tx, signer, subject, revoked, settings)
-            _add(tx, Revocation(subject, canonical_did(signer)))
+            add_revocation(tx, Revocation(subject, canonical_did(signer)), signer)
         # An agent can always be revoked, whatever else its controller has stored.
         is_full = tx.revocations.count_by(canonical_did(signer)) > max(before, quota)
         if is_full and not all(each.startswith("did:") for each in revoked.subjects):

@@ -5,12 +5,14 @@ import math
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import cached_property
 from typing import Self
 
 from resolvers import Document, Resolver, Unresolvable
 from validator.certifier.errors import Refusal
 from validator.certifier.settings import Settings
 from validator.certifier.signals import Signals
+from validator.certifier.vitals import Vitals
 from validator.ledger import Ledger
 from validator.ledger.clock import SynchronizerClock
 from validator.ledger.http import http_client
@@ -33,6 +35,10 @@ class Runtime:
         self.signals = Signals()
         self._registries: dict[Instrument, HttpRegistry] = {}
         self._policies: dict[Instrument, Policy] = {}
+
+    @cached_property
+    def vitals(self) -> Vitals:
+        return Vitals(self.clock)
 
     @classmethod
     @asynccontextmanager

@@ -104,6 +104,7 @@ class CertifierSettings(Section):
     drain_seconds: float = Field(180, ge=0)
     """How long a command from a lost store may still take to land."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_format: Literal["text", "json"] = "text"
 
 
 class ApiSettings(Section):

@@ -6,6 +6,7 @@ from hashlib import sha256
 from cachetools import FIFOCache
 
 from validator.certifier.decide import Send
+from validator.certifier.vitals import Vitals
 from validator.ledger import Ledger, LedgerError, standard
 from validator.ledger.clock import SynchronizerClock
 from validator.ledger.errors import Fault
@@ -14,7 +15,10 @@ from validator.ledger.values import Message
 
 
 class Submitter:
-    def __init__(self, ledger: Ledger, clock: SynchronizerClock) -> None:
+    def __init__(
+        self, ledger: Ledger, clock: SynchronizerClock, vitals: Vitals | None = None
+    ) -> None:
+        self._vitals = vitals or Vitals(clock)
         self._ledger = ledger
         self._clock = clock
         # What we have consumed and the stream has yet to show. Sending again would only fail.
@@ -35,7 +39,8 @@ class Submitter:
             each["contract_id"]: each for _, context in steps for each in context.disclosed
         }
         try:
-            await self._ledger.submit(party, commands, command_id, disclosed.values())
+            with self._vitals.timing("submit"):
+                await self._ledger.submit(party, commands, command_id, disclosed.values())
         except LedgerError as error:
             if error.metadata.get("error_id") == "stdlib.daml.com/deadline-exceeded":
                 self._clock.doubt()

@@ -5,12 +5,14 @@ and however many do so at once.
 """
 
 import asyncio
+import json
 import logging
 import secrets
 import time
 from contextlib import suppress
 from hashlib import blake2b, sha256
 
+from validator.certifier.actors import local_user
 from validator.certifier.settings import Settings
 from validator.store import Instruction, Store, StoreError, Transaction
 from validator.store.replicas import Replica
@@ -26,7 +28,7 @@ class Team:
     def __init__(self, store: Store, settings: Settings) -> None:
         self._store = store
         self._name = secrets.token_hex(8)
-        self._settings = _digest(settings)
+        self._settings = sha256(repr(deciding(settings)).encode()).hexdigest()
         self._members: tuple[str, ...] = (self._name,)
         self.changes = 0
         """Counts them, since a share that has gone and come back needs a new look too."""
@@ -91,14 +93,26 @@ class Team:
         return replicas
 
 
-def _digest(settings: Settings) -> str:
+def deciding(settings: Settings) -> dict[str, str]:
+    """The settings that decide verdicts, each as text. None of them is a secret."""
     registry = {
-        name: sorted(value) if isinstance(value, frozenset) else value
+        f"registry.{name}": sorted(value) if isinstance(value, frozenset) else value
         for name, value in settings.registry.model_dump().items()
     }
-    instruments = sorted(
-        f"{each.instrument} {each.party} {each.ticker}" for each in settings.instruments
-    )
-    hosts = sorted(each.name for each in settings.resolvers.hosts)
-    terms = settings.mode, registry, instruments, hosts, bool(settings.x402)
-    return sha256(repr(terms).encode()).hexdigest()
+    instruments = (f"{each.instrument} {each.party} {each.ticker}" for each in settings.instruments)
+    others = {
+        "mode": settings.mode,
+        "instruments": sorted(instruments),
+        "resolvers.hosts": sorted(each.name for each in settings.resolvers.hosts),
+        "x402": bool(settings.x402),
+    }
+    return {name: json.dumps(value, sort_keys=True) for name, value in (registry | others).items()}
+
+
+def note_settings(settings: Settings, tx: Transaction) -> None:
+    earlier, now = json.loads(tx.position.settings), deciding(settings)
+    for name in (name for name in earlier if now.get(name) != earlier[name]):
+        tx.changes.add(
+            local_user(), "changed the setting", name, f"{now.get(name)}, was {earlier[name]}"
+        )
+    tx.position.settings = json.dumps(now)

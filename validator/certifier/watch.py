@@ -38,6 +38,7 @@ class Watcher:
     ) -> None:
         self._store, self._clock = runtime.store, runtime.clock
         self._drain_seconds = runtime.settings.certifier.drain_seconds
+        self._vitals = runtime.vitals
         self._follower = follower
         self._team = team
         self._lanes = lanes
@@ -67,6 +68,7 @@ class Watcher:
                 await work()
             except (LedgerError, StoreUnavailable) as error:
                 log.warning("cannot look for expired, revoked or orphaned instructions: %s", error)
+                self._vitals.note_error(error)
                 await asyncio.sleep(1)
             await (hints.next() if hints else asyncio.sleep(_TICK_SECONDS))
 

@@ -3,11 +3,13 @@
 Each command imports what it needs when it runs, so that `--help` answers at once.
 """
 
+import gc
 import os
 
 import typer
 
 from validator.cli import (
+    audit,
     backups,
     certifier,
     check,
@@ -41,6 +43,7 @@ for _module in (
     revocation,
     backups,
     verdicts,
+    audit,
     check,
     resolve,
     mandates,
@@ -58,4 +61,5 @@ app.add_typer(token.commands, name="token")
 def main() -> None:
     # gRPC's own log lines repeat what our errors say, at length.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    gc.set_threshold(20_000)  # Importing makes many objects, and no garbage.
     app(prog_name="canton-mandate")

@@ -29,17 +29,21 @@ async def run(
     ] = False,
 ) -> None:
     """Certify or reject instructions, until stopped."""
-    import logging
+    from functools import partial
 
     from resolvers.flights import together
     from validator.certifier import Certifier
     from validator.certifier.runtime import ease_garbage_collection
+    from validator.certifier.team import note_settings
+    from validator.cli.logs import start_logging
     from validator.store.position import Hold
 
     async def serve() -> None:
         async with opened(config) as runtime:
-            logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
-            logging.getLogger("validator").setLevel(runtime.settings.certifier.log_level.upper())
+            start_logging(
+                runtime.settings.certifier.log_level, runtime.settings.certifier.log_format
+            )
+            await runtime.store.run(partial(note_settings, runtime.settings))
             if restored:
                 await runtime.store.run(lambda tx: setattr(tx.position, "hold", Hold.UNCONFIRMED))
             parts = [Certifier(runtime, skip_missing_history=skip_missing_history).run()]

@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Annotated, Any, NoReturn, ParamSpec, TypeVar
 
 import typer
 
+from validator.text import printable
+
 if TYPE_CHECKING:
     from pydantic import BaseModel
 
@@ -58,11 +60,6 @@ InstrumentName = Annotated[
     str | None, typer.Option(metavar="ID", help="Needed only if there is a choice.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
-
-
-def printable(text: object) -> str:
-    """Other people's text, without the line breaks and escapes that could rewrite a terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
 def say(text: object = "", **style: Any) -> None:

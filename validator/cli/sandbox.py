@@ -37,21 +37,27 @@ async def sandbox(
 @commands.command()
 @blocking
 async def demo(
-    story: Annotated[
-        str | None, typer.Argument(metavar="[x402]", help="Show a paid API instead.")
-    ] = None,
     ledger: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Play on this Canton participant.")
     ] = None,
     dar: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Upload the reference token to it first.")
     ] = None,
+    story: Annotated[
+        str | None, typer.Argument(metavar="[x402]", help="Show a paid API instead.")
+    ] = None,
+    serve: Annotated[
+        bool, typer.Option("--serve", help="Keep paying, and serve the console, until stopped.")
+    ] = False,
+    port: Annotated[int, typer.Option(min=1, max=65535, help="For --serve.")] = 8202,
 ) -> None:
     """Watch an agent pay within its mandate, and fail to pay beyond it."""
     from validator.files import naming, read_bytes
     from validator.ledger.settings import parse_address
     from validator.sandbox.demo import Attempt, DemoError, Exchange, Heading, play
 
+    if serve and (story or ledger or dar):
+        fail("--serve has a story and a simulator of its own")
     if story not in (None, "x402"):
         fail("the demo's only other story is x402")
     if story:
@@ -87,8 +93,21 @@ async def demo(
         return as_expected
 
     try:
+        if serve:
+            return await until_stopped(_serve(port))
         as_expected = await show()
     except DemoError as error:
         fail(error)
     if not as_expected:
         fail("the demo did not go as expected", REFUSED)
+    return None
+
+
+async def _serve(port: int) -> None:
+    from validator.sandbox.traffic import serve
+
+    async for url, token in serve(port):
+        say("Three agents are paying on a simulated ledger. Ctrl-C stops it.")
+        say(f"  Console  {url}/console/", bold=True)
+        say(f"  Token    {token}")
+        say(f"  Also     {url}/livez, /readyz and /metrics")

@@ -42,10 +42,10 @@ async def refusals(
 @commands.command()
 @blocking
 async def case(
-    id: Annotated[str, typer.Argument(help="Any of the instruction's contract ids.")],
+    id: Annotated[str, typer.Argument(help="A verdict's hash, or any id that `explain` takes.")],
     config: Config,
 ) -> None:
-    """Print an instruction's stored verdict with its evidence, as a case for `check`."""
+    """Print a stored verdict with its evidence, as a case for `check`."""
     from validator.certifier import reports
 
     async with opened(config) as runtime:

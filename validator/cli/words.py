@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from validator.api import AgentInfo, EnrolmentInfo, RegistryInfo, VerdictInfo
 from validator.cli.common import fail, option, say
 from validator.mandates import Cart, Delegation, Instrument, Intent, Timestamp
-from validator.mandates.amounts import from_units, to_units
+from validator.mandates.amounts import from_units, show_amount, to_units
 from validator.mandates.grants import Grant
 from validator.rules import Profile, Requirement
 
@@ -25,9 +25,7 @@ class Money:
         return from_units(units, self.decimals)
 
     def show(self, units: int) -> str:
-        whole, _, fraction = self.decimal(units).partition(".")
-        fraction = fraction[:2] + fraction[2:].rstrip("0")
-        return f"{whole}{'.' if fraction else ''}{fraction} {self.symbol}"
+        return show_amount(self.decimal(units), self.symbol)
 
 
 def _when(time: Timestamp) -> str:

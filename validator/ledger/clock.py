@@ -55,9 +55,13 @@ class SynchronizerClock:
         """A guess that costs nothing, good only for deciding whether to ask `now`."""
         return self._lead is None or _elapsed() + self._lead >= instant
 
+    def guess(self) -> int | None:
+        """The time for gauges, which must not wait for a ledger that may be down."""
+        return None if self._lead is None else _elapsed() + self._lead
+
     async def estimate(self) -> int:
         """The time for reports, which must not cost a transaction each. Never for a verdict."""
-        return await self.now() if self._lead is None else _elapsed() + self._lead
+        return self.guess() or await self.now()
 
     def doubt(self) -> None:
         """Make the next `now` ask the ledger."""

@@ -26,3 +26,10 @@ def to_units(amount: str, decimals: int) -> int:
 def from_units(units: int, decimals: int) -> str:
     whole, fraction = divmod(units, 10**decimals)
     return f"{whole}.{fraction:0{decimals}}" if decimals else str(whole)
+
+
+def show_amount(amount: str, symbol: str) -> str:
+    """A decimal for people, without the zeros beyond its second place."""
+    whole, _, fraction = amount.partition(".")
+    fraction = fraction[:2] + fraction[2:].rstrip("0")
+    return f"{whole}{'.' if fraction else ''}{fraction} {symbol}"

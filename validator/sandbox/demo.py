@@ -8,11 +8,13 @@ import os
 import secrets
 import sys
 from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
+
+import httpx
 
 from validator.api import EnrolmentRequest
 from validator.certifier import Runtime, load_settings
@@ -42,6 +44,7 @@ from validator.wallet import (
 
 CHAIN = "canton:demo"
 DECIMALS = 2
+_START_SECONDS = 60
 _VERDICT_SECONDS = 60
 
 
@@ -116,6 +119,16 @@ async def stage(
         runtime = await stack.enter_async_context(Runtime.open(load_settings(config, {})))
         await stack.enter_async_context(_daemon(config))
         yield runtime
+
+
+async def until_serving(url: str) -> None:
+    async with httpx.AsyncClient(trust_env=False) as http:
+        for _ in range(_START_SECONDS * 10):
+            with suppress(httpx.TransportError):
+                if (await http.get(f"{url}/readyz")).is_success:
+                    return
+            await asyncio.sleep(0.1)
+    raise DemoError(f"the validator did not start in {_START_SECONDS} s")
 
 
 def _write_config(folder: Path, address: str, admin: str, more: str) -> Path:

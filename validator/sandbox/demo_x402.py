@@ -15,7 +15,6 @@ from validator.ledger import ReferenceToken
 from validator.sandbox.demo import (
     CHAIN,
     DECIMALS,
-    DemoError,
     Exchange,
     Fact,
     Heading,
@@ -23,6 +22,7 @@ from validator.sandbox.demo import (
     place,
     shown,
     stage,
+    until_serving,
 )
 from validator.sandbox.hosting import free_port, hosted
 from validator.wallet import Key, Mandate, ValidatorClient, Wallet, make_delegation, sign
@@ -40,7 +40,6 @@ from validator.x402.receipts import HYBRID
 from validator.x402.receipts.keys import create_keys
 
 _CEILING = 5000
-_START_SECONDS = 30
 
 
 class Market(NamedTuple):
@@ -80,7 +79,8 @@ async def market(address: str | None = None, dar: bytes | None = None) -> AsyncI
         buyer = await enroll(runtime, EnrolmentRequest(did=agent.did, controller=owner.did))
         seller = await enroll(runtime, EnrolmentRequest(did=shop.did))
         await asyncio.gather(token.mint(buyer.party, "100"), token.preapprove(seller.party))
-        jwks = await _jwks_once_serving(url)
+        await until_serving(url)
+        jwks = await as_agent.receipt_keys()
         wallet, till = await as_agent.wallet(runtime.ledger), await as_shop.wallet(runtime.ledger)
         yield Market(
             shop_url, jwks, Mandate(agent.did, sign(owner, limits)), as_agent, wallet, till
@@ -163,13 +163,3 @@ async def _tell(opened: Market, http: httpx.AsyncClient, wire: _Watched) -> Asyn
     yield Heading("Where the money is")
     for name, holder, expected in ("Agent", opened.wallet, 9950), ("Shop", opened.till, 50):
         yield Fact(name, shown(units := await holder.balance()), units == expected)
-
-
-async def _jwks_once_serving(url: str) -> dict[str, object]:
-    async with httpx.AsyncClient(trust_env=False) as http:
-        for _ in range(_START_SECONDS * 10):
-            try:
-                return dict((await http.get(f"{url}/.well-known/jwks.json")).json())
-            except httpx.TransportError:
-                await asyncio.sleep(0.1)
-    raise DemoError(f"the validator did not start in {_START_SECONDS} s")

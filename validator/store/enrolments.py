@@ -46,6 +46,16 @@ class Enrolments(Table):
     def all(self) -> list[Enrolment]:
         return self._select("ORDER BY did")
 
+    def page(self, after: str, containing: str, count: int) -> list[Enrolment]:
+        # Not LIKE, in which a DID's own % would be a wildcard.
+        names = "did || ' ' || party"
+        where = f"WHERE did > ? AND (? = '' OR REPLACE({names}, ?, '') <> {names})"
+        return self._select(f"{where} ORDER BY did LIMIT {count}", after, containing, containing)
+
+    def of_parties(self, parties: Collection[str]) -> dict[str, Enrolment]:
+        where = f"WHERE party IN ({placeholders(len(parties))})"
+        return {each.party: each for each in (self._select(where, *parties) if parties else ())}
+
     def _select(self, where: str, *parameters: str) -> list[Enrolment]:
         return [_enrolment(row) for row in self._db.all(f"{_SELECT} {where}", *parameters)]
 

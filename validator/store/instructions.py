@@ -1,6 +1,7 @@
 """Each instruction that the ledger has shown, followed from contract to contract."""
 
 import json
+from collections.abc import Collection
 from dataclasses import dataclass, fields
 from enum import StrEnum
 from typing import Any
@@ -26,6 +27,18 @@ class Duty(StrEnum):
     SECOND_WITHDRAWAL = "second withdrawal"
     SECOND_REJECTION = "second rejection"
     """As a provider, once the account's owner has begun it."""
+
+
+class Wait(StrEnum):
+    """What an open instruction waits for."""
+
+    VERDICT = "verdict"
+    LEDGER = "ledger"
+    """To take a step that we have decided on."""
+    MERCHANT = "merchant"
+    """To order a held x402 payment settled."""
+    COUNTERPARTY = "counterparty"
+    """Its receiver, its executor, or its sender's withdrawal."""
 
 
 @dataclass(slots=True, kw_only=True)
@@ -64,6 +77,15 @@ class Instruction:
 
 _PAGE = 1000
 _UNLANDED = "outcome IS NULL AND certification IS NOT NULL AND certified = 0"
+_OPEN = "FROM instructions WHERE outcome IS NULL"
+_WAIT = f"""CASE
+    WHEN rejection IS NOT NULL AND refusal IS NOT NULL THEN '{Wait.LEDGER}'
+    WHEN duty IS NULL OR (duty = '{Duty.JUDGE}' AND rejection IS NOT NULL)
+        THEN '{Wait.COUNTERPARTY}'
+    WHEN duty = '{Duty.JUDGE}' AND certification IS NULL THEN '{Wait.VERDICT}'
+    WHEN EXISTS (SELECT 1 FROM payments WHERE instruction = id AND order_number IS NULL)
+        THEN '{Wait.MERCHANT}'
+    ELSE '{Wait.LEDGER}' END"""
 _OWN = [field.name for field in fields(Instruction) if field.name != "transfer"]
 _TERMS = [field.name for field in fields(Transfer) if field.name not in ("instrument", "meta")]
 _COLUMNS = [*_OWN, *_TERMS, "admin", "instrument", "meta"]
@@ -92,6 +114,25 @@ class Instructions(Table):
 
     def get(self, id: str) -> Instruction | None:
         return next(iter(self._select("id = ?", id)), None)
+
+    def among(self, ids: Collection[str]) -> dict[str, Instruction]:
+        found = self._select(f"id IN ({placeholders(len(ids))})", *ids) if ids else []
+        return {each.id: each for each in found}
+
+    def waiting(self) -> dict[Wait, tuple[int, int]]:
+        """How many wait for each thing, and the record time of the oldest."""
+        rows = self._db.all(f"SELECT {_WAIT}, COUNT(*), MIN(created_at) {_OPEN} GROUP BY 1")
+        return {Wait(wait): (count, oldest) for wait, count, oldest in rows}
+
+    def longest_waiting(self, count: int) -> list[tuple[str, Wait]]:
+        """Of those that wait for us."""
+        ours = f"{_WAIT} IN ('{Wait.VERDICT}', '{Wait.LEDGER}')"
+        sql = f"SELECT id, {_WAIT} {_OPEN} AND {ours} ORDER BY created_at, id LIMIT ?"
+        return [(id, Wait(wait)) for id, wait in self._db.all(sql, count)]
+
+    def wait_of(self, id: str) -> Wait | None:
+        row = self._db.one(f"SELECT {_WAIT} {_OPEN} AND id = ?", id)
+        return Wait(row[0]) if row else None
 
     def of_contract(self, contract_id: str) -> Instruction | None:
         where = "id = (SELECT instruction FROM contracts WHERE contracts.id = ?)"

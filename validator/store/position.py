@@ -83,6 +83,15 @@ class Position(Table):
     def interfaces(self, names: str) -> None:
         Facts(self._db).set("interfaces", names)
 
+    @property
+    def settings(self) -> str:
+        """Those of the last daemon to start, as far as they decide verdicts."""
+        return Facts(self._db).get("settings") or "{}"
+
+    @settings.setter
+    def settings(self, text: str) -> None:
+        Facts(self._db).set("settings", text)
+
     def register(self, instrument: Instrument, decimals: int, party: str) -> None:
         """A new instrument is followed from the ledger's beginning, as `party` sees it."""
         key = instrument.admin, instrument.id

@@ -15,8 +15,8 @@ class Revocations(Table):
         """Grows with each revocation, so that a daemon notices those made by another process."""
         return int(Facts(self._db).get("revocations") or 0)
 
-    def add(self, revocation: Revocation, *, permanent: bool = True) -> None:
-        """One that is not permanent is a suspension. It never weakens one that is."""
+    def add(self, revocation: Revocation, *, permanent: bool = True) -> bool:
+        """Returns whether it is news. One that is not permanent never weakens one that is."""
         changed = self._db.execute(
             "INSERT INTO revocations VALUES (?, ?, ?) ON CONFLICT (subject, signer)"
             " DO UPDATE SET permanent = 1 WHERE excluded.permanent > revocations.permanent",
@@ -26,6 +26,7 @@ class Revocations(Table):
         )
         if changed:
             Facts(self._db).set("revocations", str(self.revision + 1))
+        return bool(changed)
 
     def resume(self, subject: str) -> bool:
         """End the operator's suspension. Returns whether there was one."""

@@ -143,7 +143,44 @@ CREATE TABLE grants (
     revoked_at BIGINT
 );
 CREATE INDEX grants_by_owner ON grants (owner, expires_at);
-CREATE TABLE nullifiers (nullifier TEXT PRIMARY KEY, payment TEXT NOT NULL)
+CREATE TABLE nullifiers (nullifier TEXT PRIMARY KEY, payment TEXT NOT NULL);
+CREATE TABLE listings (
+    judged_at BIGINT NOT NULL,
+    hash TEXT NOT NULL,
+    instruction TEXT NOT NULL,
+    sender TEXT NOT NULL,
+    reason TEXT NOT NULL,
+    PRIMARY KEY (judged_at, hash)
+);
+INSERT INTO listings SELECT judged_at, hash, instruction, COALESCE(sender, ''), COALESCE(reason, '')
+    FROM verdicts LEFT JOIN instructions ON id = instruction;
+CREATE INDEX listings_by_instruction ON listings (instruction);
+CREATE INDEX listings_by_sender ON listings (sender, judged_at);
+CREATE INDEX rejections ON listings (judged_at) WHERE reason <> '';
+CREATE INDEX rejections_by_sender ON listings (sender, judged_at) WHERE reason <> '';
+CREATE INDEX rejections_by_reason ON listings (reason, judged_at) WHERE reason <> '';
+CREATE TABLE tallies (
+    minute BIGINT NOT NULL,
+    reason TEXT NOT NULL,
+    verdicts BIGINT NOT NULL,
+    PRIMARY KEY (minute, reason)
+);
+INSERT INTO tallies SELECT judged_at / 60000000, reason, COUNT(*) FROM listings GROUP BY 1, 2;
+CREATE TABLE steps (
+    update_id TEXT NOT NULL,
+    instruction TEXT NOT NULL,
+    PRIMARY KEY (update_id, instruction)
+);
+INSERT INTO steps SELECT created_by, id FROM instructions
+    UNION SELECT ended_by, id FROM instructions WHERE ended_by IS NOT NULL;
+CREATE TABLE changes (
+    number BIGINT PRIMARY KEY,
+    made_at BIGINT NOT NULL,
+    actor TEXT NOT NULL,
+    action TEXT NOT NULL,
+    subject TEXT NOT NULL,
+    detail TEXT NOT NULL
+)
 """
 
 # Step n takes a store from format n to n + 1. A released step never changes.

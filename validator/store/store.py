@@ -12,6 +12,7 @@ from threading import Lock
 from typing import Any, Self, TypeVar
 
 from validator.store.bundles import Bundles
+from validator.store.changes import Changes
 from validator.store.database import (
     POSTGRESQL,
     SQLITE,
@@ -23,6 +24,7 @@ from validator.store.database import (
 )
 from validator.store.enrolments import Enrolments
 from validator.store.grants import Grants
+from validator.store.history import History
 from validator.store.instructions import Instructions
 from validator.store.mandates import Mandates
 from validator.store.payments import Payments
@@ -46,8 +48,10 @@ _MAX_SECONDS_OF_A_TURN = 0.1
 class Transaction:
     def __init__(self, database: Database) -> None:
         self.bundles = Bundles(database)
+        self.changes = Changes(database)
         self.enrolments = Enrolments(database)
         self.grants = Grants(database)
+        self.history = History(database)
         self.instructions = Instructions(database)
         self.mandates = Mandates(database)
         self.payments = Payments(database)
@@ -56,6 +60,8 @@ class Transaction:
         self.revocations = Revocations(database)
         self.totals = Totals(database)
         self.verdicts = Verdicts(database)
+        self.once_durable: list[Callable[[], None]] = []
+        """Called after the commit, and not at all if the work is undone."""
 
 
 Work = Callable[[Transaction], T]
@@ -118,6 +124,7 @@ class Store:
         """One transaction, for code that may block."""
         database = self._database
         with self._turn:
+            self._transaction.once_durable.clear()
             with database.transaction():
                 mark = self._check_mark()
                 yield self._transaction
@@ -125,6 +132,8 @@ class Store:
                     mark = Mark(mark.commits + 1, mark.place)
                     Facts(database).set("mark", "{} {}".format(*mark))
             database.witness(mark.commits)
+            for call in self._transaction.once_durable:
+                call()
 
     async def run(self, work: Work[T]) -> T:
         """Run `work` as one transaction, and return its result once that is durable."""
@@ -195,12 +204,14 @@ class Store:
     def _attempt(self, work: Work[Any]) -> tuple[Any, Exception | None]:
         """A failure undoes its own writes, and not those that share its commit."""
         self._database.execute("SAVEPOINT work")
+        earlier = len(self._transaction.once_durable)
         try:
             outcome: tuple[Any, Exception | None] = work(self._transaction), None
         except StoreUnavailable:
             raise
         except Exception as error:
             self._database.execute("ROLLBACK TO work")
+            del self._transaction.once_durable[earlier:]
             outcome = None, error
         self._database.execute("RELEASE work")
         return outcome

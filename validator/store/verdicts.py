@@ -1,10 +1,11 @@
 """Verdicts with their evidence. A stored verdict never changes."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from hashlib import sha256
 
 from validator.rules import Reason
-from validator.store.database import Table
+from validator.store.database import Table, placeholders
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -38,14 +39,30 @@ class Verdicts(Table):
         )
 
     def get(self, hash: str | None) -> StoredVerdict | None:
-        return next(iter(self._select("hash = ?", hash)), None) if hash else None
+        return self._select("hash = ?", hash).get(hash) if hash else None
+
+    def among(self, hashes: Collection[str]) -> dict[str, StoredVerdict]:
+        return self._select(f"hash IN ({placeholders(len(hashes))})", *hashes) if hashes else {}
 
     def latest_refusals(self, count: int) -> list[StoredVerdict]:
-        return self._select("reason IS NOT NULL ORDER BY judged_at DESC LIMIT ?", count)
+        return [*self._select("reason IS NOT NULL ORDER BY judged_at DESC LIMIT ?", count).values()]
 
-    def _select(self, where: str, parameter: object) -> list[StoredVerdict]:
-        return [
-            StoredVerdict(
+    def hashes_after(self, hash: str, count: int) -> list[tuple[str, str | None]]:
+        """Of all that are stored, each with the reason that it is listed under, if it is listed."""
+        rows = self._db.all(
+            "SELECT v.hash, l.reason FROM verdicts v LEFT JOIN listings l"
+            " ON l.judged_at = v.judged_at AND l.hash = v.hash"
+            " WHERE v.hash > ? ORDER BY v.hash LIMIT ?",
+            hash,
+            count,
+        )
+        return [(hash, reason) for hash, reason in rows]
+
+    def _select(self, where: str, *parameters: object) -> dict[str, StoredVerdict]:
+        """By the hash that each is stored under, which is its own unless it has been edited."""
+        rows = self._db.all(f"SELECT * FROM verdicts WHERE {where}", *parameters)
+        return {
+            hash: StoredVerdict(
                 instruction=instruction,
                 reason=Reason(reason) if reason else None,
                 judged_at=judged_at,
@@ -53,7 +70,5 @@ class Verdicts(Table):
                 shadow=bool(shadow),
                 record=record,
             )
-            for _, instruction, reason, judged_at, valid_until, shadow, record in self._db.all(
-                f"SELECT * FROM verdicts WHERE {where}", parameter
-            )
-        ]
+            for hash, instruction, reason, judged_at, valid_until, shadow, record in rows
+        }

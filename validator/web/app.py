@@ -8,7 +8,7 @@ from typing import Any
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
-from starlette.responses import Response
+from starlette.responses import RedirectResponse, Response
 
 from resolvers import Unavailable
 from validator.api import GRANT_TOKENS, REJECT_REASON, Problem
@@ -18,8 +18,9 @@ from validator.ledger import LedgerError, ReferenceToken
 from validator.ledger.registry import Registry
 from validator.mandates import Malformed
 from validator.store import StoreUnavailable
-from validator.web import agents, operator, registry
+from validator.web import agents, monitoring, operator, registry
 from validator.web.callers import Callers
+from validator.web.console import console_app
 from validator.web.guard import Guard, problem
 
 log = logging.getLogger(__name__)
@@ -36,6 +37,10 @@ def create_app(runtime: Runtime) -> FastAPI:
     app.state.runtime, app.state.callers = runtime, Callers(runtime)
     app.include_router(agents.router)
     app.include_router(operator.router)
+    app.state.checkups = monitoring.Checkups(runtime)
+    app.include_router(monitoring.router)
+    app.mount("/console", console_app(app))
+    app.add_route("/", lambda _: RedirectResponse("/console/"), include_in_schema=False)
     if settings.x402:
         from validator.web import facilitator  # It needs an extra.
 

@@ -17,7 +17,7 @@ MAX_BODY_VALUES = 2000
 READ_SECONDS = 10
 
 # Each has a rate of its own, so that an agent's flood cannot keep its controller from revoking it.
-_LANES = "/v1/revocations", "/v1/operator/", "/x402/", "/"
+_LANES = "/v1/revocations", "/v1/operator/", "/x402/", "/console", "/livez", "/readyz", "/"
 
 
 def problem(status: int, text: object, **headers: str) -> JSONResponse:
@@ -43,8 +43,11 @@ class Guard:
             await body(scope, receive, send)
             return
 
+        unread = [{"type": "http.request", "body": body}]
+
         async def replay() -> Message:
-            return {"type": "http.request", "body": body}
+            # Only once: a response that listens for a disconnect would spin on an endless body.
+            return unread.pop() if unread else await receive()
 
         await self._app(scope, replay, send)
 
@@ -58,7 +61,7 @@ class Guard:
                     if len(body := body + chunk) > MAX_BODY_BYTES:
                         text = f"a request has at most {MAX_BODY_BYTES} bytes"
                         return problem(413, text, connection="close")
-            if body:
+            if body and not request.scope["path"].startswith("/console/"):  # That has forms.
                 refuse_repeats(
                     parse_json(
                         decode_text(body), max_depth=MAX_BODY_DEPTH, max_values=MAX_BODY_VALUES

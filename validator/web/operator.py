@@ -4,6 +4,7 @@ from fastapi import APIRouter, Depends, Response
 
 from validator import api
 from validator.certifier import enrol, reports, revoke
+from validator.certifier.actors import TOKEN_HOLDER
 from validator.fields import Did
 from validator.web.callers import Validator, operator_only
 
@@ -12,7 +13,7 @@ router = APIRouter(prefix="/v1/operator", tags=["operator"], dependencies=[Depen
 
 @router.post("/enrolments")
 async def enroll(runtime: Validator, request: api.EnrolmentRequest) -> api.EnrolmentInfo:
-    return api.EnrolmentInfo.of(await enrol.enroll(runtime, request))
+    return api.EnrolmentInfo.of(await enrol.enroll(runtime, request, by=TOKEN_HOLDER))
 
 
 @router.get("/enrolments")
@@ -39,15 +40,15 @@ async def read_case(runtime: Validator, id: api.ContractId) -> Response:
 
 @router.post("/revoke")
 async def revoke_for_good(runtime: Validator, request: api.Subjects) -> api.Revoked:
-    return await revoke.revoke(runtime, request.subjects)
+    return await revoke.revoke(runtime, request.subjects, by=TOKEN_HOLDER)
 
 
 @router.post("/suspend")
 async def suspend(runtime: Validator, request: api.Subjects) -> api.Revoked:
-    return await revoke.revoke(runtime, request.subjects, permanent=False)
+    return await revoke.revoke(runtime, request.subjects, permanent=False, by=TOKEN_HOLDER)
 
 
 @router.post("/resume")
 async def resume(runtime: Validator, request: api.Subjects) -> api.Subjects:
-    await revoke.resume(runtime, request.subjects)
+    await revoke.resume(runtime, request.subjects, by=TOKEN_HOLDER)
     return request

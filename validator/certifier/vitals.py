@@ -1,0 +1,104 @@
+"""What this process notices as it works: for its metrics, and for the question "is it well?"."""
+
+import time
+from contextlib import AbstractContextManager
+
+from cachetools import LRUCache
+from prometheus_client import CollectorRegistry, Counter, Histogram
+
+from resolvers import Unavailable
+from validator.ledger import LedgerError
+from validator.ledger.clock import SynchronizerClock
+from validator.mandates.times import SECOND
+from validator.rules import Reason
+from validator.store import StoredVerdict, StoreUnavailable
+
+PREFIX = "canton_mandate"
+
+_BUCKETS = 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300
+_SOURCES = {
+    Unavailable: "resolver",
+    LedgerError: "ledger",
+    StoreUnavailable: "store",
+    Exception: "bug",
+}
+_FRESH_SECONDS = 10
+
+
+class Vitals:
+    def __init__(self, clock: SynchronizerClock) -> None:
+        self.registry = CollectorRegistry()
+        self.causes: LRUCache[str, str] = LRUCache(10_000)
+        """Why the last attempt at each instruction failed."""
+        self.has_followed = False
+        self.interruption: str | None = None
+        """Why the stream is not being followed."""
+        self._clock = clock
+        self._interrupted_at: float | None = time.monotonic()
+        self._latest_delay = 0.0, -float(_FRESH_SECONDS)
+        self._verdicts = Counter(
+            f"{PREFIX}_verdicts", "Verdicts stored.", ["decision", "reason"], registry=self.registry
+        )
+        self._errors = Counter(
+            f"{PREFIX}_errors",
+            "Failed attempts, by what failed.",
+            ["source"],
+            registry=self.registry,
+        )
+        self._seconds = {
+            step: Histogram(
+                f"{PREFIX}_{step}_seconds", text, buckets=_BUCKETS, registry=self.registry
+            )
+            for step, text in (
+                ("verdict", "From an instruction's record time to its first verdict."),
+                ("gather", "Fetching one instruction's documents and bundle."),
+                ("submit", "From sending a transaction to the ledger's answer."),
+            )
+        }
+        # From zero, or a rate would miss the first of each.
+        for reason in None, *Reason:
+            self._verdicts_with(reason)
+        for source in _SOURCES.values():
+            self._errors.labels(source)
+
+    @property
+    def is_following(self) -> bool:
+        return self._interrupted_at is None
+
+    @property
+    def lag(self) -> float:
+        """In seconds: for how long the stream has been lost, or else how late its updates come."""
+        if self._interrupted_at is not None:
+            return time.monotonic() - self._interrupted_at
+        delay, seen_at = self._latest_delay
+        return delay if time.monotonic() - seen_at < _FRESH_SECONDS else 0
+
+    def note_following(self) -> None:
+        self.has_followed, self.interruption, self._interrupted_at = True, None, None
+
+    def note_interruption(self, error: Exception | None) -> None:
+        self._interrupted_at = self._interrupted_at or time.monotonic()
+        if error:
+            self.interruption = str(error)
+            self.note_error(error)
+
+    def note_update(self, record_time: int) -> None:
+        self._latest_delay = self._age(record_time), time.monotonic()
+
+    def note_verdict(self, verdict: StoredVerdict, first_since: int | None) -> None:
+        self._verdicts_with(verdict.reason).inc()
+        if first_since:
+            self._seconds["verdict"].observe(self._age(first_since))
+
+    def note_error(self, error: Exception) -> None:
+        source = next(name for kind, name in _SOURCES.items() if isinstance(error, kind))
+        self._errors.labels(source).inc()
+
+    def timing(self, step: str) -> AbstractContextManager[object]:
+        return self._seconds[step].time()
+
+    def _age(self, record_time: int) -> float:
+        return max(0, (self._clock.guess() or record_time) - record_time) / SECOND
+
+    def _verdicts_with(self, reason: Reason | None) -> Counter:
+        return self._verdicts.labels("reject" if reason else "certify", reason or "")

@@ -1,0 +1,259 @@
+"""An auditor's commands: explaining one verdict, exporting many, and checking them all."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import AsyncIterator, Callable, Sequence
+from enum import StrEnum
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from validator.cli.common import (
+    REFUSED,
+    AsJson,
+    Config,
+    blocking,
+    fail,
+    opened,
+    option,
+    print_json,
+    say,
+    warn,
+)
+
+if TYPE_CHECKING:
+    from validator.certifier.audit import Finding, Step
+    from validator.certifier.explanations import Entry, Explanation
+    from validator.store import Transaction
+
+commands = typer.Typer()
+
+_PAGE = 500
+_COLUMNS = (
+    *("time", "decision", "reason", "amount", "instrument", "payer", "sender", "receiver"),
+    *("purpose", "outcome", "instruction", "verdict_hash"),
+)
+
+
+class Format(StrEnum):
+    CSV = "csv"
+    JSONL = "jsonl"
+
+
+Moment = Annotated[str | None, typer.Option(metavar="TIME", help="A date in UTC, or RFC 3339.")]
+
+
+@commands.command()
+@blocking
+async def explain(
+    id: Annotated[
+        str,
+        typer.Argument(help="A contract's or an update's id, or a payment's or verdict's hash."),
+    ],
+    config: Config,
+    as_json: AsJson = False,
+) -> None:
+    """Say why a payment was certified or rejected, check by check, and what became of it."""
+    from validator.certifier import explanations
+
+    async with opened(config) as runtime:
+        found = await runtime.store.run(lambda tx: explanations.explain(tx, id))
+    if as_json:
+        return print_json([_explanation_json(each) for each in found])
+    for each in found:
+        _show(each)
+    return None
+
+
+def _show(explanation: Explanation) -> None:
+    from validator.certifier.explanations import judge_again
+    from validator.cli.check import explain as show_checks
+    from validator.mandates import Malformed, Timestamp
+    from validator.mandates.amounts import show_amount
+
+    instruction, transfer = explanation.instruction, explanation.instruction.transfer
+    say(f"Instruction {instruction.id}", bold=True)
+    say(f"  amount   {show_amount(transfer.amount, transfer.instrument.id)}")
+    say(f"  from     {explanation.payer or transfer.sender}")
+    say(f"  to       {explanation.payee or transfer.receiver}")
+    if purpose := next((each.purpose for each in explanation.entries), ""):
+        say(f"  purpose  {purpose[:500]}")
+    for entry in explanation.entries:
+        title = f"Verdict {entry.hash}, at {Timestamp.at(entry.verdict.judged_at)}"
+        try:
+            show_checks(title, judge_again(entry.hash, entry.verdict))
+        except Malformed as error:
+            fail(f"{title} cannot be trusted: {error}", REFUSED)
+        if entry.verdict.shadow:
+            say("  It was let through in shadow mode.")
+    say(f"The {transfer.operation} {explanation.fate}.")
+
+
+def _explanation_json(explanation: Explanation) -> dict[str, Any]:
+    from validator.certifier.explanations import judge_again
+
+    verdicts = [
+        _row(each) | {"checks": judge_again(each.hash, each.verdict).to_json()["checks"]}
+        for each in explanation.entries
+    ]
+    return {
+        "instruction": explanation.instruction.id,
+        "fate": explanation.fate,
+        "verdicts": verdicts,
+    }
+
+
+def _row(entry: Entry) -> dict[str, object]:
+    from validator.mandates import Timestamp
+
+    row: dict[str, object] = dict.fromkeys(_COLUMNS)
+    if instruction := entry.instruction:
+        transfer = instruction.transfer
+        row |= {
+            name: str(getattr(transfer, name))
+            for name in ("amount", "instrument", "sender", "receiver")
+        }
+        row["outcome"] = instruction.outcome
+    return row | {
+        "time": Timestamp.at(entry.verdict.judged_at).text,
+        "decision": entry.decision,
+        "reason": entry.verdict.reason,
+        "payer": entry.payer,
+        "purpose": entry.purpose,
+        "instruction": entry.verdict.instruction,
+        "verdict_hash": entry.hash,
+    }
+
+
+def _writer(format: Format, columns: Sequence[str]) -> Callable[[dict[str, object]], object]:
+    import csv
+
+    from validator.text import csv_cell
+
+    if format is Format.JSONL:
+        return lambda row: print(json.dumps(row))
+    # Every cell is quoted, so that none is split where another separator is the custom.
+    writer = csv.writer(sys.stdout, quoting=csv.QUOTE_ALL)
+    writer.writerow(columns)
+    return lambda row: writer.writerow(csv_cell(row[name]) for name in columns)
+
+
+def _instant(text: str) -> int:
+    from validator.mandates import Timestamp
+
+    return Timestamp.parse(f"{text}T00:00:00Z" if len(text) == 10 else text).instant
+
+
+@commands.command()
+@blocking
+async def verdicts(
+    config: Config,
+    format: Format = Format.CSV,
+    since: Moment = None,
+    until: Moment = None,
+    agent: Annotated[str | None, typer.Option(metavar="DID")] = None,
+    rejected: Annotated[bool, typer.Option("--rejected", help="Leave out the others.")] = False,
+    cases: Annotated[
+        bool, typer.Option("--cases", help="In JSON Lines, add each one's case for `check`.")
+    ] = False,
+) -> None:
+    """Export verdicts, oldest first."""
+    from validator.certifier.backups import require_used
+    from validator.certifier.explanations import entries
+    from validator.certifier.reports import enrolment_of
+    from validator.store.database import FOR_EVER
+    from validator.store.history import Mark, Selection
+
+    if cases and format is Format.CSV:
+        fail("--cases needs --format jsonl")
+    async with opened(config) as runtime:
+        store, settings = runtime.store, runtime.settings
+        await store.run(require_used)
+        sender = await store.run(
+            lambda tx: enrolment_of(tx, agent, None, settings).party if agent else None
+        )
+        selection = Selection(
+            sender=sender,
+            rejected=rejected or None,
+            since=option("--since", _instant, since) if since else 0,
+            until=option("--until", _instant, until) if until else FOR_EVER,
+        )
+
+        def read(after: Mark | None, tx: Transaction) -> tuple[list[Mark], list[Entry]]:
+            marks = tx.history.page(selection, after, _PAGE, newest_first=False)
+            return marks, entries(tx, [hash for _, hash in marks])
+
+        write, (marks, page) = _writer(format, _COLUMNS), await store.run(partial(read, None))
+        while marks:
+            for entry in page:
+                write(_row(entry) | ({"case": entry.verdict.record} if cases else {}))
+            marks, page = await store.run(partial(read, marks[-1]))
+
+
+@commands.command()
+@blocking
+async def changes(
+    config: Config,
+    format: Annotated[Format | None, typer.Option(help="Default: for people.")] = None,
+    count: Annotated[int, typer.Option(min=1, max=1_000_000, help="How many.")] = 1000,
+) -> None:
+    """List who enrolled, revoked or changed what, the latest last."""
+    from validator.mandates import Timestamp
+
+    async with opened(config) as runtime:
+        latest = await runtime.store.run(lambda tx: tx.changes.latest(count))
+    columns = "time", "actor", "action", "subject", "detail"
+    write = _writer(format, columns) if format else None
+    for _, made_at, actor, action, subject, detail in reversed(latest):
+        time = Timestamp.at(made_at).text
+        if write:
+            write(dict(zip(columns, (time, actor, action, subject, detail), strict=True)))
+        else:
+            say(f"{time[:19]}Z  {actor}: {action} {subject}{f' ({detail})' if detail else ''}")
+
+
+@commands.command()
+@blocking
+async def audit(
+    config: Config,
+    offline: Annotated[bool, typer.Option("--offline", help="Leave the ledger out.")] = False,
+) -> None:
+    """Judge every stored verdict again, and compare them with the hashes on the ledger.
+
+    Exit status: 0 if all agree, 1 if anything does not, 2 if the audit could not be done.
+    """
+    from validator.certifier.audit import Audit
+    from validator.certifier.backups import require_used
+
+    async with opened(config) as runtime:
+        await runtime.store.run(require_used)
+        run, count = Audit(runtime), await runtime.store.run(lambda tx: tx.history.count())
+        span = None if offline else await run.span()
+        findings = await _with_progress("Judging again", count, run.judge_stored())
+        if span is not None:
+            findings += await _with_progress(
+                "Reading the ledger", len(span), run.compare_with_ledger(span)
+            )
+    for finding in findings:
+        say(f"{finding.verdict}: {finding.text}", fg="red")
+    if span is not None and span.start:
+        warn(
+            f"the ledger is pruned up to offset {span.start}, so older verdicts were not compared."
+        )
+    compared = "" if offline else f", and {run.compared} compared with the ledger"
+    ending = f"{len({each.verdict for each in findings})} DO NOT AGREE" if findings else "all agree"
+    say(f"{run.judged} verdicts judged again{compared}: {ending}.")
+    if findings:
+        raise typer.Exit(REFUSED)
+
+
+async def _with_progress(label: str, length: int, steps: AsyncIterator[Step]) -> list[Finding]:
+    findings: list[Finding] = []
+    with typer.progressbar(length=max(1, length), label=f"{label:<18}", file=sys.stderr) as bar:
+        async for step in steps:
+            findings += step.findings
+            bar.update(step.done)
+    return findings

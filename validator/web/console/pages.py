@@ -1,0 +1,168 @@
+"""The pages that only show things."""
+
+import asyncio
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import RedirectResponse
+
+from validator.certifier import Settings, explanations, reports
+from validator.certifier.explanations import Entry, Explanation
+from validator.certifier.health import Health
+from validator.mandates import Instrument, Malformed
+from validator.rules import Reason, Verdict
+from validator.store import Transaction
+from validator.store.database import FOR_EVER
+from validator.store.history import Mark, Selection
+from validator.web.callers import Validator
+from validator.web.console.chart import SPANS, chart
+from validator.web.console.rendering import link, render
+
+router = APIRouter()
+
+_PAGE = 50
+_FEW = 8
+
+Words = Annotated[str, Query(max_length=2048, pattern=r"^[^\x00]*$")]
+Before = Annotated[str, Query(pattern="^([0-9]{1,18}-[0-9a-f]{64})?$")]
+
+
+async def _health(request: Request) -> Health:
+    health: Health = await request.app.state.checkups.health()
+    return health
+
+
+def _latest(
+    tx: Transaction, selection: Selection, count: int, after: Mark | None = None
+) -> list[Entry]:
+    marks = tx.history.page(selection, after, count, newest_first=True)
+    return explanations.entries(tx, [hash for _, hash in marks])
+
+
+def _currency(instrument: Instrument | None, settings: Settings) -> tuple[str, int]:
+    """A symbol, and its decimals."""
+    if not instrument and len(settings.instruments) == 1:
+        instrument = settings.instruments[0].instrument
+    if instrument in settings.decimals and instrument:
+        return instrument.id, settings.decimals[instrument]
+    return "units", 0
+
+
+@router.get("/")
+async def overview(
+    request: Request, runtime: Validator, span: Literal["1h", "24h", "7d", "30d"] = "1h"
+) -> Response:
+    def read(tx: Transaction) -> dict[str, Any]:
+        longest = tx.instructions.longest_waiting(_FEW)
+        known = tx.instructions.among([id for id, _ in longest])
+        return {
+            "chart": chart(tx, SPANS[span], health.now),
+            "entries": _latest(tx, Selection(), _FEW),
+            "waiting": [(known[id], explanations.WAITS[wait]) for id, wait in longest],
+        }
+
+    health = await _health(request)
+    stored = await runtime.store.run(read) if health.has_store else {}
+    causes = runtime.vitals.causes
+    return render(
+        request, "overview", health=health, span=span, spans=SPANS, causes=causes, **stored
+    )
+
+
+@router.get("/verdicts")
+async def verdicts(
+    request: Request,
+    runtime: Validator,
+    q: Words = "",
+    show: Literal["", "certified", "rejected"] | Reason = "",
+    before: Before = "",
+) -> Response:
+    sender, q = None, q.strip()
+    if q.startswith("did:"):
+        enrolment = await runtime.store.run(lambda tx: tx.enrolments.of_identity(q))
+        sender = enrolment.party if enrolment else q
+    elif "::" in q:
+        sender = q
+    elif q:
+        return RedirectResponse(link("payment", id=q), 303)
+    selection = Selection(
+        sender=sender,
+        rejected={"certified": False, "rejected": True}.get(show),
+        reason=show if isinstance(show, Reason) else None,
+    )
+    judged_at, _, hash = before.partition("-")
+    after = (int(judged_at), hash) if before else None
+    entries = await runtime.store.run(lambda tx: _latest(tx, selection, _PAGE, after))
+    older = f"{entries[-1].verdict.judged_at}-{entries[-1].hash}" if len(entries) == _PAGE else None
+    return render(request, "verdicts", entries=entries, q=q, show=show, before=before, older=older)
+
+
+def _judged_again(found: list[Explanation]) -> dict[str, Verdict | Malformed]:
+    again: dict[str, Verdict | Malformed] = {}
+    for entry in (entry for each in found for entry in each.entries):
+        try:
+            again[entry.hash] = explanations.judge_again(entry.hash, entry.verdict)
+        except Malformed as error:
+            again[entry.hash] = error
+    return again
+
+
+@router.get("/payment")
+async def payment(request: Request, runtime: Validator, id: Words) -> Response:
+    found = await runtime.store.run(lambda tx: explanations.explain(tx, id))
+    if len(found) > 1:  # One update can carry a batch.
+        entries = [entry for each in found for entry in each.entries]
+        return render(request, "verdicts", entries=entries, q=id, show="", before="", older=None)
+    instruction = found[0].instruction
+    return render(
+        request,
+        "payment",
+        found=found[0],
+        again=await asyncio.to_thread(_judged_again, found),
+        currency=_currency(instruction.transfer.instrument, runtime.settings),
+        cause=runtime.vitals.causes.get(instruction.id),
+    )
+
+
+@router.get("/case")
+async def case(runtime: Validator, id: Words) -> Response:
+    headers = {"Content-Disposition": "attachment; filename=case.json", "Cache-Control": "no-store"}
+    return Response(await reports.case(runtime, id), headers=headers, media_type="application/json")
+
+
+@router.get("/agents")
+async def agents(
+    request: Request, runtime: Validator, q: Words = "", after: Words = ""
+) -> Response:
+    def read(tx: Transaction) -> list[Any]:
+        page = tx.enrolments.page(after, q.strip(), _PAGE)
+        return [(each, reports.standing_of(tx, each, runtime.settings)) for each in page]
+
+    listed = await runtime.store.run(read)
+    more = listed[-1][0].did if len(listed) == _PAGE else None
+    return render(request, "agents", agents=listed, q=q, more=more)
+
+
+@router.get("/agent")
+async def agent(request: Request, runtime: Validator, did: Words) -> Response:
+    def read(tx: Transaction) -> dict[str, Any]:
+        enrolment = reports.enrolment_of(tx, did, None, settings)
+        return {
+            "agent": reports.agent_report(tx, enrolment, settings, now),
+            "currency": _currency(enrolment.instrument, settings),
+            "entries": _latest(tx, Selection(sender=enrolment.party), _FEW),
+        }
+
+    settings, now = runtime.settings, (await _health(request)).now
+    return render(request, "agent", **await runtime.store.run(read))
+
+
+@router.get("/changes")
+async def changes(
+    request: Request,
+    runtime: Validator,
+    before: Annotated[int, Query(ge=0, le=FOR_EVER)] = FOR_EVER,
+) -> Response:
+    listed = await runtime.store.run(lambda tx: tx.changes.latest(_PAGE, before))
+    older = listed[-1].number if len(listed) == _PAGE else None
+    return render(request, "changes", changes=listed, older=older)

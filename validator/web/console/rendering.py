@@ -1,0 +1,91 @@
+"""From a template to a response. Every value is escaped, and loses its control characters."""
+
+from collections.abc import Iterator
+from typing import Any
+from urllib.parse import urlencode
+
+import jinja2
+from fastapi import Request
+from fastapi.responses import HTMLResponse
+from markupsafe import Markup
+
+from validator.mandates import Timestamp
+from validator.mandates.amounts import from_units, show_amount
+from validator.rules import Check, Reason
+from validator.rules.remedies import REMEDIES
+from validator.text import printable
+
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self';"
+    " img-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none';"
+    " frame-ancestors 'none'",
+    "Cache-Control": "no-store",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+}
+_AMOUNTS = {"amount", "limit", "spent", "cart"}
+
+
+def link(page: str = "", **query: object) -> str:
+    given = {name: value for name, value in query.items() if value}
+    return f"/console/{page}" + (f"?{urlencode(given)}" if given else "")
+
+
+def _when(instant: int) -> str:
+    return Timestamp.at(instant).text[:19].replace("T", " ")
+
+
+def _short(name: str) -> str:
+    """A DID or a party, by the parts that tell it from others."""
+    name = name.partition("::")[0] if not name.startswith("did:") else name
+    return name if len(name) <= 32 else f"{name[:16]}…{name[-6:]}"
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in ("d", 86_400), ("h", 3600), ("min", 60):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{seconds:.{0 if seconds >= 10 else 1}f} s"
+
+
+def _units(units: int, symbol: str, decimals: int) -> str:
+    return show_amount(from_units(units, decimals), symbol)
+
+
+def _compared(check: Check, symbol: str, decimals: int) -> Iterator[tuple[str, str]]:
+    plain: Any = check.to_json()["compared"]
+    for name, value in plain.items():
+        if name in _AMOUNTS and type(units := check.compared[name]) is int:
+            yield name, _units(units, symbol, decimals)
+        elif value not in (None, []):
+            yield name, ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("validator.web.console"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+    finalize=lambda value: value if isinstance(value, Markup) else printable(value),
+)
+_TEMPLATES.globals.update(link=link, REASONS=list(Reason), REMEDIES=REMEDIES)
+_TEMPLATES.filters.update(
+    when=_when,
+    short=_short,
+    duration=_duration,
+    amount=show_amount,
+    units=_units,
+    compared=_compared,
+    count="{:,}".format,
+)
+
+
+def render(request: Request, page: str, status: int = 200, **values: object) -> HTMLResponse:
+    values |= {
+        "page": page,
+        "session": getattr(request.state, "session", None),
+        "chain": request.app.state.runtime.settings.registry.chain,
+    }
+    return HTMLResponse(_TEMPLATES.get_template(f"{page}.html").render(values), status, _HEADERS)
