@@ -13,7 +13,7 @@ $(INSTALLED): pyproject.toml constraints.txt
 	touch $@
 
 demo: $(INSTALLED)
-	@$(BIN)/canton-mandate demo
+	@$(BIN)/canton-mandate demo $(ARGS)
 
 # For Canton: make test ARGS='tests/ledger --ledger=HOST:PORT --dar=FILE'
 test: $(INSTALLED)

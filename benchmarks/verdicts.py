@@ -113,6 +113,8 @@ def _fill(store: Store, agent: Agent, past: int) -> None:
     with store.transaction():
         for table, values in (
             ("nonces", f"{hexes[32]}, NULL"),
+            ("listings", f"i, {hexes[32]}, {hexes[69]}, '', ''"),
+            ("steps", f"{hexes[32]}, ''"),
             ("contracts", f"{hexes[69]}, ''"),
             ("verdicts", f"{hexes[32]}, '', NULL, i, NULL, 0, ''"),
             (

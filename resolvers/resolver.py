@@ -54,13 +54,16 @@ class Resolver:
 
     def cached(self, did: str) -> Document | None:
         """What `resolve` would give without asking anyone."""
-        document, oldest = self._documents.get(did), time.monotonic() - self._settings.cache_seconds
+        return self._since(did, time.monotonic() - self._settings.cache_seconds)
+
+    def _since(self, did: str, oldest: float) -> Document | None:
+        document = self._documents.get(did)
         return document if document and document.fetched_at >= oldest else None
 
     async def resolve(self, did: str, *, sender: str = "", since: float = -math.inf) -> Document:
         """A DID's document, asked for no earlier than `since` on the monotonic clock."""
         oldest = max(since, time.monotonic() - self._settings.cache_seconds)
-        document = self._documents.get(did)
+        document = self._since(did, oldest)
         # A loop, because a request that is already under way may be too old as well.
         while document is None or document.fetched_at < oldest:
             offline = did.startswith(("did:key:", "did:jwk:"))
@@ -69,8 +72,7 @@ class Resolver:
             async with (
                 nullcontext() if offline or did in self._flights else self._turn(sender, place)
             ):
-                document = self._documents.get(did)
-                if document is None or document.fetched_at < oldest:
+                if not (document := self._since(did, oldest)):
                     document = await self._flights.run(did, lambda: self._refresh(did))
         return document
 

@@ -14,9 +14,11 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
+import typer
 
 from tests.support.command import in_process
 from validator.certifier import Settings, load_settings
+from validator.cli import app
 from validator.rules import Reason
 from validator.sandbox.hosting import free_port
 
@@ -89,18 +91,15 @@ def test_the_tutorial(tmp_path):
 
 def test_the_pages_that_continue_from_its_start(tmp_path):
     start = read("tutorial").partition("## As the owner")[0]
-    play(
-        start
-        + "".join(
-            map(read, ["python", "mandates", "api", "rules", "deployment", "operators", "stores"])
-        ),
-        tmp_path,
-    )
+    pages = "python", "mandates", "api", "rules", "monitoring", "audit", "deployment"
+    play(start + "".join(map(read, [*pages, "operators", "stores"])), tmp_path)
 
 
 def test_the_x402_pages(tmp_path):
     start = read("tutorial").partition("## As the agent")[0]
-    play(start + "".join(map(read, ["x402", "receipts", "grants"])), tmp_path)
+    play(
+        start + "".join(map(read, ["merchants", "buying", "x402", "receipts", "grants"])), tmp_path
+    )
 
 
 def test_the_readme_shows_what_the_demo_prints():
@@ -125,10 +124,10 @@ def test_each_make_command_has_its_target():
 
 def test_the_benchmarks_run(tmp_path):
     command = [sys.executable, "-m", "benchmarks", "--json", "--scale", "0", "--only"]
-    parts = ["rules", "history", "delay", "waiting", "verdicts", "x402"]
+    parts = ["rules", "history", "delay", "waiting", "verdicts", "x402", "console"]
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     report = json.loads(subprocess.check_output(command + parts, cwd=tmp_path, env=environment))
-    assert [each["value"] > 0 for each in report["figures"]] == [True] * 8
+    assert [each["value"] > 0 for each in report["figures"]] == [True] * 9
 
 
 def test_the_example_settings_load(tmp_path):
@@ -147,6 +146,21 @@ def test_every_reason_is_listed_in_order():
     assert re.findall(r"^\| `(\w+)`", table, re.M) == list(Reason)
 
 
+def test_every_command_is_listed():
+    def names(command, *path):
+        if not hasattr(command, "commands"):
+            return {" ".join(path)}
+        return {n for name, each in command.commands.items() for n in names(each, *path, name)}
+
+    cells = re.findall(r"^\| (`.*?) \|", read("commands"), re.M)
+    assert set(re.findall("`(.*?)`", "".join(cells))) == names(typer.main.get_command(app))
+
+
+def test_the_architecture_names_real_paths():
+    paths = re.findall(r"`((?:validator/|resolvers|daml).*?)`", read("architecture"))
+    assert paths and [path for path in paths if not (ROOT / path).exists()] == []
+
+
 def test_every_setting_is_described():
     schema = Settings.model_json_schema()
     names = {
@@ -162,6 +176,7 @@ def test_every_setting_is_described():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
-        headings = re.findall(r"^#+ (.*)", (page.parent / (file or page.name)).read_text(), re.M)
+        text = (page.parent / (file or page.name)).read_text(errors="replace")
+        headings = re.findall(r"^#+ (.*)", text, re.M)
         anchors = [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
         assert anchor in ["", *anchors], (file, anchor)

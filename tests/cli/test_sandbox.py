@@ -1,13 +1,17 @@
 import asyncio
 import re
+import socket
 import subprocess
 import sys
 
+import httpx
 import pytest
 
 from tests.support.command import as_process, canton_mandate
+from tests.support.world import eventually
 from validator.ledger import Ledger, LedgerSettings
 from validator.sandbox import demo
+from validator.sandbox.hosting import free_port
 
 
 async def played(request, *story):
@@ -68,3 +72,34 @@ async def test_the_sandbox_serves_until_it_is_stopped():
     finally:
         process.terminate()
     assert await process.wait() == 0
+
+
+async def test_the_demo_goes_on_serving_until_it_is_stopped():
+    url = f"http://127.0.0.1:{(port := free_port())}"
+    command = sys.executable, "-m", "validator", "demo", "--serve", "--port", str(port)
+    demo = await asyncio.create_subprocess_exec(*command, stdout=subprocess.PIPE)
+    try:
+        token = (await demo.stdout.readuntil(b"Also")).split()[-2].decode()
+        async with httpx.AsyncClient(base_url=url, trust_env=False) as http:
+            await http.post("/console/login", data={"token": token})
+
+            async def shows_traffic():
+                return "settled" in (await http.get("/console/verdicts")).text
+
+            await eventually(shows_traffic)
+            assert (await http.get("/readyz")).is_success
+            second = await as_process("demo", "--serve", "--port", port)
+            assert f"cannot listen on port {port}" in second.stderr
+    finally:
+        demo.terminate()
+    await demo.communicate()
+    assert demo.returncode == 0
+    socket.create_server(("127.0.0.1", port)).close()  # Its daemon has gone too.
+
+
+def test_help_imports_nothing_slow():
+    command = sys.executable, "-X", "importtime", "-m", "validator", "--help"
+    imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    names = {line.split()[-1] for line in imports.splitlines()}
+    assert "typer" in names
+    assert not names & {"asyncio", "dazl", "fastapi", "grpc", "httpx", "pydantic", "rich"}

@@ -12,6 +12,7 @@ from validator.certifier.cases import check_case
 from validator.rules import Revocation
 from validator.store import Store, StoreError
 from validator.store.database import SQLITE, placeholders
+from validator.store.history import Selection
 from validator.store.position import Hold
 from validator.store.schema import FORMAT
 from validator.store.store import _open_database
@@ -58,6 +59,9 @@ def test_a_store_of_each_format_opens_whole(databases, version):
         [waiting], [refusal] = tx.instructions.open(), tx.verdicts.latest_refusals(9)
         assert tx.totals.pending(waiting.id).amount == 20
         assert check_case(refusal.record).reason == "per_transaction_exceeded"
+        listed = tx.history.page(Selection(), None, 99, newest_first=True)
+        assert len(listed) == tx.history.count() == len(before["verdicts"])
+        assert tx.history.instructions_named(waiting.created_by) == [waiting.id]
     after = contents(url)
     assert dict(after["facts"])["format"] == str(FORMAT)
     before["facts"] = [each for each in before["facts"] if each[0] not in ("format", "mark")]

@@ -42,6 +42,8 @@ from validator.wallet import (
 CHAIN = "canton:test"
 OPERATOR_TOKEN = "the-operators-token-for-these-tests"
 HOUR = timedelta(hours=1)
+HOSTILE = '=cmd|calc!A1,"<script>alert(1)</script>\r\nERROR forged\x1b[2J\x9b\u202e'
+"""Text that a spreadsheet, a browser, a log and a terminal would each take for something else."""
 
 
 async def eventually(condition, seconds=120):
@@ -330,7 +332,9 @@ class World:
             await self.token.preapprove(party)
         return Shop(key, self.wallet(party))
 
-    async def agent(self, *, funds=("100",), daily=10_000, budget=10**9, key=None, owner=None):
+    async def agent(
+        self, *, funds=("100",), daily=10_000, budget=10**9, key=None, owner=None, purpose="Tests"
+    ):
         """Amounts are in cents, except `funds`, which lists holdings."""
         key, owner = key or Key.generate(), owner or Key.generate()
         enrolment = await self.enroll(key.did, controller=owner.did)
@@ -350,7 +354,7 @@ class World:
             owner,
             make_intent(
                 agent=key.did,
-                description="Tests",
+                description=purpose,
                 max_amount=budget,
                 instrument=self.token.instrument,
                 valid_from=self.now() - HOUR,

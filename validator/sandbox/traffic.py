@@ -71,11 +71,11 @@ async def serve(port: int) -> AsyncIterator[Serving]:
             await until_serving(serving.url)
             yield serving
             for _ in range(_PAST // timedelta(minutes=1)):
-                await asyncio.gather(*(traffic.pay(20) for _ in range(random.randint(1, 5))))
+                await asyncio.gather(*(traffic.pay(80) for _ in range(random.randint(1, 5))))
                 simulator.advance(timedelta(minutes=1))
             while True:
                 await asyncio.sleep(_PAUSE_SECONDS)
-                await traffic.pay(1)
+                await traffic.pay(4)
 
 
 class _Traffic:
@@ -124,12 +124,10 @@ class _Traffic:
         return _Agent(key, wallet, mandate, ceiling)
 
     async def pay(self, percent_of_ceiling: int) -> None:
-        agent, [(payee, receiver)] = (
-            random.choice(self._agents),
-            random.choices(self._shops, [9, 9, 2]),
-        )
+        agent = random.choice(self._agents)
+        [(payee, receiver)] = random.choices(self._shops, [15, 15, 1])
         [slip] = random.choices(["none", "over", "replay", "redirect", "bare"], [80, 8, 5, 4, 3])
-        amount = random.randint(1, agent.ceiling * percent_of_ceiling * 4 // 100)
+        amount = random.randint(1, agent.ceiling * percent_of_ceiling // 100)
         amount += agent.ceiling if slip == "over" else 0
         intent, ends = agent.mandate.intent, self._now() + timedelta(minutes=30)
         mandate: Mandate | None = None

@@ -1,0 +1,141 @@
+"""Explaining, exporting and auditing what a real daemon has stored."""
+
+import csv
+import io
+import json
+from hashlib import sha256
+
+import pytest
+
+from tests.support.command import canton_mandate
+from tests.support.stores import on_both
+from tests.support.world import HOSTILE
+from validator.certifier.cases import check_case
+
+
+class History:
+    """A payment that settled, and one that was rejected, under an intent with hostile text."""
+
+    async def make(self, world):
+        self.world = world
+        self.agent, shop = await world.agent(purpose=HOSTILE), await world.shop()
+        async with world.certifier():
+            for name, amount in ("good", 1999), ("bad", 5001):
+                await world.recorded(payment := await self.agent.pay(shop, amount))
+                setattr(self, name, world.instruction(payment))
+        return self
+
+    def run(self, *arguments):
+        return canton_mandate(*arguments, "--config", self.world.config)
+
+    def edit(self, *statements):
+        with self.world.store.transaction():
+            for sql, *values in statements:
+                assert self.world.store._database.execute(sql, *values)
+
+    def record(self, hash):
+        with self.world.store.transaction() as tx:
+            return tx.verdicts.get(hash).record
+
+
+@pytest.fixture
+async def history(world):
+    return await History().make(world)
+
+
+async def test_any_id_of_a_payment_explains_it(history):
+    bad = history.bad
+    for id in bad.id, bad.created_by, bad.ended_by, bad.rejection.upper():
+        text = (await history.run("explain", id)).stdout
+        assert "per_transaction_exceeded" in text and "has its funds back" in text
+        assert "<script>" in text and all(map(str.isprintable, text.split("\n")))
+        assert "\nERROR" not in text
+    [found] = json.loads((await history.run("explain", history.good.id, "--json")).stdout)
+    assert all(check["passed"] for check in found["verdicts"][0]["checks"])
+    assert not check_case((await history.run("case", history.good.created_by)).stdout).reason
+    unknown = await history.run("explain", "ab'")
+    assert unknown.exit_code == 1 and "knows no instruction" in unknown.stderr
+
+
+async def test_exports_keep_text_as_text_and_their_cases_judge_the_same(history):
+    text = (await history.run("verdicts")).stdout
+    good, bad = csv.DictReader(io.StringIO(text))
+    assert (good["decision"], good["amount"], good["outcome"]) == (
+        "certified",
+        "19.9900000000",
+        "completed",
+    )
+    assert bad["purpose"] == "'" + ascii(HOSTILE)[1:-1] and len(text.splitlines()) == 3
+
+    only = "--rejected", "--agent", history.agent.key.did, "--since", "2020-01-01"
+    lines = (await history.run("verdicts", "--format", "jsonl", "--cases", *only)).stdout
+    [row] = map(json.loads, lines.splitlines())
+    assert row["purpose"] == HOSTILE and lines.strip().isprintable()
+    assert check_case(row["case"]).reason == row["reason"] == "per_transaction_exceeded"
+    assert (await history.run("verdicts", "--format=jsonl", "--until", "2020-01-01")).stdout == ""
+    assert "--since" in (await history.run("verdicts", "--since", "yesterday")).stderr
+
+
+async def test_changes_say_who_did_what(history, monkeypatch):
+    monkeypatch.setenv("SUDO_USER", "dana")
+    did = history.agent.key.did
+    for command in ["suspend"], ["resume"], ["revoke"], ["revoke"]:
+        await history.run(*command, did)
+    lines = (await history.run("changes", "--format", "jsonl")).stdout.splitlines()
+    rows = [row for row in map(json.loads, lines) if row["subject"] == did]
+    assert [row["action"] for row in rows] == ["enrolled", "suspended", "resumed", "revoked"]
+    assert rows[-1]["actor"] == "dana, at the command line"
+
+
+def evidence_edited(history):
+    hash = history.good.certification
+    forged = history.record(hash).replace("19.99", "19.98")
+    return [("UPDATE verdicts SET record = ? WHERE hash = ?", forged, hash)]
+
+
+def evidence_replaced_under_a_new_hash(history):
+    """Whole in itself, so only the ledger can tell."""
+    old = history.bad.rejection
+    forged = history.record(old).replace("50.01", "50.02")
+    new = sha256(forged.encode()).hexdigest()
+    return [
+        ("UPDATE verdicts SET record = ?, hash = ? WHERE hash = ?", forged, new, old),
+        ("UPDATE listings SET hash = ? WHERE hash = ?", new, old),
+        ("UPDATE instructions SET rejection = ? WHERE rejection = ?", new, old),
+    ]
+
+
+def statement(sql):
+    return lambda _: [(sql,)]
+
+
+EDITS = [
+    (evidence_edited, "no longer has its hash"),
+    (evidence_replaced_under_a_new_hash, "the ledger has it, and the store has not"),
+    (statement("UPDATE verdicts SET reason = NULL"), "evidence gives per_transaction_exceeded"),
+    (statement("UPDATE verdicts SET reason = 'x'"), "a reason that does not exist"),
+    (statement("UPDATE verdicts SET shadow = 1"), "took it as a rejection"),
+    (statement("UPDATE verdicts SET judged_at = 5"), "another instruction or time"),
+    (statement("DELETE FROM verdicts WHERE reason IS NULL"), "the store has not"),
+    (statement("DELETE FROM listings WHERE reason <> ''"), "the lists hide it"),
+    (statement("UPDATE instructions SET amount = '1.0000000000'"), "other terms"),
+]
+
+
+@on_both
+async def test_audit_finds_each_edit_of_the_database(history):
+    database, tables = history.world.store._database, ["verdicts", "listings", "instructions"]
+    with history.world.store.transaction():
+        for table in tables:
+            database.execute(f"CREATE TEMP TABLE clean_{table} AS SELECT * FROM {table}")
+    for edit, finding in EDITS:
+        history.edit(*edit(history))
+        result = await history.run("audit")
+        with history.world.store.transaction():
+            for table in tables:
+                database.execute(f"DELETE FROM {table}")
+                database.execute(f"INSERT INTO {table} SELECT * FROM clean_{table}")
+        assert result.exit_code == 1 and finding in result.stdout, (finding, result.output)
+    clean = await history.run("audit")
+    assert clean.stdout == "2 verdicts judged again, and 2 compared with the ledger: all agree.\n"
+    assert clean.exit_code == (await history.run("audit", "--offline")).exit_code == 0

@@ -1,0 +1,195 @@
+"""The console, in real Chromium and over plain HTTP, beside a running daemon."""
+
+import asyncio
+import html
+import re
+from contextlib import AsyncExitStack, asynccontextmanager
+
+import httpx
+import pytest
+from playwright.async_api import async_playwright, expect
+from starlette.responses import HTMLResponse
+
+from tests.support.programs import program
+from tests.support.stores import on_both
+from tests.support.world import HOSTILE, OPERATOR_TOKEN
+from validator.certifier.cases import check_case
+from validator.sandbox.hosting import hosted
+from validator.web.console import pages
+
+OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+
+expect.set_options(timeout=30_000)
+
+
+@asynccontextmanager
+async def browsing(world, width):
+    """A page at the console's login. It must ask no other host, and meet no script's error."""
+    chromium, faults = program("chromium"), []
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
+        page = await browser.new_page(viewport={"width": width, "height": 800})
+        page.on("request", lambda r: r.url.startswith("http://127.0.0.1:") or faults.append(r.url))
+        page.on("console", lambda m: "Content Security" in m.text and faults.append(m.text))
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("dialog", lambda dialog: faults.append(dialog.message))
+        await page.goto(world.url)
+        yield page
+        await browser.close()
+    assert faults == []
+
+
+async def type_login(page):
+    await expect(page.get_by_label("Your name")).to_be_focused()
+    await page.keyboard.type("Dana")
+    await page.keyboard.press("Tab")
+    await page.keyboard.insert_text(OPERATOR_TOKEN)
+    await page.keyboard.press("Enter")
+    await expect(page.get_by_role("heading", level=1)).to_have_text("The certifier is well")
+
+
+async def press(page, name):
+    """By keyboard alone."""
+    for _ in range(40):
+        await page.keyboard.press("Tab")
+        if re.match(name, await page.evaluate("document.activeElement.innerText") or ""):
+            async with page.expect_navigation():
+                return await page.keyboard.press("Enter")
+    raise AssertionError(f"no Tab reaches {name}")
+
+
+async def fits(page):
+    return await page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+async def test_an_operator_watches_a_verdict_arrive_opens_it_and_revokes_by_keyboard(world):
+    agent, shop = await world.agent(purpose=HOSTILE), await world.shop()
+    async with world.serving(), browsing(world, 1200) as page:
+        await type_login(page)
+        assert await agent.buy(shop, 1999) == "settled"
+        row = page.locator(".verdicts tbody tr").first
+        await expect(row).to_contain_text(re.compile(r"certified\s+19.99 USDX.*settled", re.S))
+
+        await press(page, r"\d{4}-\d\d-\d\d")
+        check = page.locator(".checks tr", has_text="per_transaction_exceeded")
+        await expect(check).to_contain_text(re.compile(r"§6.*19.99 USDX.*50.00 USDX", re.S))
+        await expect(page.locator(".facts")).to_contain_text(ascii(HOSTILE)[1:-1])
+        await press(page, agent.key.did)
+        await expect(page.locator(".mandate").first).to_contain_text("80.01 USDX remaining")
+
+        await press(page, "Revoke$")
+        assert await agent.buy(shop, 1) == "settled"  # It is not confirmed yet.
+        await press(page, "Revoke for good")
+        assert await agent.buy(shop, 2) == "revoked"
+        await expect(row).to_contain_text(re.compile(r"rejected\s+revoked\s+0.02 USDX"))
+        await press(page, "Changes")
+        await expect(page.locator("tbody tr").first).to_contain_text("Dana, at the console")
+
+
+async def test_a_phone_fits_every_page_and_another_site_cannot_use_its_login(world):
+    agent, shop = await world.agent(purpose="W" * 300), await world.shop()
+    async with AsyncExitStack() as daemon:
+        await daemon.enter_async_context(world.serving())
+        page = await world._stack.enter_async_context(browsing(world, 360))
+        assert await agent.buy(shop, 5001) == "per_transaction_exceeded"
+        await type_login(page)
+        for link in "text=Verdicts", ".time a", ".facts a", "text=Suspend":
+            assert await fits(page), page.url
+            await page.locator(link).first.click()
+            await page.wait_for_load_state()
+
+        # Even with the form's token, from a port of this host, to which the cookie is sent.
+        form = await page.locator("main form").evaluate("form => form.outerHTML")
+        forged, confirm = form.replace('action="', f'action="{world.url}'), page.url
+        async with hosted(HTMLResponse(forged)) as other_site:
+            await page.goto(other_site)
+            await page.get_by_role("button").click()
+            await expect(page.locator("main")).to_contain_text("sent from another site")
+        assert await agent.buy(shop, 1) == "settled"
+
+        await page.goto(confirm)
+        await page.get_by_role("button", name="Suspend").click()
+        await expect(page.locator("h1")).to_contain_text("suspended")
+        assert await agent.buy(shop, 1) == "revoked"
+        for link in "Changes", "Agents", "Overview":
+            await page.get_by_role("link", name=link).click()
+            await page.wait_for_load_state()
+            assert await fits(page), page.url
+        await daemon.aclose()
+        await expect(page.get_by_role("alert")).to_contain_text("out of date")
+
+
+@pytest.fixture
+async def http(world):
+    async with httpx.AsyncClient(base_url=f"{world.url}/console/", trust_env=False) as client:
+        yield client
+
+
+async def log_in(http, **form):
+    return await http.post("login", data={"name": "Dana", "token": OPERATOR_TOKEN} | form)
+
+
+async def test_nothing_is_shown_or_done_without_a_login_and_its_forms_token(world, http):
+    agent, shop = await world.agent(), await world.shop()
+    suspend = {"action": "suspend", "subject": agent.key.did, "agent": agent.key.did}
+    async with world.serving():
+        for route in pages.router.routes:
+            assert (await http.get(route.path[1:])).status_code == 401, route.path
+        assert (await http.post("confirm", params=suspend)).status_code == 401
+        assert (await log_in(http, token="wrong")).status_code == 401
+        assert (await http.get("static/console.css")).is_success  # It listens for a disconnect.
+
+        entered = await log_in(http, target="https://elsewhere.invalid/console/")
+        assert entered.headers["location"] == "/console/"
+        assert "HttpOnly" in entered.headers["set-cookie"]
+        token = {"form_token": re.search('form_token" value="(.*?)"', (await http.get("")).text)[1]}
+        for form, headers in ({}, {}), (token, {"origin": "http://elsewhere.invalid"}):
+            refused = await http.post("confirm", params=suspend, data=form, headers=headers)
+            assert refused.status_code == 403
+        assert await agent.buy(shop, 1) == "settled"
+
+        cookies = dict(http.cookies)
+        await http.post("logout", data=token)
+        http.cookies.update(cookies)
+        assert (await http.get("")).status_code == 401
+
+
+async def test_without_an_operators_token_the_console_is_closed(world, http):
+    del world._tables["api"]["operator_token"]
+    world.configure()
+    async with world.serving():
+        refused = await log_in(http, token="")
+    assert refused.status_code == 401 and "api.operator_token" in refused.text
+
+
+@on_both
+async def test_verdicts_are_searched_filtered_and_paged(world, http, monkeypatch):
+    monkeypatch.setattr(pages, "_PAGE", 2)
+    agent, other, shop = await asyncio.gather(world.agent(), world.agent(), world.shop())
+
+    async def amounts(**query):
+        found, page = [], await http.get("verdicts", params=query)
+        while True:
+            found += re.findall(r'"number">([\d.]+) USDX', page.text)
+            if not (older := re.search(r'href="([^"]*)">Older', page.text)):
+                return found
+            page = await http.get(world.url + html.unescape(older[1]))
+
+    async with world.serving():
+        for payer, amount in (agent, 1), (agent, 5001), (other, 2), (agent, 3):
+            await (payment := await payer.pay(shop, amount)).verdict()
+        await log_in(http)
+        assert await amounts() == ["0.03", "0.02", "50.01", "0.01"]
+        assert await amounts(q=agent.key.did, show="certified") == ["0.03", "0.01"]
+        assert await amounts(q=other.party) == ["0.02"]
+        assert await amounts(show="rejected") == ["50.01"]
+        assert await amounts(show="nonce_replayed") == await amounts(q="did:x:' OR 1 --") == []
+        by_id = await http.get("verdicts", params={"q": payment.id}, follow_redirects=True)
+        assert "Transfer of 0.03 USDX" in by_id.text
+        assert not check_case((await http.get("case", params={"id": payment.id})).text).reason
+        for span in "1h", "30d":
+            assert "3 certified and 1 rejected" in (await http.get(f"?span={span}")).text
+        found = (await http.get("agents", params={"q": other.key.did[-20:]})).text
+        assert other.key.did in found and agent.key.did not in found
+        statuses = [await http.get(bad) for bad in ("payment?id=ab", "agent?did=%00", "?span=9y")]
+        assert [each.status_code for each in statuses] == [404, 400, 400]
