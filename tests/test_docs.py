@@ -20,6 +20,7 @@ from tests.support.command import in_process
 from validator.certifier import Settings, load_settings
 from validator.cli import app
 from validator.rules import Reason
+from validator.rules.remedies import REMEDIES
 from validator.sandbox.hosting import free_port
 
 ROOT = Path(__file__).parent.parent
@@ -144,6 +145,11 @@ def test_the_daml_shown_is_the_tokens_own():
 def test_every_reason_is_listed_in_order():
     table = read("rules").partition("## Reasons")[2].partition("\n## ")[0]
     assert re.findall(r"^\| `(\w+)`", table, re.M) == list(Reason)
+
+
+def test_every_remedy_is_the_consoles():
+    rows = re.findall(r"^\| `(\w+)` .*\| (.*) \|$", read("rules"), re.M)
+    assert {(reason, remedy) for reason, remedy in REMEDIES.items()} <= set(rows)
 
 
 def test_every_command_is_listed():

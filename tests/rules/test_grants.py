@@ -87,6 +87,13 @@ def test_a_value_that_is_not_of_its_one_form_is_refused(field, written):
         GrantChain.parse(json.dumps(members).replace('"HERE"', written).encode())
 
 
+def test_a_grant_needs_every_field():
+    members = json.loads(CHAIN.to_bytes())["grants"][0]["grant"]
+    for field in members:
+        with pytest.raises(Malformed, match=field):
+            Grant.from_json({name: members[name] for name in members.keys() - {field}})
+
+
 def test_a_chain_is_32_deep_at_most_and_reads_back_however_it_was_saved():
     chain = CHAIN
     for _ in range(31):

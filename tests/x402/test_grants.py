@@ -226,6 +226,18 @@ async def test_twenty_sub_grants_racing_through_two_validators_keep_their_roots_
     assert await market.shop.wallet.balance() == 7
 
 
+@on_postgresql
+async def test_a_nonce_that_races_through_two_validators_pays_once(market):
+    world, grant = market.world, market.grant(max_chain_length=1)
+    await world.token.mint(market.agent.party, *["1"] * 6)
+    url = f"{await market.sell()}/a/b"
+    async with world.certifier():
+        await eventually(lambda: world.store.run(lambda tx: len(tx.replicas.all()) == 2))
+        buyer = await market.buyer(grant=grant)
+        answers = await asyncio.gather(*(buyer.get(url) for _ in range(6)))
+    assert sorted(each.status_code for each in answers) == [200] + [409] * 5
+
+
 async def test_a_plain_transfer_under_a_grant_is_taken_back_by_its_revocation(market):
     world, agent, slow = market.world, market.agent, await market.merchant(preapproved=False)
     grant, validator = market.grant(merchants=[slow.party]), await world.client(agent.key)

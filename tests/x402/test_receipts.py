@@ -13,7 +13,7 @@ from tests.support.command import in_process
 from validator.mandates import Malformed
 from validator.mandates.actions import action_ref
 from validator.mandates.canonical import parse_base64url, to_base64url
-from validator.x402 import InvalidReceipt, verify_receipt
+from validator.x402 import InvalidReceipt, negotiation, verify_receipt
 from validator.x402.receipts import CLASSICAL, HYBRID, issue
 from validator.x402.receipts.keys import KeyFile, Keys, create_keys, read_keys
 
@@ -92,6 +92,18 @@ def test_no_changed_byte_goes_unnoticed(body, data):
     place, bits = data.draw(st.integers(0, len(body) - 1)), data.draw(st.integers(1, 255))
     with pytest.raises(InvalidReceipt):
         verify_receipt(body[:place] + bytes([body[place] ^ bits]) + body[place + 1 :], KEYS.jwks)
+
+
+def test_spaces_count_in_an_action_and_a_bad_one_is_refused_before_the_receipt_is_read():
+    assert action_ref(ACTION | {"agent_id": "a "}) != action_ref(ACTION)
+    with pytest.raises(InvalidReceipt, match="the action"):
+        verify_receipt(b"", KEYS.jwks, action={})
+
+
+def test_classical_is_the_default_of_an_offer_and_of_a_buyer_with_no_wish():
+    offered = negotiation.info_in(negotiation.offer(formats := [HYBRID, CLASSICAL]))
+    assert offered == {"supported": formats, "default": CLASSICAL}
+    assert negotiation.choose(None, formats) == CLASSICAL
 
 
 def test_an_unknown_label_is_taken_for_classical():

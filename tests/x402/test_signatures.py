@@ -95,6 +95,18 @@ REFUSED = {
     ),
     "a decoded path": (lambda: replace(signed(), target="/a/b?q=a%20b"), "hold"),
     "another query": (lambda: replace(signed(), target="/a%2Fb?q=a+b"), "hold"),
+    "another method": (lambda: replace(signed(), method="PUT"), "hold"),
+    "no time": (
+        lambda: with_headers(
+            message := signed(),
+            {
+                "signature-input": message.headers.get("signature-input").replace(
+                    "created", "expires"
+                )
+            },
+        ),
+        "created",
+    ),
     "another host": (lambda: replace(signed(), url="https://other.example"), "hold"),
     "another key": (lambda: signed(Key.generate(), KEY.did), "hold"),
     "another algorithm": (lambda: hand_signed(more=';alg="hmac-sha256"'), "hold"),
@@ -120,6 +132,21 @@ async def test_it_is_refused(name):
     make, cause = REFUSED[name]
     with pytest.raises(Malformed, match=cause):
         await verify(make())
+
+
+@pytest.mark.parametrize(
+    "change", [{"method": "PUT"}, {"url": "https://other.example"}, {"target": "/b?q=a%20b"}, {}]
+)
+async def test_a_challenge_holds_only_for_its_request_and_its_body(change):
+    challenge = signatures.Response(402, Fields([("payment-required", "e30=")]), b"{}", UNSIGNED)
+    challenge = signed(covering=signatures.CHALLENGE.full, message=challenge)
+    assert (await verify(challenge)).key_id == key_id_of(Key(bytes(32)).did)
+    if change:
+        other = replace(challenge, request=replace(UNSIGNED, **change))
+    else:
+        other = with_headers(replace(challenge, body=b"[]"), {"content-digest": digest_of(b"[]")})
+    with pytest.raises(Malformed, match="hold"):
+        await verify(other)
 
 
 async def test_what_passes_and_by_which_setting():
