@@ -3,6 +3,8 @@
 import csv
 import io
 import json
+import re
+from functools import partial
 from hashlib import sha256
 
 import pytest
@@ -11,6 +13,7 @@ from tests.support.command import canton_mandate
 from tests.support.stores import on_both
 from tests.support.world import HOSTILE
 from validator.certifier.cases import check_case
+from validator.certifier.team import note_settings
 
 
 class History:
@@ -49,7 +52,7 @@ async def test_any_id_of_a_payment_explains_it(history):
         text = (await history.run("explain", id)).stdout
         assert "per_transaction_exceeded" in text and "has its funds back" in text
         assert "<script>" in text and all(map(str.isprintable, text.split("\n")))
-        assert "\nERROR" not in text
+        assert "\nERROR" not in text and "limit: 50.00 USDX" in text
     [found] = json.loads((await history.run("explain", history.good.id, "--json")).stdout)
     assert all(check["passed"] for check in found["verdicts"][0]["checks"])
     assert not check_case((await history.run("case", history.good.created_by)).stdout).reason
@@ -63,7 +66,7 @@ async def test_exports_keep_text_as_text_and_their_cases_judge_the_same(history)
     assert (good["decision"], good["amount"], good["outcome"]) == (
         "certified",
         "19.9900000000",
-        "completed",
+        "settled",
     )
     assert bad["purpose"] == "'" + ascii(HOSTILE)[1:-1] and len(text.splitlines()) == 3
 
@@ -97,12 +100,27 @@ def evidence_replaced_under_a_new_hash(history):
     """Whole in itself, so only the ledger can tell."""
     old = history.bad.rejection
     forged = history.record(old).replace("50.01", "50.02")
-    new = sha256(forged.encode()).hexdigest()
+    new = hash_of(forged)
     return [
         ("UPDATE verdicts SET record = ?, hash = ? WHERE hash = ?", forged, new, old),
         ("UPDATE listings SET hash = ? WHERE hash = ?", new, old),
         ("UPDATE instructions SET rejection = ? WHERE rejection = ?", new, old),
+        ("UPDATE instructions SET amount = '50.0200000000' WHERE rejection = ?", new),
     ]
+
+
+def certification_invented(history):
+    forged = history.record(old := history.good.certification) + " "
+    new = hash_of(forged)
+    return [
+        ("UPDATE verdicts SET record = ?, hash = ? WHERE hash = ?", forged, new, old),
+        ("UPDATE listings SET hash = ? WHERE hash = ?", new, old),
+        ("UPDATE instructions SET certification = ? WHERE certification = ?", new, old),
+    ]
+
+
+def hash_of(record):
+    return sha256(b"canton-mandate/verdict/v1" + record.encode()).hexdigest()
 
 
 def statement(sql):
@@ -118,7 +136,12 @@ EDITS = [
     (statement("UPDATE verdicts SET judged_at = 5"), "another instruction or time"),
     (statement("DELETE FROM verdicts WHERE reason IS NULL"), "the store has not"),
     (statement("DELETE FROM listings WHERE reason <> ''"), "the lists hide it"),
-    (statement("UPDATE instructions SET amount = '1.0000000000'"), "other terms"),
+    (statement("UPDATE instructions SET amount = '1.0000000000'"), "than its evidence has"),
+    (statement("UPDATE instructions SET outcome = 'failed'"), "another outcome"),
+    (statement("UPDATE verdicts SET shadow = 1 WHERE reason IS NULL"), "stored as let through"),
+    (statement("UPDATE verdicts SET valid_until = 1"), "another instruction or time"),
+    (statement("UPDATE listings SET sender = 'x'"), "show it as another"),
+    (certification_invented, "the ledger does not have it"),
 ]
 
 
@@ -139,3 +162,45 @@ async def test_audit_finds_each_edit_of_the_database(history):
     clean = await history.run("audit")
     assert clean.stdout == "2 verdicts judged again, and 2 compared with the ledger: all agree.\n"
     assert clean.exit_code == (await history.run("audit", "--offline")).exit_code == 0
+
+
+async def test_only_the_ledger_shows_a_whole_forgery_and_the_stores_offset_cannot_hide_it(history):
+    history.edit(*evidence_replaced_under_a_new_hash(history))
+    history.edit(("UPDATE instruments SET ledger_offset = 0",))
+    assert [(await history.run("audit", *how)).exit_code for how in (["--offline"], [])] == [0, 1]
+    history.edit(("UPDATE facts SET value = 'other' WHERE name = 'participant'",))
+    result = await history.run("audit")
+    assert result.exit_code == 2 and "followed the participant other" in result.stderr
+
+
+async def test_no_command_passes_off_a_damaged_or_a_new_store(history):
+    history.edit(*evidence_edited(history))
+    for command in ["case"], ["explain"], ["explain", "--json"]:
+        result = await history.run(*command, history.good.id)
+        assert result.exit_code == 1 and "cannot be trusted" in result.stderr
+    history.edit(("UPDATE verdicts SET reason = 'x'",))
+    assert "a reason that does not exist" in (await history.run("verdicts")).stderr
+    history.world.replace_store()
+    for command in ["audit"], ["changes"], ["verdicts"], ["explain", "ab"]:
+        result = await history.run(*command)
+        assert result.exit_code == 2 and "store is new" in result.stderr
+
+
+async def test_a_changed_setting_is_logged_without_its_secret(world):
+    for resolver in "https://a.invalid", "https://b.invalid/secret", "https://b.invalid/secret":
+        world.configure(resolvers={"universal_resolver": resolver})
+        await world.store.run(partial(note_settings, world.settings))
+    await world.agent()
+    line, _ = (await canton_mandate("changes", "--config", world.config)).stdout.splitlines()
+    assert re.search("universal_resolver.*b.invalid.*was.*a.invalid", line) and "secret" not in line
+
+
+async def test_audit_agrees_with_a_providers_approvals_and_with_shadow_mode(provided):
+    agent, shop = await provided.agent(funds=["200"]), await provided.shop()
+    for mode in "shadow", "enforce":
+        provided.configure(mode=mode)
+        async with provided.certifier():
+            for amount in 1, 5001:
+                await (await agent.pay(shop, amount)).verdict()
+    result = await canton_mandate("audit", "--config", provided.config)
+    assert re.fullmatch("4 verdicts .* [34] compared with the ledger: all agree.\n", result.stdout)

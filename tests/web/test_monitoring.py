@@ -5,6 +5,7 @@ import json
 import logging
 import re
 import subprocess
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 
@@ -13,11 +14,13 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.programs import program
+from tests.support.stores import on_both
 from tests.support.world import HOSTILE, OPERATOR_TOKEN, eventually
-from validator.certifier import health
+from validator.certifier import follow, health, vitals
 from validator.cli import logs
 from validator.rules import Reason
 from validator.sandbox.demo import until_serving
+from validator.store import Duty
 from validator.store.position import Hold
 
 ALERTS = Path(__file__).parents[2] / "canton-config/alerts.yml"
@@ -75,8 +78,8 @@ async def test_a_payment_that_waits_for_a_host_is_counted_and_explained(simulate
     world.host.routes.update(dict.fromkeys(routes, lambda request: request.answer(503)))
     async with probe(world) as http, world.serving():
         await http.until("errors_total", "resolver")
-        world.simulator.advance(timedelta(seconds=health.OVERDUE_SECONDS))
-        await http.until("longest_wait_seconds", reaches=health.OVERDUE_SECONDS)
+        world.simulator.advance(timedelta(seconds=health.LONG_WAIT_SECONDS))
+        await http.until("longest_wait_seconds", reaches=health.LONG_WAIT_SECONDS)
         assert (await http.samples())["waiting_instructions", "verdict"] == 1
         page = await http.overview()
         assert "needs a look" in page and re.search("waits for its verdict: .*503", page)
@@ -126,3 +129,26 @@ def test_no_text_forges_a_line_of_the_log(formatter):
     first, *others = formatter().format(record).split("\n")
     assert "<script>" in first and all(line.startswith("    ") for line in others)
     assert "".join([first, *others]).isprintable()
+
+
+async def test_a_ledger_that_hangs_is_noticed_before_its_call_times_out(simulated, monkeypatch):
+    monkeypatch.setattr(follow, "PACKAGE_CHECK_SECONDS", 0.05)
+    monkeypatch.setattr(vitals, "_SILENT_SECONDS", 0.1)
+    monkeypatch.setattr(health, "MAX_LAG_SECONDS", 0.2)
+    async with probe(simulated) as http, simulated.serving() as runtime:
+        monkeypatch.setattr(runtime.ledger, "uploaded", lambda _: asyncio.Future())
+        await http.until("lag_seconds", reaches=0.3)
+        assert "waiting for the ledger" in (await http.get("/readyz")).text
+
+
+@on_both
+async def test_an_approval_that_has_expired_waits_for_its_sender_and_not_for_us(world):
+    agent, shop = await world.agent(), await world.shop()
+    async with world.certifier():
+        await world.recorded(payment := await agent.pay(shop, 1))
+    stuck = replace(world.instruction(payment), duty=Duty.APPROVE, outcome=None)
+    with world.store.transaction() as tx:
+        tx.instructions.save(stuck)
+        assert list(tx.instructions.waiting()) == ["ledger"]
+        tx.position.record_time = stuck.transfer.execute_before
+        assert list(tx.instructions.waiting()) == ["counterparty"]

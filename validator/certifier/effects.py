@@ -21,7 +21,7 @@ from validator.store.position import Hold
 
 log = logging.getLogger(__name__)
 
-_OUTCOMES = {Result.PAID: Outcome.COMPLETED, Result.UNPAID: Outcome.FAILED}
+OUTCOMES = {Result.PAID: Outcome.COMPLETED, Result.UNPAID: Outcome.FAILED}
 _UNKNOWN = "unknown"
 """Stands for the hash of a verdict that the ledger does not name."""
 
@@ -125,7 +125,7 @@ class Effects:
             # A token may settle through a copy, which is no new payment.
             for copy in (each for each in step.created if each.continues(instruction.transfer)):
                 self._tx.instructions.link(copy.contract_id, instruction.id)
-            self._end(instruction, _OUTCOMES.get(step.result, Outcome.UNREADABLE), update)
+            self._end(instruction, OUTCOMES.get(step.result, Outcome.UNREADABLE), update)
         elif later := self._tx.instructions.of_contract(successor.contract_id):
             self._join(instruction, later)
         else:

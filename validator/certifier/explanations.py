@@ -1,28 +1,38 @@
 """Stored verdicts as people ask about them: listed, and judged again with every check."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from validator.certifier.cases import check_case
 from validator.certifier.errors import Unknown
 from validator.certifier.records import stored_bundle
-from validator.mandates import Bundle, Intent, Malformed
+from validator.mandates import Bundle, Instrument, Intent, Malformed
+from validator.mandates.amounts import from_units, show_amount
 from validator.mandates.times import parse_instant
-from validator.rules import Verdict
+from validator.rules import Check, Transfer, Verdict
+from validator.rules.verdict import AMOUNT_NAMES
 from validator.store import Instruction, Outcome, StoredVerdict, Transaction
 from validator.store.instructions import Wait
 
+EDITED = "its evidence has been edited: it no longer has its hash"
 WAITS = {
     Wait.VERDICT: "waits for its verdict",
     Wait.LEDGER: "waits for the ledger to take its verdict",
     Wait.MERCHANT: "is held until its merchant settles it",
     Wait.COUNTERPARTY: "waits for its sender or its receiver",
 }
+_OUTCOMES = {
+    None: "open",
+    Outcome.COMPLETED: "settled",
+    Outcome.FAILED: "returned",
+    Outcome.UNREADABLE: "unreadable",
+}
 _ENDINGS = {
     Outcome.COMPLETED: "settled: the receiver has the funds",
-    Outcome.FAILED: "ended unpaid: the sender has its funds back",
+    Outcome.FAILED: "was returned: the sender has its funds back",
     Outcome.UNREADABLE: "ended in a way that cannot be read, and counts as settled",
 }
 
@@ -42,6 +52,10 @@ class Entry:
         if self.verdict.shadow:
             return "let through"
         return "rejected" if self.verdict.reason else "certified"
+
+    @property
+    def outcome(self) -> str:
+        return _OUTCOMES[self.instruction.outcome if self.instruction else Outcome.UNREADABLE]
 
     @property
     def purpose(self) -> str:
@@ -96,17 +110,40 @@ def _explanation(tx: Transaction, instruction: Instruction) -> Explanation:
     )
 
 
-def judge_again(hash: str, stored: StoredVerdict) -> Verdict:
-    """Raises `Malformed`, saying how, unless the stored verdict is whole and comes out the same."""
-    if stored.hash != hash:
-        raise Malformed("its evidence has been edited: it no longer has its hash")
+def judge_again(entry: Entry) -> Verdict:
+    """Raises `Malformed`, saying how, unless all that is stored of it agrees with its evidence."""
+    if (stored := entry.verdict).hash != entry.hash:
+        raise Malformed(EDITED)
     verdict, case = check_case(stored.record), json.loads(stored.record)
     if verdict.reason != stored.reason:
         was, now = (each.reason or "certify" for each in (stored, verdict))
         raise Malformed(f"it is stored as {was}, and its evidence gives {now}")
-    if (case.get("instruction"), parse_instant(case["now"])) != (
-        stored.instruction,
-        stored.judged_at,
-    ):
+    if stored.shadow and not verdict.reason:
+        raise Malformed("it is stored as let through, and its evidence certifies it")
+    named = case.get("instruction"), parse_instant(case["now"]), verdict.valid_until
+    if named != (stored.instruction, stored.judged_at, stored.valid_until):
         raise Malformed("it is stored for another instruction or time than its evidence names")
+    if entry.instruction:
+        ours, judged = entry.instruction.transfer, case["transfer"]
+        terms = [judged[name] for name in ("sender", "receiver", "amount")]
+        if [*terms, Instrument(**judged["instrumentId"])] != terms_of(ours):
+            raise Malformed("its instruction is stored with other terms than its evidence has")
     return verdict
+
+
+def terms_of(transfer: Transfer) -> list[object]:
+    return [transfer.sender, transfer.receiver, transfer.amount, transfer.instrument]
+
+
+def show_units(units: int, symbol: str, decimals: int) -> str:
+    return show_amount(from_units(units, decimals), symbol)
+
+
+def compared(check: Check, symbol: str, decimals: int) -> Iterator[tuple[str, str]]:
+    """The values of a check by name, with its amounts as people write them."""
+    plain: Any = check.to_json()["compared"]
+    for name, value in plain.items():
+        if name in AMOUNT_NAMES and type(units := check.compared[name]) is int:
+            yield name, show_units(units, symbol, decimals)
+        elif value not in (None, []):
+            yield name, ", ".join(map(str, value)) if isinstance(value, list) else str(value)

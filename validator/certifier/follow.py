@@ -174,7 +174,9 @@ class Follower:
                 async with asyncio.timeout(PACKAGE_CHECK_SECONDS):
                     await self._outdated.wait()
                 raise _Outdated
-            if self._saw_failed_view or await self._ledger.uploaded(INTERFACES) != self._interfaces:
+            with self._vitals.asking_the_ledger():
+                uploaded = await self._ledger.uploaded(INTERFACES)
+            if self._saw_failed_view or uploaded != self._interfaces:
                 raise _Outdated
 
     async def _find_place(self) -> tuple[int, int]:

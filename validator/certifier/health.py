@@ -13,7 +13,7 @@ from validator.store.position import Hold
 
 MAX_LAG_SECONDS = 10
 """A token's renewal breaks the stream for a moment, which is no illness."""
-OVERDUE_SECONDS = 60
+LONG_WAIT_SECONDS = 60
 
 _STORE_SECONDS = 3
 _HOLDS = {
@@ -59,7 +59,7 @@ async def health_of(runtime: Runtime) -> Health:
             text = "The ledger cannot be followed. `canton-mandate doctor` says what to mend."
             health.troubles.append(Trouble(text, vitals.interruption))
         else:
-            health.troubles.append(Trouble("It is catching up with the ledger."))
+            health.troubles.append(Trouble("It is waiting for the ledger, or catching up with it."))
     elif health.lag >= MAX_LAG_SECONDS:
         health.troubles.append(Trouble("The ledger's updates come late.", stops_work=False))
     try:
@@ -75,7 +75,7 @@ async def health_of(runtime: Runtime) -> Health:
     if hold:
         health.is_on_hold = True
         health.troubles.append(Trouble(_HOLDS[hold]))
-    if health.longest_wait >= OVERDUE_SECONDS:
+    if health.longest_wait >= LONG_WAIT_SECONDS:
         text = "Some instructions have waited for the certifier for over a minute."
         health.troubles.append(Trouble(text, stops_work=False))
     if runtime.settings.mode == "shadow":

@@ -16,7 +16,7 @@ from validator.api import (
     VerdictInfo,
 )
 from validator.certifier.errors import Refusal, Unknown
-from validator.certifier.explanations import explain
+from validator.certifier.explanations import EDITED, explain
 from validator.certifier.gather import Gathered, Gatherer
 from validator.certifier.judging import Question, ask
 from validator.certifier.runtime import Runtime
@@ -141,15 +141,18 @@ async def case(runtime: Runtime, id: str) -> str:
     `id` is that hash, or any id of an instruction, for its latest verdict.
     """
 
-    def read(tx: Transaction) -> str:
-        if stored := tx.verdicts.get(id) if id.isalnum() else None:
-            return stored.record
+    def latest_verdict(tx: Transaction) -> str | None:
         [first, *others] = explain(tx, id)
         if others:
             raise Refusal("that update has several instructions: `explain` lists their verdicts")
-        known = first.instruction
-        if not (stored := tx.verdicts.get(known.rejection or known.certification)):
+        return first.instruction.rejection or first.instruction.certification
+
+    def read(tx: Transaction) -> str:
+        hash = id if id.isalnum() and tx.verdicts.get(id) else latest_verdict(tx)
+        if not hash or not (stored := tx.verdicts.get(hash)):
             raise Unknown("the store has no verdict on that instruction")
+        if stored.hash != hash:
+            raise Refusal(f"verdict {hash} cannot be trusted: {EDITED}")
         return stored.record
 
     return await runtime.store.run(read)

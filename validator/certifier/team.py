@@ -11,7 +11,9 @@ import secrets
 import time
 from contextlib import suppress
 from hashlib import blake2b, sha256
+from urllib.parse import urlsplit
 
+from resolvers.settings import Endpoint
 from validator.certifier.actors import local_user
 from validator.certifier.settings import Settings
 from validator.store import Instruction, Store, StoreError, Transaction
@@ -109,8 +111,30 @@ def deciding(settings: Settings) -> dict[str, str]:
     return {name: json.dumps(value, sort_keys=True) for name, value in (registry | others).items()}
 
 
+def _trusted(settings: Settings) -> dict[str, str]:
+    """Those that decide verdicts too, and may be written differently on each machine."""
+
+    def shown(endpoint: Endpoint | None) -> object:  # The rest of a URL may be a secret.
+        return endpoint and endpoint.model_dump() | {"url": urlsplit(endpoint.url).netloc}
+
+    resolvers = settings.resolvers
+    values = {
+        "instruments.instrument_id_hash": [
+            each.instrument_id_hash and each.instrument_id_hash.hex()
+            for each in settings.instruments
+        ],
+        "instruments.provider.account_id": [
+            each.provider and each.provider.account_id for each in settings.instruments
+        ],
+        "resolvers.hosts": [each.model_dump() for each in resolvers.hosts],
+        "resolvers.tenzro_node": shown(resolvers.tenzro_node),
+        "resolvers.universal_resolver": shown(resolvers.universal_resolver),
+    }
+    return {name: json.dumps(value, default=str) for name, value in values.items()}
+
+
 def note_settings(settings: Settings, tx: Transaction) -> None:
-    earlier, now = json.loads(tx.position.settings), deciding(settings)
+    earlier, now = json.loads(tx.position.settings), deciding(settings) | _trusted(settings)
     for name in (name for name in earlier if now.get(name) != earlier[name]):
         tx.changes.add(
             local_user(), "changed the setting", name, f"{now.get(name)}, was {earlier[name]}"

@@ -1,7 +1,8 @@
 """What this process notices as it works: for its metrics, and for the question "is it well?"."""
 
 import time
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 from cachetools import LRUCache
 from prometheus_client import CollectorRegistry, Counter, Histogram
@@ -23,6 +24,7 @@ _SOURCES = {
     Exception: "bug",
 }
 _FRESH_SECONDS = 10
+_SILENT_SECONDS = 2
 
 
 class Vitals:
@@ -35,6 +37,7 @@ class Vitals:
         """Why the stream is not being followed."""
         self._clock = clock
         self._interrupted_at: float | None = time.monotonic()
+        self._asked_at: float | None = None
         self._latest_delay = 0.0, -float(_FRESH_SECONDS)
         self._verdicts = Counter(
             f"{PREFIX}_verdicts", "Verdicts stored.", ["decision", "reason"], registry=self.registry
@@ -63,13 +66,18 @@ class Vitals:
 
     @property
     def is_following(self) -> bool:
-        return self._interrupted_at is None
+        return self._lost_at is None
+
+    @property
+    def _lost_at(self) -> float | None:
+        is_silent = self._asked_at and time.monotonic() - self._asked_at > _SILENT_SECONDS
+        return self._interrupted_at or (self._asked_at if is_silent else None)
 
     @property
     def lag(self) -> float:
         """In seconds: for how long the stream has been lost, or else how late its updates come."""
-        if self._interrupted_at is not None:
-            return time.monotonic() - self._interrupted_at
+        if lost_at := self._lost_at:
+            return time.monotonic() - lost_at
         delay, seen_at = self._latest_delay
         return delay if time.monotonic() - seen_at < _FRESH_SECONDS else 0
 
@@ -81,6 +89,18 @@ class Vitals:
         if error:
             self.interruption = str(error)
             self.note_error(error)
+
+    @contextmanager
+    def asking_the_ledger(self) -> Iterator[None]:
+        """A stream is as quiet when its ledger hangs as when nobody pays, so a call must tell."""
+        self._asked_at = time.monotonic()
+        try:
+            yield
+        except LedgerError:
+            self._interrupted_at = self._lost_at
+            raise
+        finally:
+            self._asked_at = None
 
     def note_update(self, record_time: int) -> None:
         self._latest_delay = self._age(record_time), time.monotonic()

@@ -5,8 +5,10 @@ from __future__ import annotations
 import json
 import sys
 from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
 from enum import StrEnum
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -25,8 +27,10 @@ from validator.cli.common import (
 )
 
 if TYPE_CHECKING:
+    from validator.certifier import Runtime
     from validator.certifier.audit import Finding, Step
     from validator.certifier.explanations import Entry, Explanation
+    from validator.rules import Verdict
     from validator.store import Transaction
 
 commands = typer.Typer()
@@ -43,7 +47,9 @@ class Format(StrEnum):
     JSONL = "jsonl"
 
 
-Moment = Annotated[str | None, typer.Option(metavar="TIME", help="A date in UTC, or RFC 3339.")]
+Moment = Annotated[
+    str | None, typer.Option(metavar="TIME", help="RFC 3339, or a date for its start in UTC.")
+]
 
 
 @commands.command()
@@ -59,19 +65,43 @@ async def explain(
     """Say why a payment was certified or rejected, check by check, and what became of it."""
     from validator.certifier import explanations
 
-    async with opened(config) as runtime:
+    async with _opened(config) as runtime:
         found = await runtime.store.run(lambda tx: explanations.explain(tx, id))
     if as_json:
         return print_json([_explanation_json(each) for each in found])
     for each in found:
-        _show(each)
+        _show(each, runtime.settings.decimals.get(each.instruction.transfer.instrument))
     return None
 
 
-def _show(explanation: Explanation) -> None:
+@asynccontextmanager
+async def _opened(config: Path) -> AsyncIterator[Runtime]:
+    """A new store must not pass for one in which nothing happened."""
+    from validator.certifier.backups import require_used
+    from validator.certifier.errors import Refusal
+
+    async with opened(config) as runtime:
+        try:
+            await runtime.store.run(require_used)
+        except Refusal as error:
+            fail(error)
+        yield runtime
+
+
+def _trusted(entry: Entry) -> Verdict:
     from validator.certifier.explanations import judge_again
+    from validator.mandates import Malformed
+
+    try:
+        return judge_again(entry)
+    except Malformed as error:
+        fail(f"verdict {entry.hash} cannot be trusted: {error}", REFUSED)
+
+
+def _show(explanation: Explanation, decimals: int | None) -> None:
+    from validator.certifier.explanations import compared
     from validator.cli.check import explain as show_checks
-    from validator.mandates import Malformed, Timestamp
+    from validator.mandates import Timestamp
     from validator.mandates.amounts import show_amount
 
     instruction, transfer = explanation.instruction, explanation.instruction.transfer
@@ -82,22 +112,19 @@ def _show(explanation: Explanation) -> None:
     if purpose := next((each.purpose for each in explanation.entries), ""):
         say(f"  purpose  {purpose[:500]}")
     for entry in explanation.entries:
-        title = f"Verdict {entry.hash}, at {Timestamp.at(entry.verdict.judged_at)}"
-        try:
-            show_checks(title, judge_again(entry.hash, entry.verdict))
-        except Malformed as error:
-            fail(f"{title} cannot be trusted: {error}", REFUSED)
+        verdict = _trusted(entry)
+        show_checks(f"Verdict {entry.hash}, at {Timestamp.at(entry.verdict.judged_at)}", verdict)
+        if verdict.reason and decimals is not None:
+            for name, value in compared(verdict.checks[-1], transfer.instrument.id, decimals):
+                say(f"  {name}: {value}")
         if entry.verdict.shadow:
             say("  It was let through in shadow mode.")
     say(f"The {transfer.operation} {explanation.fate}.")
 
 
 def _explanation_json(explanation: Explanation) -> dict[str, Any]:
-    from validator.certifier.explanations import judge_again
-
     verdicts = [
-        _row(each) | {"checks": judge_again(each.hash, each.verdict).to_json()["checks"]}
-        for each in explanation.entries
+        _row(each) | {"checks": _trusted(each).to_json()["checks"]} for each in explanation.entries
     ]
     return {
         "instruction": explanation.instruction.id,
@@ -116,11 +143,11 @@ def _row(entry: Entry) -> dict[str, object]:
             name: str(getattr(transfer, name))
             for name in ("amount", "instrument", "sender", "receiver")
         }
-        row["outcome"] = instruction.outcome
     return row | {
         "time": Timestamp.at(entry.verdict.judged_at).text,
         "decision": entry.decision,
         "reason": entry.verdict.reason,
+        "outcome": entry.outcome,
         "payer": entry.payer,
         "purpose": entry.purpose,
         "instruction": entry.verdict.instruction,
@@ -161,7 +188,6 @@ async def verdicts(
     ] = False,
 ) -> None:
     """Export verdicts, oldest first."""
-    from validator.certifier.backups import require_used
     from validator.certifier.explanations import entries
     from validator.certifier.reports import enrolment_of
     from validator.store.database import FOR_EVER
@@ -169,9 +195,8 @@ async def verdicts(
 
     if cases and format is Format.CSV:
         fail("--cases needs --format jsonl")
-    async with opened(config) as runtime:
+    async with _opened(config) as runtime:
         store, settings = runtime.store, runtime.settings
-        await store.run(require_used)
         sender = await store.run(
             lambda tx: enrolment_of(tx, agent, None, settings).party if agent else None
         )
@@ -181,6 +206,9 @@ async def verdicts(
             since=option("--since", _instant, since) if since else 0,
             until=option("--until", _instant, until) if until else FOR_EVER,
         )
+
+        if selection.since >= selection.until:
+            fail("--until must be after --since, and is itself left out")
 
         def read(after: Mark | None, tx: Transaction) -> tuple[list[Mark], list[Entry]]:
             marks = tx.history.page(selection, after, _PAGE, newest_first=False)
@@ -203,7 +231,7 @@ async def changes(
     """List who enrolled, revoked or changed what, the latest last."""
     from validator.mandates import Timestamp
 
-    async with opened(config) as runtime:
+    async with _opened(config) as runtime:
         latest = await runtime.store.run(lambda tx: tx.changes.latest(count))
     columns = "time", "actor", "action", "subject", "detail"
     write = _writer(format, columns) if format else None
@@ -226,25 +254,23 @@ async def audit(
     Exit status: 0 if all agree, 1 if anything does not, 2 if the audit could not be done.
     """
     from validator.certifier.audit import Audit
-    from validator.certifier.backups import require_used
 
-    async with opened(config) as runtime:
-        await runtime.store.run(require_used)
+    async with _opened(config) as runtime:
         run, count = Audit(runtime), await runtime.store.run(lambda tx: tx.history.count())
-        span = None if offline else await run.span()
         findings = await _with_progress("Judging again", count, run.judge_stored())
+        span = None if offline else await run.span()
         if span is not None:
             findings += await _with_progress(
                 "Reading the ledger", len(span), run.compare_with_ledger(span)
             )
     for finding in findings:
-        say(f"{finding.verdict}: {finding.text}", fg="red")
+        say(f"{finding.subject}: {finding.text}", fg="red")
     if span is not None and span.start:
         warn(
             f"the ledger is pruned up to offset {span.start}, so older verdicts were not compared."
         )
     compared = "" if offline else f", and {run.compared} compared with the ledger"
-    ending = f"{len({each.verdict for each in findings})} DO NOT AGREE" if findings else "all agree"
+    ending = f"{len({each.subject for each in findings})} DO NOT AGREE" if findings else "all agree"
     say(f"{run.judged} verdicts judged again{compared}: {ending}.")
     if findings:
         raise typer.Exit(REFUSED)

@@ -55,6 +55,8 @@ async def mcp(
     import socket
     from urllib.parse import urlsplit
 
+    import mcp  # noqa: F401  First, so that the extra which an error names has all the rest.
+
     from resolvers.settings import Trust
     from validator.cli.mandate_files import read_grant, read_mandate
     from validator.x402.mcp import Tools, serve_http, serve_stdio

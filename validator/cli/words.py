@@ -122,15 +122,12 @@ def show_agent(agent: AgentInfo, decimals: Mapping[Instrument, int], *, in_full:
             say(f"{'':<14}root {each.root}", dim=True)
 
 
-_AMOUNTS = {"amount", "limit", "spent"}
-
-
 def show_refusal(verdict: VerdictInfo, money: Money) -> None:
     """The values that the failed check compared."""
+    from validator.rules.verdict import AMOUNT_NAMES
+
     for name, value in verdict.check.compared.items() if verdict.check else ():
-        if verdict.reason != "invalid_amount" and (
-            name in _AMOUNTS or verdict.reason == "amount_mismatch"
-        ):
+        if name in AMOUNT_NAMES and str(value).isdigit():
             value = money.show(int(value))
         if value not in (None, []):
             say(f"  {name}: {', '.join(map(str, value)) if isinstance(value, list) else value}")

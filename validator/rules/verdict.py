@@ -10,6 +10,9 @@ from typing import Literal, NamedTuple
 from validator.mandates import Delegation, Intent
 from validator.rules.reasons import Reason
 
+AMOUNT_NAMES = frozenset({"amount", "limit", "spent", "cart"})
+"""Of the values that checks compare, those that are counts of units."""
+
 
 class Check(NamedTuple):
     """One rule as it was applied."""

@@ -78,10 +78,12 @@ class Instruction:
 _PAGE = 1000
 _UNLANDED = "outcome IS NULL AND certification IS NOT NULL AND certified = 0"
 _OPEN = "FROM instructions WHERE outcome IS NULL"
+_RECORD_TIME = "SELECT CAST(value AS BIGINT) FROM facts WHERE name = 'record_time'"
 _WAIT = f"""CASE
     WHEN rejection IS NOT NULL AND refusal IS NOT NULL THEN '{Wait.LEDGER}'
     WHEN duty IS NULL OR (duty = '{Duty.JUDGE}' AND rejection IS NOT NULL)
         THEN '{Wait.COUNTERPARTY}'
+    WHEN duty = '{Duty.APPROVE}' AND execute_before <= ({_RECORD_TIME}) THEN '{Wait.COUNTERPARTY}'
     WHEN duty = '{Duty.JUDGE}' AND certification IS NULL THEN '{Wait.VERDICT}'
     WHEN EXISTS (SELECT 1 FROM payments WHERE instruction = id AND order_number IS NULL)
         THEN '{Wait.MERCHANT}'

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from hashlib import sha256
 
+from validator.mandates import Malformed
 from validator.rules import Reason
 from validator.store.database import Table, placeholders
 
@@ -47,16 +48,16 @@ class Verdicts(Table):
     def latest_refusals(self, count: int) -> list[StoredVerdict]:
         return [*self._select("reason IS NOT NULL ORDER BY judged_at DESC LIMIT ?", count).values()]
 
-    def hashes_after(self, hash: str, count: int) -> list[tuple[str, str | None]]:
-        """Of all that are stored, each with the reason that it is listed under, if it is listed."""
+    def hashes_after(self, hash: str, count: int) -> list[tuple[str, tuple[object, ...]]]:
+        """Of all that are stored, each with the instruction, sender and reason of its listing."""
         rows = self._db.all(
-            "SELECT v.hash, l.reason FROM verdicts v LEFT JOIN listings l"
+            "SELECT v.hash, l.instruction, l.sender, l.reason FROM verdicts v LEFT JOIN listings l"
             " ON l.judged_at = v.judged_at AND l.hash = v.hash"
             " WHERE v.hash > ? ORDER BY v.hash LIMIT ?",
             hash,
             count,
         )
-        return [(hash, reason) for hash, reason in rows]
+        return [(row[0], tuple(row[1:])) for row in rows]
 
     def _select(self, where: str, *parameters: object) -> dict[str, StoredVerdict]:
         """By the hash that each is stored under, which is its own unless it has been edited."""
@@ -64,7 +65,7 @@ class Verdicts(Table):
         return {
             hash: StoredVerdict(
                 instruction=instruction,
-                reason=Reason(reason) if reason else None,
+                reason=_reason(hash, reason),
                 judged_at=judged_at,
                 valid_until=valid_until,
                 shadow=bool(shadow),
@@ -72,3 +73,10 @@ class Verdicts(Table):
             )
             for hash, instruction, reason, judged_at, valid_until, shadow, record in rows
         }
+
+
+def _reason(hash: str, stored: str | None) -> Reason | None:
+    try:
+        return Reason(stored) if stored else None
+    except ValueError:
+        raise Malformed(f"verdict {hash} is stored with a reason that does not exist") from None

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, disable_created_metrics, generate_latest
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
@@ -16,6 +16,7 @@ from validator.certifier.vitals import PREFIX
 from validator.mandates.times import SECOND
 
 router = APIRouter(include_in_schema=False)
+disable_created_metrics()  # type: ignore[no-untyped-call]
 
 
 class Checkups:

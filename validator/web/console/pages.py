@@ -101,7 +101,7 @@ def _judged_again(found: list[Explanation]) -> dict[str, Verdict | Malformed]:
     again: dict[str, Verdict | Malformed] = {}
     for entry in (entry for each in found for entry in each.entries):
         try:
-            again[entry.hash] = explanations.judge_again(entry.hash, entry.verdict)
+            again[entry.hash] = explanations.judge_again(entry)
         except Malformed as error:
             again[entry.hash] = error
     return again

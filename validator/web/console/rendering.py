@@ -1,7 +1,5 @@
 """From a template to a response. Every value is escaped, and loses its control characters."""
 
-from collections.abc import Iterator
-from typing import Any
 from urllib.parse import urlencode
 
 import jinja2
@@ -9,9 +7,10 @@ from fastapi import Request
 from fastapi.responses import HTMLResponse
 from markupsafe import Markup
 
+from validator.certifier.explanations import compared, show_units
 from validator.mandates import Timestamp
-from validator.mandates.amounts import from_units, show_amount
-from validator.rules import Check, Reason
+from validator.mandates.amounts import show_amount
+from validator.rules import Reason
 from validator.rules.remedies import REMEDIES
 from validator.text import printable
 
@@ -23,7 +22,6 @@ _HEADERS = {
     "Referrer-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
 }
-_AMOUNTS = {"amount", "limit", "spent", "cart"}
 
 
 def link(page: str = "", **query: object) -> str:
@@ -48,19 +46,6 @@ def _duration(seconds: float) -> str:
     return f"{seconds:.{0 if seconds >= 10 else 1}f} s"
 
 
-def _units(units: int, symbol: str, decimals: int) -> str:
-    return show_amount(from_units(units, decimals), symbol)
-
-
-def _compared(check: Check, symbol: str, decimals: int) -> Iterator[tuple[str, str]]:
-    plain: Any = check.to_json()["compared"]
-    for name, value in plain.items():
-        if name in _AMOUNTS and type(units := check.compared[name]) is int:
-            yield name, _units(units, symbol, decimals)
-        elif value not in (None, []):
-            yield name, ", ".join(map(str, value)) if isinstance(value, list) else str(value)
-
-
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("validator.web.console"),
     autoescape=True,
@@ -76,8 +61,8 @@ _TEMPLATES.filters.update(
     short=_short,
     duration=_duration,
     amount=show_amount,
-    units=_units,
-    compared=_compared,
+    units=show_units,
+    compared=compared,
     count="{:,}".format,
 )
 

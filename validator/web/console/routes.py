@@ -84,6 +84,11 @@ async def log_in(request: Request) -> Response:
     return response
 
 
+@public.get("/login")
+async def return_to_login() -> Response:
+    return RedirectResponse(link(), 303)
+
+
 @private.post("/logout")
 async def log_out(request: Request) -> Response:
     request.app.state.sessions.end(request, response := RedirectResponse(link(), 303))
