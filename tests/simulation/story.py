@@ -31,6 +31,7 @@ from validator.sandbox.access import Access
 from validator.sandbox.errors import Failure
 from validator.sandbox.participant import Participant
 from validator.sandbox.services import Faults, Services
+from validator.store import StoreUnavailable
 from validator.wallet import (
     Key,
     Mandate,
@@ -215,8 +216,14 @@ class _Story:
             grant = narrow_grant(agent.key, grant, cap_per_tx=amount)
         agent.last_grant = grant
         self.grants += grant.links
-        await self.operator.runtime.store.run(self.register_and_order)
+        await self.ask_validator()
         return grant
+
+    async def ask_validator(self):
+        while True:
+            with suppress(StoreUnavailable):  # It is being replaced.
+                return await self.operator.runtime.store.run(self.register_and_order)
+            await asyncio.sleep(0.1)
 
     def register_and_order(self, tx):
         """Agents and merchants ask again for whatever a restore has lost."""
@@ -337,7 +344,7 @@ class _Story:
         if payment.x402:
             await asyncio.sleep(chance.uniform(0, 4))
             payment.is_ordered = True
-            await self.operator.runtime.store.run(self.register_and_order)
+            await self.ask_validator()
             self.weather.struck["order"] += 1
 
     async def answer(self, number, party, choice):

@@ -69,7 +69,15 @@ class Audit:
         except ValueError as error:
             return str(error)
         stored, instruction = entry.verdict, entry.instruction
-        if instruction and instruction.certified and instruction.certification == entry.hash:
+        is_followed = (
+            instruction and instruction.transfer.instrument in self.runtime.settings.decimals
+        )
+        if (
+            instruction
+            and is_followed
+            and instruction.certified
+            and instruction.certification == entry.hash
+        ):
             self._unseen.add(entry.hash)
         sender = instruction.transfer.sender if instruction else listing[1]
         if listing != (stored.instruction, sender, stored.reason or ""):

@@ -103,6 +103,7 @@ def _show(explanation: Explanation, decimals: int | None) -> None:
     from validator.cli.check import explain as show_checks
     from validator.mandates import Timestamp
     from validator.mandates.amounts import show_amount
+    from validator.rules.remedies import REMEDIES
 
     instruction, transfer = explanation.instruction, explanation.instruction.transfer
     say(f"Instruction {instruction.id}", bold=True)
@@ -117,6 +118,8 @@ def _show(explanation: Explanation, decimals: int | None) -> None:
         if verdict.reason and decimals is not None:
             for name, value in compared(verdict.checks[-1], transfer.instrument.id, decimals):
                 say(f"  {name}: {value}")
+        if verdict.reason:
+            say(f"  {REMEDIES[verdict.reason]}")
         if entry.verdict.shadow:
             say("  It was let through in shadow mode.")
     say(f"The {transfer.operation} {explanation.fate}.")

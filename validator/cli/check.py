@@ -51,8 +51,6 @@ def check(
 
 
 def explain(title: str, verdict: Verdict) -> None:
-    from validator.rules.remedies import REMEDIES
-
     say(title, bold=True)
     for each in verdict.checks:
         mark, colour = ("pass", None) if each.passed else ("FAIL", "red")
@@ -60,7 +58,6 @@ def explain(title: str, verdict: Verdict) -> None:
         say(f"  {mark}  {each.reason:<26} {each.clause:<15} {values}".rstrip(), fg=colour)
     if verdict.reason:
         say(f"  rejected, {verdict.reason}: {verdict.reason.sentence}", fg="red", bold=True)
-        say(f"  {REMEDIES[verdict.reason]}")
     else:
         counted = "" if verdict.reservation else ", and not counted against any limit"
         say(f"  certified{counted}", fg="green", bold=True)

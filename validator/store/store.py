@@ -99,16 +99,26 @@ class Store:
         self._queue: deque[_Job] = deque()
         self._patient: deque[_Job] = deque()
         self._draining: asyncio.Task[None] | None = None
+        self._is_closed = False
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="store")
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._is_closed = True
         if self._draining:
             self._draining.cancel()
         self._thread.shutdown()
         self._database.close()
+        self._abandon_queues()
+
+    def _abandon_queues(self) -> None:
+        """As in any outage, work that was under way may have been committed."""
+        for queue in self._queue, self._patient:
+            while queue:
+                if not (future := queue.popleft()[1]).done() and not future.get_loop().is_closed():
+                    future.set_exception(StoreUnavailable("the store has been closed"))
 
     @property
     def is_shared(self) -> bool:
@@ -168,7 +178,10 @@ class Store:
     def _enqueue(self, work: Work[T], patient: bool = False) -> asyncio.Future[T]:
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         (self._patient if patient else self._queue).append((work, future))
-        self._draining = self._draining or asyncio.create_task(self._drain())
+        if self._is_closed:
+            self._abandon_queues()
+        else:
+            self._draining = self._draining or asyncio.create_task(self._drain())
         return future
 
     async def _drain(self) -> None:
