@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 DAML_PACKAGES := gate token tests
 
-.PHONY: install demo test soak bench lint daml daml-test daml-syntax registry-client
+.PHONY: install demo test soak bench lint daml daml-test daml-syntax registry-client stark stark-test
 
 install: $(INSTALLED)
 
@@ -31,6 +31,15 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The extension for STARK receipts. Needs cargo.
+stark: $(INSTALLED)
+	$(BIN)/pip install --quiet --disable-pip-version-check ./stark
+
+stark-test:
+	cd stark && cargo fmt --check
+	cd stark && cargo clippy --quiet --all-targets --all-features -- -D warnings
+	cd stark && cargo test --quiet --release --lib
 
 # The token standard's own client, which one test uses. Needs npm.
 registry-client:

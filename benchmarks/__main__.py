@@ -11,10 +11,10 @@ from collections.abc import AsyncIterator, Callable, Iterable
 from dataclasses import asdict
 from pathlib import Path
 
-from benchmarks import console, end_to_end, memory, paying, verdicts
+from benchmarks import console, end_to_end, memory, paying, proofs, verdicts
 from benchmarks.scene import Figure
 
-_DEFAULT = ["rules", "history", "rates", "delay", "waiting", "verdicts", "x402", "console"]
+_DEFAULT = ["rules", "history", "rates", "delay", "waiting", "verdicts", "x402", "console", "stark"]
 
 
 def _collect(figures: AsyncIterator[Figure]) -> list[Figure]:
@@ -40,6 +40,7 @@ def _parts(options: argparse.Namespace, folder: Path) -> dict[str, Callable[[], 
             *_collect(paying.added_delay(min(150, sized(6000) // 40))),
         ],
         "console": lambda: _collect(console.pages(folder, sized(1_000_000))),
+        "stark": lambda: proofs.proofs(sized(1500) // 50),
         "postgresql": lambda: _collect(end_to_end.on_postgresql(options.postgresql, sized(3000))),
         "canton": lambda: _collect(
             end_to_end.on_canton(folder, sized(600), options.ledger, options.dar)

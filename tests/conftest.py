@@ -16,6 +16,7 @@ from tests.support.stores import SqliteFiles
 from tests.support.world import World
 from validator.certifier.runtime import ease_garbage_collection
 from validator.sandbox import Simulator
+from validator.x402.receipts import stark
 
 settings.register_profile(
     "seeded",
@@ -48,6 +49,12 @@ def vector_folder():
 @pytest.fixture
 def vectors(vector_folder):
     return lambda name: json.loads((vector_folder / name).read_bytes())
+
+
+@pytest.fixture
+def prover():
+    if not stark.extension():
+        lacking("the STARK extension is not installed: `make stark` builds it")
 
 
 @pytest.fixture

@@ -22,6 +22,7 @@ from validator.cli import app
 from validator.rules import Reason
 from validator.rules.remedies import REMEDIES
 from validator.sandbox.hosting import free_port
+from validator.x402.receipts import stark
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -98,9 +99,8 @@ def test_the_pages_that_continue_from_its_start(tmp_path):
 
 def test_the_x402_pages(tmp_path):
     start = read("tutorial").partition("## As the agent")[0]
-    play(
-        start + "".join(map(read, ["merchants", "buying", "x402", "receipts", "grants"])), tmp_path
-    )
+    pages = ["merchants", "buying", "x402", "receipts"] + ["stark"] * bool(stark.extension())
+    play(start + "".join(map(read, [*pages, "grants"])), tmp_path)
 
 
 def test_the_readme_shows_what_the_demo_prints():

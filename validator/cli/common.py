@@ -33,7 +33,7 @@ REFUSED = 1
 BROKEN = 2
 """The exit status when there is no answer."""
 UNDECIDED = 3
-"""The exit status of a payment that may yet go through, or a receipt that nothing vouches for."""
+"""The exit status of a payment that may yet go through, or a receipt with an unchecked proof."""
 
 _EXTRAS = dict.fromkeys(
     ["cbor2", "cryptography", "http_message_signatures", "http_sf", "x402"], "x402"

@@ -22,6 +22,7 @@ File = Annotated[Path, typer.Argument(metavar="FILE")]
 Jwks = Annotated[Path, typer.Option(metavar="FILE", help="The facilitator's public keys.")]
 
 _MAX_ACTION_BYTES = 1024 * 1024
+_MAX_OPENING_BYTES = 16 * 1024
 
 
 def read_action(file: Path) -> Any:
@@ -53,7 +54,7 @@ def read_receipt(file: Path, verify: Callable[[bytes], Report]) -> Report:
     """Ends the command if the receipt is invalid."""
     from validator.files import naming, read_bytes
     from validator.x402.receipts import InvalidReceipt, UnprovenReceipt
-    from validator.x402.receipts.verify import MAX_RECEIPT_BYTES
+    from validator.x402.receipts.wrappings import MAX_RECEIPT_BYTES
 
     with naming(file):
         receipt = read_bytes(file, limit=MAX_RECEIPT_BYTES)
@@ -82,16 +83,22 @@ def verify(
     action: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The action that it must be for.")
     ] = None,
+    opening: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Shows a STARK receipt's amount and payer.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Say what a receipt shows, and what it does not.
 
-    Exit status: 0 verified, 1 invalid, 2 a file cannot be read, 3 nothing vouches for it.
+    Exit status: 0 verified, 1 invalid, 2 a file cannot be read, 3 its proof was not checked.
     """
     from validator.x402 import verify_receipt
 
     preimage, keys = read_action(action) if action else None, read_jwks(jwks)
-    report = read_receipt(file, lambda text: verify_receipt(text, keys, action=preimage))
+    opened = _read_opening(opening) if opening else None
+    report = read_receipt(
+        file, lambda text: verify_receipt(text, keys, action=preimage, opening=opened)
+    )
     if as_json:
         print_json(asdict(report))
     else:
@@ -100,11 +107,35 @@ def verify(
         raise typer.Exit(UNDECIDED)
 
 
+def _read_opening(file: Path) -> object:
+    from validator.files import naming, read_text
+    from validator.x402.receipts.formats import read_json
+
+    with naming(file):
+        return read_json(read_text(file, limit=_MAX_OPENING_BYTES))
+
+
+@commands.command()
+@reported()
+def attach(file: File, proof: Annotated[Path, typer.Argument(metavar="PROOF")]) -> None:
+    """Print a STARK receipt with its proof in it, so that it verifies offline."""
+    from validator.files import naming, read_bytes
+    from validator.x402.receipts.saving import attach_proof
+    from validator.x402.receipts.wrappings import MAX_RECEIPT_BYTES
+
+    with naming(proof):
+        content = read_bytes(proof, limit=MAX_RECEIPT_BYTES)
+    with naming(file):
+        print(attach_proof(read_bytes(file, limit=MAX_RECEIPT_BYTES), content))
+
+
 def show_report(report: Report) -> None:
     verdict, colour = ("verified", "green") if report.is_authentic else ("NOT verified", "red")
     say(f"A {report.receipt_format} receipt: {verdict}", fg=colour, bold=True)
     for name, value in sorted(report.core.items()):
         say(f"  {name:<17} {value if isinstance(value, str) else json.dumps(value)}")
+    for name, value in report.opened.items():
+        say(f"  {name:<17} {value} (from the opening)")
     for heading, lines in ("Verified", report.verified), ("Not verified", report.not_verified):
         for line in lines:
             say(f"{heading}: {line}")

@@ -38,7 +38,7 @@ def _decimal(bound: int, name: str, value: object) -> int:
 
 
 parse_u256 = partial(_decimal, 2**256, "2^256")
-_parse_felt = partial(_decimal, FELT_PRIME, "the felt252 prime")
+parse_felt = partial(_decimal, FELT_PRIME, "the felt252 prime")
 
 
 def _integer(most: int, value: object) -> int:
@@ -71,7 +71,7 @@ def _list(parse: Callable[[object], str], value: object) -> tuple[str, ...]:
 _FORMS: dict[str, Callable[[object], Any]] = {
     "delegator": parse_did,
     "delegatee": parse_did,
-    "delegate_pseudonym": _parse_felt,
+    "delegate_pseudonym": parse_felt,
     "cap_per_tx": parse_u256,
     "cap_per_period": parse_u256,
     "period_seconds": partial(_integer, 365 * 86_400),
@@ -79,7 +79,7 @@ _FORMS: dict[str, Callable[[object], Any]] = {
     "allowed_currencies": partial(
         _list, partial(_matching, f"({CURRENCY_URN})?{TICKER}", "a ticker or its URN")
     ),
-    "delegation_nonce": _parse_felt,
+    "delegation_nonce": parse_felt,
     "max_chain_length": partial(_integer, MAX_CHAIN_LENGTH),
     "expires_at": partial(_integer, _END_OF_9999),
     "scope": partial(_list, partial(_matching, ".{0,128}", "text of at most 128 characters")),

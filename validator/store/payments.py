@@ -65,3 +65,10 @@ class Payments(Table):
     def answer(self, instruction: str, answer: str, to: str | None) -> None:
         sql = "UPDATE payments SET answer = ?, answered_to = ? WHERE instruction = ?"
         self._db.execute(sql, answer, to, instruction)
+
+    def keep_proof(self, hash: str, proof: bytes) -> None:
+        self._db.execute("INSERT INTO proofs VALUES (?, ?)", hash, proof)
+
+    def proof(self, hash: str) -> bytes | None:
+        row = self._db.one("SELECT content FROM proofs WHERE hash = ?", hash)
+        return bytes(row[0]) if row else None

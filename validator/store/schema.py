@@ -135,6 +135,7 @@ CREATE TABLE payments (
 );
 CREATE INDEX payments_by_hash ON payments (hash);
 CREATE INDEX payments_by_order ON payments (order_number);
+CREATE TABLE proofs (hash TEXT PRIMARY KEY, content BYTEA NOT NULL);
 CREATE TABLE grants (
     hash TEXT PRIMARY KEY,
     owner TEXT NOT NULL,

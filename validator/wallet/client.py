@@ -173,6 +173,10 @@ class ValidatorClient:
         """The JWKS of the facilitator's receipts."""
         return (await self._call(api.Jwks, "/.well-known/jwks.json", signed=False)).model_dump()
 
+    async def proof(self, hash: bytes) -> bytes:
+        """That of a STARK receipt."""
+        return await self._fetch(f"/x402/proofs/{hash.hex()}", b"", signed=False)
+
     async def wallet(self, ledger: Ledger, instrument: str | None = None) -> Wallet:
         """The signer's wallet."""
         enrolment, chosen = await self._instrument(instrument)
@@ -200,24 +204,33 @@ class ValidatorClient:
     async def _call(
         self, answer: type[M], target: str, body: bytes = b"", *, signed: bool = True
     ) -> M:
-        where = f"the validator at {self._http.base_url}"
+        return self._read(answer, 200, await self._fetch(target, body, signed))
+
+    async def _fetch(self, target: str, body: bytes, signed: bool) -> bytes:
         for attempt in range(_ATTEMPTS):
             request = self._request(target, body, signed)
             try:
                 status, content = await read_answer(self._http, request, _MAX_ANSWER_BYTES)
             except (httpx.HTTPError, TimeoutError, ValueError) as error:
-                raise ValidatorError(f"cannot reach {where}: {str(error) or 'timeout'}") from None
+                cause = str(error) or "timeout"
+                raise ValidatorError(f"cannot reach {self._where}: {cause}") from None
             if status != 429:
                 break
             await asyncio.sleep(0.25 * 2**attempt)
+        if status != 200:
+            raise ValidatorError(self._read(api.Problem, status, content).error, status)
+        return content
+
+    def _read(self, answer: type[M], status: int, content: bytes) -> M:
         try:
-            if status == 200:
-                return answer.model_validate_json(content)
-            raise ValidatorError(api.Problem.model_validate_json(content).error, status)
+            return answer.model_validate_json(content)
         except ValidationError:
-            raise ValidatorError(
-                f"{where} answered {status}, and not as a validator does"
-            ) from None
+            text = f"{self._where} answered {status}, and not as a validator does"
+            raise ValidatorError(text) from None
+
+    @property
+    def _where(self) -> str:
+        return f"the validator at {self._http.base_url}"
 
     def _request(self, target: str, body: bytes, signed: bool) -> httpx.Request:
         headers = {"Content-Type": "application/json"} if body else {}

@@ -2,11 +2,12 @@
 
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Body, Header, Response
+from fastapi import APIRouter, Body, Header, Path, Request, Response
 from pydantic import BaseModel
 from x402.schemas import SettleResponse, SupportedResponse, VerifyResponse
 
 from validator.certifier import Runtime
+from validator.certifier.errors import Unknown
 from validator.certifier.settings import X402Settings
 from validator.web.callers import Merchant
 from validator.x402 import negotiation
@@ -34,10 +35,19 @@ def router_for(runtime: Runtime, settings: X402Settings) -> APIRouter:
         return _answer(await facilitator.verify(merchant, request, key))
 
     @router.post("/x402/settle", response_model=SettleResponse)
-    async def settle(merchant: Merchant, request: Json, key: Key = None) -> Response:
+    async def settle(merchant: Merchant, request: Json, http: Request, key: Key = None) -> Response:
         """Certify the payment. Its success is handed out once, or to one idempotency key."""
-        answer = await facilitator.settle(merchant, request, key)
+        # The merchant's proof has shown that the request's host is one of ours.
+        url = (runtime.settings.api.public_url or str(http.base_url)).rstrip("/")
+        answer = await facilitator.settle(merchant, request, key, f"{url}/x402/proofs/")
         return _answer(answer, negotiation.format_header(answer))
+
+    @router.get("/x402/proofs/{hash}", response_class=Response)
+    async def proof(hash: Annotated[str, Path(pattern="^[0-9a-f]{64}$")]) -> Response:
+        """A STARK receipt's proof. It is public, since it shows neither amount nor payer."""
+        if not (content := await runtime.store.run_patiently(lambda tx: tx.payments.proof(hash))):
+            raise Unknown("the store has no proof with that hash")
+        return Response(content, media_type="application/octet-stream")
 
     @router.get("/.well-known/jwks.json")
     async def receipt_keys() -> dict[str, Any]:

@@ -8,8 +8,9 @@ from validator.x402.buyer import MandateClientScheme, PaymentDeclined
 from validator.x402.cross_check import cross_check
 from validator.x402.middleware import PaymentMiddleware
 from validator.x402.receipts import InvalidReceipt, verify_receipt
+from validator.x402.receipts.saving import complete_receipt
 from validator.x402.seller import MandateServerScheme, MerchantAuth
-from validator.x402.transport import PayingTransport, receipt_of, refusal_of
+from validator.x402.transport import PayingTransport, opening_of, receipt_of, refusal_of
 from validator.x402.verifier import SignaturePolicy
 
 __all__ = [
@@ -21,7 +22,9 @@ __all__ = [
     "PaymentDeclined",
     "PaymentMiddleware",
     "SignaturePolicy",
+    "complete_receipt",
     "cross_check",
+    "opening_of",
     "receipt_of",
     "refusal_of",
     "verify_receipt",

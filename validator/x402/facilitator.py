@@ -30,7 +30,10 @@ from validator.store import Outcome, StoreUnavailable, Transaction
 from validator.x402 import holding, negotiation, receipts, refusals
 from validator.x402.holding import Claim, Held
 from validator.x402.intents import SCHEME, SignedIntent, on_the_wire, read_model
+from validator.x402.proving import Prover
+from validator.x402.receipts import stark
 from validator.x402.receipts.keys import KeyFile
+from validator.x402.receipts.stark import Proven
 from validator.x402.refusals import INVALID, PENDING, Refusal
 
 log = logging.getLogger(__name__)
@@ -46,7 +49,9 @@ class Facilitator:
         self._runtime = runtime
         self._settings = settings
         self._network = runtime.settings.registry.chain
-        self._formats = receipts.HYBRID, receipts.CLASSICAL
+        self._formats = [receipts.STARK] if stark.extension() else []
+        self._formats += receipts.HYBRID, receipts.CLASSICAL
+        self._prover = Prover()
         self._instruments = {
             each.instrument: each for each in runtime.settings.instruments if not each.provider
         }
@@ -76,16 +81,21 @@ class Facilitator:
             )
         return VerifyResponse(is_valid=True, payer=pseudonym(claim.intent.payer))
 
-    async def settle(self, merchant: str, request: object, key: str | None) -> SettleResponse:
-        held = None
+    async def settle(
+        self, merchant: str, request: object, key: str | None, proofs_url: str
+    ) -> SettleResponse:
+        held = proven = None
         try:
             claim = await self._admit(merchant, request, key)
+            if claim.receipt_format == receipts.STARK:
+                held = await self._wait(claim, holding.find, self._settings.verify_seconds)
+                proven = await self._prove(claim, held)
             held = await self._wait(claim, holding.order, self._settings.verify_seconds)
             self._runtime.signals.send(ORDER)
             held = await self._wait(claim, _find_completed, self._settings.settle_seconds)
-            answer = held.payment.answer or await self._success(claim, held)
+            answer = held.payment.answer or await self._success(claim, held, proven, proofs_url)
             return SettleResponse.model_validate_json(
-                await self._runtime.store.run(partial(holding.hand_out, claim, answer))
+                await self._runtime.store.run(partial(holding.hand_out, claim, answer, proven))
             )
         except (Refusal, *_OUTAGES) as error:
             refusal = _as_refusal(error)
@@ -117,7 +127,6 @@ class Facilitator:
         is_served = instrument in self._instruments and terms.asset == instrument.id
         if terms.network != self._network or not is_served:
             raise Refusal("unsupported_asset", "this facilitator has no such network or instrument")
-        receipt_format = negotiation.choose(payload.extensions, self._formats)
 
         known = await self._runtime.store.run(
             lambda tx: tx.enrolments.of_dids({merchant, intent.payer})
@@ -132,11 +141,38 @@ class Facilitator:
         return Claim(
             intent=intent,
             hash=signed.hash,
-            sender=parties[intent.payer],
+            sender=(sender := parties[intent.payer]),
             decimals=self._instruments[instrument].decimals,
-            receipt_format=receipt_format,
+            receipt_format=await self._format_for(payload.extensions, sender, signed.hash),
+            requires_format=negotiation.info_in(payload.extensions).get("required") is True,
             key=key and sha256(key.encode()).hexdigest(),
         )
+
+    async def _format_for(self, extensions: object, sender: str, hash: str) -> str:
+        try:
+            return negotiation.choose(extensions, self._formats)
+        except Refusal:
+            # A validator that has the format may have ordered it. Then it is too late to refuse.
+            payment = await self._runtime.store.run(lambda tx: tx.payments.find(sender, hash))
+            if payment and payment.is_ordered:
+                return receipts.CLASSICAL
+            raise
+
+    async def _prove(self, claim: Claim, held: Held) -> Proven | None:
+        """Before the order, while a buyer that needs the proof can still be spared the payment."""
+        hash = held.instruction.certification
+        verdict = await self._runtime.store.run(lambda tx: tx.verdicts.get(hash))
+        if held.payment.answer or not verdict:
+            return None
+        try:
+            return await self._prover.prove(claim.intent, verdict.record)
+        except Exception as error:  # Whatever the cause, a classical receipt can still be had.
+            log.warning("payment %s has no STARK proof: %s", claim.hash, error)
+            if held.payment.is_ordered or not claim.requires_format:
+                return None
+            if isinstance(error, ValueError):  # Shadow mode has let it over its ceiling.
+                raise Refusal(refusals.UNSUPPORTED_FORMAT, error) from None
+            raise refusals.pending() from None
 
     async def _is_signed(self, signed: SignedIntent) -> bool:
         with suppress(errors.Refusal):
@@ -155,7 +191,9 @@ class Facilitator:
                 await changes.next()
         return held
 
-    async def _success(self, claim: Claim, held: Held) -> str:
+    async def _success(
+        self, claim: Claim, held: Held, proven: Proven | None, proofs_url: str
+    ) -> str:
         intent, terms, instruction = claim.intent, claim.intent.accepted, held.instruction
         payer = pseudonym(intent.payer)
         core: dict[str, object] = {
@@ -175,15 +213,25 @@ class Facilitator:
         if cited := intent.grant_hash:
             chain = await self._runtime.store.run(lambda tx: tx.grants.chain(cited))
             core["grant_hashes"] = [each.hash for each in chain] or [cited]
-        info = receipts.issue(claim.receipt_format, core, self.keys.current())
         return SettleResponse(
             success=True,
             payer=payer,
             transaction=instruction.ended_by or "",
             network=terms.network,
             amount=str(terms.amount),
-            extensions={negotiation.EXTENSION: {"info": info}},
+            extensions=self._receipt(claim.receipt_format, core, proven, proofs_url),
         ).model_dump_json(exclude_none=True)
+
+    def _receipt(
+        self, format: str, core: dict[str, object], proven: Proven | None, proofs_url: str
+    ) -> dict[str, object]:
+        keys = self.keys.current()
+        if proven:
+            info = stark.issue(core, proven, proofs_url + proven.hash, keys)
+            opening = {"info": proven.opening.to_json()}
+            return {negotiation.EXTENSION: {"info": info}, negotiation.OPENING: opening}
+        format = receipts.CLASSICAL if format == receipts.STARK else format
+        return {negotiation.EXTENSION: {"info": receipts.issue(format, core, keys)}}
 
 
 def _find_completed(claim: Claim, now: int, tx: Transaction) -> Held | None:

@@ -18,6 +18,7 @@ from validator.store import Instruction, Outcome, Transaction
 from validator.store.payments import Payment
 from validator.x402 import refusals
 from validator.x402.intents import Intent
+from validator.x402.receipts.stark import Proven
 from validator.x402.refusals import EXPIRED, Refusal
 
 
@@ -30,6 +31,7 @@ class Claim:
     sender: str
     decimals: int
     receipt_format: str
+    requires_format: bool
     key: str | None
     """The hash of the idempotency key."""
 
@@ -78,7 +80,7 @@ def order(claim: Claim, now: int, tx: Transaction) -> Held | None:
     return held
 
 
-def hand_out(claim: Claim, answer: str, tx: Transaction) -> str:
+def hand_out(claim: Claim, answer: str, proven: Proven | None, tx: Transaction) -> str:
     """The success of a completed payment: this one, or the one that the same caller got before."""
     if not (payment := tx.payments.find(claim.sender, claim.hash)) or not payment.is_ordered:
         raise refusals.pending()  # The store has just been restored.
@@ -86,6 +88,8 @@ def hand_out(claim: Claim, answer: str, tx: Transaction) -> str:
         _require_same_caller(claim, payment)
         return payment.answer
     tx.payments.answer(payment.instruction, answer, claim.key)
+    if proven:
+        tx.payments.keep_proof(proven.hash, proven.proof)
     return answer
 
 

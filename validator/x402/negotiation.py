@@ -10,6 +10,8 @@ from validator.x402.receipts import CLASSICAL
 from validator.x402.refusals import INVALID, UNSUPPORTED_FORMAT, Refusal
 
 EXTENSION = "receipt-format"
+OPENING = "receipt-opening"
+"""An extension of its own, so that no saved receipt has it."""
 
 _SCHEMA = {
     "type": "object",
@@ -22,8 +24,8 @@ _SCHEMA = {
 }
 
 
-def info_in(extensions: object) -> dict[str, Any]:
-    for name in EXTENSION, "info":
+def info_in(extensions: object, extension: str = EXTENSION) -> dict[str, Any]:
+    for name in extension, "info":
         extensions = extensions.get(name) if isinstance(extensions, dict) else None
     return extensions if isinstance(extensions, dict) else {}
 

@@ -148,6 +148,12 @@ def receipt_of(response: httpx.Response) -> str | None:
     return json.dumps(info, default=str) if "receipt" in info else None
 
 
+def opening_of(response: httpx.Response) -> dict[str, Any] | None:
+    """What opens a STARK receipt's commitment. Whoever has it learns the amount and the payer."""
+    extensions = _settlement_in(response).get("extensions")
+    return negotiation.info_in(extensions, negotiation.OPENING) or None
+
+
 def refusal_of(response: httpx.Response) -> Refusal | None:
     """Why a payment through `PayingTransport` was refused: its `reason` and `message`."""
     refusal: Refusal | None = response.extensions.get("refusal")

@@ -13,6 +13,7 @@ from validator.x402.receipts.report import Report
 
 CLASSICAL = "classical-es256k"
 HYBRID = "hybrid-pqc"
+STARK = "stark-canton-mandate-v1"
 VAUBAN = "stark-vauban-pay-v1"
 CANON_VERSION = "1.0"
 
@@ -22,9 +23,17 @@ Jwks = Mapping[str, Any]
 
 def issue(format: str, facts: Json, keys: Keys) -> Json:
     """The `info` of a payment response, which is also how a receipt is saved."""
-    core = facts | {"receipt_format": format, "canon_version": CANON_VERSION}
+    core = labelled(format, facts)
     body = canonical(sign_hybrid(core, keys)) if format == HYBRID else _sign_classical(core, keys)
-    info = {"receipt_format": format, "receipt": to_base64url(body)}
+    return info_of(core, body)
+
+
+def labelled(format: str, facts: Json) -> Json:
+    return facts | {"receipt_format": format, "canon_version": CANON_VERSION}
+
+
+def info_of(core: Json, body: bytes) -> Json:
+    info = {"receipt_format": core["receipt_format"], "receipt": to_base64url(body)}
     return info | ({"action_ref": core["action_ref"]} if "action_ref" in core else {})
 
 

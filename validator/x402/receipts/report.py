@@ -17,10 +17,12 @@ class Report:
     not_verified: list[str] = field(default_factory=list)
     is_authentic: bool = True
     """False only in an `UnprovenReceipt`."""
+    opened: dict[str, str] = field(default_factory=dict)
+    """The amount and the payer's pseudonym, if an opening has shown them."""
 
 
 class UnprovenReceipt(InvalidReceipt):
-    """It can be read, and nothing that we can check vouches for it: anyone could have made it."""
+    """It can be read, and its proof cannot be checked here. Its report says what was."""
 
     def __init__(self, report: Report) -> None:
         super().__init__(f"a {report.receipt_format} receipt cannot be verified here")
