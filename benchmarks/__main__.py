@@ -28,9 +28,10 @@ def _parts(options: argparse.Namespace, folder: Path) -> dict[str, Callable[[], 
     def sized(full: int) -> int:
         return max(150, round(full * options.scale / 50) * 50)
 
+    rounds = sized(1500) // 50
     return {
-        "rules": verdicts.rules,
-        "history": lambda: verdicts.history(folder, sized(1_000_000)),
+        "rules": lambda: verdicts.rules(rounds),
+        "history": lambda: verdicts.history(folder, sized(1_000_000), rounds),
         "rates": lambda: _collect(end_to_end.rates(folder, sized(5000))),
         "delay": lambda: _collect(end_to_end.delays(folder, sized(2000))),
         "waiting": lambda: memory.memory(folder, sized(100_000), is_down=True),
@@ -40,7 +41,7 @@ def _parts(options: argparse.Namespace, folder: Path) -> dict[str, Callable[[], 
             *_collect(paying.added_delay(min(150, sized(6000) // 40))),
         ],
         "console": lambda: _collect(console.pages(folder, sized(1_000_000))),
-        "stark": lambda: proofs.proofs(sized(1500) // 50),
+        "stark": lambda: proofs.proofs(rounds),
         "postgresql": lambda: _collect(end_to_end.on_postgresql(options.postgresql, sized(3000))),
         "canton": lambda: _collect(
             end_to_end.on_canton(folder, sized(600), options.ledger, options.dar)

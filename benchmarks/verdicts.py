@@ -83,20 +83,26 @@ def _cedar_call(agent: Agent) -> tuple[dict[str, Any], Any, Any]:
     return request, policy, cedarpy.Entities.from_json_str(json.dumps([entity]))
 
 
-def rules() -> Iterator[Figure]:
+def rules(rounds: int = 30) -> Iterator[Figure]:
     agent = Agent(_ADMIN, Key.generate())
     known, call = _inputs(agent), _cedar_call(agent)
     assert cedarpy.is_authorized(*call).allowed
     times = microseconds_each(
-        30, 200, rules=lambda _: _verdict(*known), cedarpy=lambda _: cedarpy.is_authorized(*call)
+        rounds,
+        200,
+        rules=lambda _: _verdict(*known),
+        cedarpy=lambda _: cedarpy.is_authorized(*call),
     )
     ratio = times["rules µs"] / times["cedarpy µs"]
     yield Figure("The rules alone, against cedarpy", ratio, "x", "at most 0.5", ratio <= 0.5, times)
 
-    new, digest = [_inputs(agent) for _ in range(30 * 200)], bytes(32)
+    new, digest = [_inputs(agent) for _ in range(rounds * 200)], bytes(32)
     key, signature = VerifyKey(agent.key.public_key), agent.key.sign(digest)
     times = microseconds_each(
-        30, 200, verdict=lambda n: _verdict(*new[n]), pynacl=lambda _: key.verify(digest, signature)
+        rounds,
+        200,
+        verdict=lambda n: _verdict(*new[n]),
+        pynacl=lambda _: key.verify(digest, signature),
     )
     ratio = times["verdict µs"] / times["pynacl µs"]
     yield Figure(
@@ -133,8 +139,8 @@ def _fill(store: Store, agent: Agent, past: int) -> None:
             database.execute("INSERT INTO totals VALUES (?, '0', ?, ?)", total.id, str(own), _NOW)
 
 
-def history(folder: Path, past: int) -> Iterator[Figure]:
-    agent, rounds, size = Agent(_ADMIN, Key.generate()), 30, 50
+def history(folder: Path, past: int, rounds: int = 30) -> Iterator[Figure]:
+    agent, size = Agent(_ADMIN, Key.generate()), 50
     conditions = Conditions(_SETTINGS.by_instrument, _POLICIES, _NOW, False)
     with Store(f"sqlite:///{folder}/full.db") as store:
         _fill(store, agent, past)
