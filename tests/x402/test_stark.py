@@ -109,6 +109,12 @@ async def test_without_the_extension_it_is_not_offered(market, monkeypatch):
     assert await market.balances() == (9850, 150)
 
 
+async def test_a_merchant_cannot_drop_the_buyers_requirement(prover, market):
+    purchase = await market.purchase(f"{await market.sell()}/goods", **REQUIRED)
+    purchase.payload.extensions = None
+    assert await settled(market, purchase) == STARK
+
+
 def broken(*_):
     raise RuntimeError("the prover failed")
 
@@ -222,6 +228,15 @@ def test_an_opening_must_be_the_commitments_own(prover):
         verify_receipt(hybrid, KEYS.jwks, opening=opening)
 
 
+def test_an_amount_or_a_payer_beside_it_is_checked_by_the_opening_or_not_at_all(prover):
+    info = {"receipt_format": STARK, "receipt": to_base64url(saved(proven := prove()))}
+    for name in "amount", "payer":
+        response = json.dumps({name: "9", "extensions": {"receipt-format": {"info": info}}})
+        assert f"the {name} beside" in verify_receipt(response, KEYS.jwks).not_verified[-2]
+        with pytest.raises(InvalidReceipt, match=f"the {name} beside"):
+            verify_receipt(response, KEYS.jwks, opening=proven.opening.to_json())
+
+
 def test_no_change_to_its_body_goes_unnoticed(prover):
     body = cbor2.loads(receipt := saved(prove()))
     assert body["receipt_core"]["action_ref"] == action_ref(ACTION)
@@ -261,6 +276,8 @@ def test_the_commands_attach_a_proof_and_never_call_an_unchecked_one_verified(
         in_process("receipt", "attach", "header", "proof").stdout, "utf-16"
     )
     assert in_process("receipt", "verify", "whole", "--jwks", "jwks").exit_code == 0
+    wrong = in_process("receipt", "verify", "whole", "--jwks", "jwks", "--opening", "jwks")
+    assert wrong.exit_code == 2 and "jwks: not an opening" in wrong.stderr
     monkeypatch.setattr(stark, "extension", lambda: None)
     lacking = in_process("receipt", "verify", "whole", "--jwks", "jwks")
     assert lacking.exit_code == 3 and "install canton-mandate-stark" in lacking.stdout

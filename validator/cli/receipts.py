@@ -110,9 +110,10 @@ def verify(
 def _read_opening(file: Path) -> object:
     from validator.files import naming, read_text
     from validator.x402.receipts.formats import read_json
+    from validator.x402.receipts.stark import Opening
 
     with naming(file):
-        return read_json(read_text(file, limit=_MAX_OPENING_BYTES))
+        return Opening.from_json(read_json(read_text(file, limit=_MAX_OPENING_BYTES))).to_json()
 
 
 @commands.command()
@@ -126,7 +127,9 @@ def attach(file: File, proof: Annotated[Path, typer.Argument(metavar="PROOF")]) 
     with naming(proof):
         content = read_bytes(proof, limit=MAX_RECEIPT_BYTES)
     with naming(file):
-        print(attach_proof(read_bytes(file, limit=MAX_RECEIPT_BYTES), content))
+        receipt = read_bytes(file, limit=MAX_RECEIPT_BYTES)
+    with naming(f"{file} with the proof {proof}"):
+        print(attach_proof(receipt, content))
 
 
 def show_report(report: Report) -> None:

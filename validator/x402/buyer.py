@@ -139,8 +139,15 @@ class MandateClientScheme:
         )
         cited = mandate.grant.leaf.hash if mandate.grant else None
         resource = terms.extra.resource or (challenge.resource.url if challenge.resource else "")
+        required = self._receipt_format if self._require_format else None
         signed = SignedIntent.make(
-            self.signer, requirements, in_nfc(resource), int(now.timestamp()), digest, cited
+            self.signer,
+            requirements,
+            in_nfc(resource),
+            int(now.timestamp()),
+            digest,
+            cited,
+            required,
         )
         payload = PaymentPayload(
             payload=signed.payload,

@@ -138,13 +138,16 @@ class Facilitator:
             raise Refusal("self_payment", "the payer is the merchant")
         if intent.payer not in parties or not await self._is_signed(signed):
             raise Refusal("payer_unproven", "the intent is not signed by an enrolled payer")
+        wish = payload.extensions
+        if intent.required_receipt_format:
+            wish = negotiation.ask_for(intent.required_receipt_format, True, {})
         return Claim(
             intent=intent,
             hash=signed.hash,
             sender=(sender := parties[intent.payer]),
             decimals=self._instruments[instrument].decimals,
-            receipt_format=await self._format_for(payload.extensions, sender, signed.hash),
-            requires_format=negotiation.info_in(payload.extensions).get("required") is True,
+            receipt_format=await self._format_for(wish, sender, signed.hash),
+            requires_format=negotiation.info_in(wish).get("required") is True,
             key=key and sha256(key.encode()).hexdigest(),
         )
 

@@ -69,6 +69,8 @@ class Intent(Section):
     """In Unix seconds."""
     action_ref: Annotated[bytes, BeforeValidator(_digest)] | None = None
     grant_hash: _Hash | None = None
+    required_receipt_format: Text | None = None
+    """Signed, since a merchant could drop the extension that asks for it."""
 
 
 def read_model(model: type[M], value: object) -> M:
@@ -112,6 +114,7 @@ class SignedIntent:
         issued_at: int,
         action_ref: bytes | None = None,
         grant_hash: str | None = None,
+        required_receipt_format: str | None = None,
     ) -> Self:
         written = {
             "accepted": on_the_wire(accepted),
@@ -124,6 +127,8 @@ class SignedIntent:
             written["action_ref"] = to_base64url(action_ref)
         if grant_hash:
             written["grant_hash"] = grant_hash
+        if required_receipt_format:
+            written["required_receipt_format"] = required_receipt_format
         canonical(written)
         intent = read_model(Intent, written)
         return cls(intent, written, Signature(signer.did, signer.sign(payment_digest(written))))

@@ -55,6 +55,8 @@ class Opening(NamedTuple):
     @classmethod
     def from_json(cls, value: object) -> Self:
         members = parse_object(value)
+        if missing := {"amount", "payer_pseudonym", "nonce", "salt"} - members.keys():
+            raise Malformed(f"not an opening: it has no {min(missing)}")
         salt = parse_member("salt", parse_base64url, members.get("salt"))
         if len(salt) != _SALT_BYTES:
             raise Malformed(f"salt: not {_SALT_BYTES} bytes")

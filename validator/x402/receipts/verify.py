@@ -25,8 +25,6 @@ def verify_receipt(
         expected = None if action is None else parse_member("the action", action_ref, action)
         body, labels = unwrap(receipt)
         report = _check(body, jwks)
-        for label in labels:
-            _require_as_labelled(report, *label)
         stated = _action_ref_in(report.core)
         if expected and stated != expected:
             raise Malformed("it is for another action" if stated else "it names no action")
@@ -34,6 +32,8 @@ def verify_receipt(
             stark.check_opening(
                 report, parse_member("the opening", stark.Opening.from_json, opening)
             )
+        for label in labels:
+            _require_as_labelled(report, *label)
     except Malformed as error:
         raise InvalidReceipt(str(error)) from None
     if expected:
@@ -73,10 +73,13 @@ def _require_as_labelled(report: Report, info: Json, response: Json) -> None:
         raise Malformed(f"it is labelled {quote(label)}, and is {report.receipt_format}")
     if _action_ref_in(info) not in (None, _action_ref_in(report.core)):
         raise Malformed("the action_ref beside the receipt is not the one in it")
-    said = report.core | {"payer": report.core.get("payer_pseudonym")}
+    said = report.core | report.opened
+    said["payer"] = said.get("payer_pseudonym")
     for name in "transaction", "network", "amount", "payer":
         if said.get(name) and response.get(name, said[name]) != said[name]:
             raise Malformed(f"the {name} beside the receipt is not the one in it")
+        if name in response and not said.get(name):
+            report.not_verified.append(f"the {name} beside the receipt, which does not show it")
 
 
 def _action_ref_in(members: Json) -> bytes | None:
