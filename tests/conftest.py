@@ -37,6 +37,12 @@ def pytest_addoption(parser):
     parser.addoption("--dar", metavar="FILE", action="append", help="upload this to it first")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def state_home(tmp_path_factory):
+    """The MCP server must not write to the home folder of whoever runs the tests."""
+    os.environ["XDG_STATE_HOME"] = str(tmp_path_factory.mktemp("state"))
+
+
 @pytest.fixture
 def vector_folder():
     """The public test vectors are not ours to ship, so TEST_VECTORS names their folder."""

@@ -99,7 +99,8 @@ def test_the_pages_that_continue_from_its_start(tmp_path):
 
 def test_the_x402_pages(tmp_path):
     start = read("tutorial").partition("## As the agent")[0]
-    pages = ["merchants", "buying", "x402", "receipts"] + ["stark"] * bool(stark.extension())
+    pages = ["merchants", "buying", "x402", "receipts", "retries"]
+    pages += ["stark"] * bool(stark.extension())
     play(start + "".join(map(read, [*pages, "grants"])), tmp_path)
 
 

@@ -8,7 +8,7 @@ from resolvers.settings import Section
 from validator.fields import Did, Party, Subject, Text
 from validator.mandates import Instrument
 from validator.mandates.bodies import choose_instrument
-from validator.rules import Enrolment, Profile, Reason, Requirement
+from validator.rules import Enrolment, Profile, Reason, Requirement, Transfer
 
 MAX_SUBJECTS = 500
 
@@ -133,6 +133,19 @@ class InstructionInfo(VerdictInfo):
     outcome: Literal["completed", "failed", "unreadable"] | None
 
 
+class FirstPaymentInfo(InstructionInfo):
+    """The payment that an idempotency key belongs to."""
+
+    transfer: Transfer
+    created_at: int = Field(description="Its record time, in microseconds since 1970.")
+    ended_by: str | None = Field(description="The id of the update that ended it.")
+
+
+class IdempotencyKeyInfo(BaseModel):
+    first: FirstPaymentInfo | None = Field(description="Null if the key has not been used.")
+    record_time: int = Field(description="The validator has seen the ledger up to this time.")
+
+
 class GrantInfo(BaseModel):
     grant_hash: str
     status: GrantStatus
@@ -165,6 +178,7 @@ class Subjects(Section):
 class Revoked(BaseModel):
     subjects: list[str]
     unseen: list[str] = Field(description="Those of them that the validator has never met.")
+    shadow: bool = Field(False, description="If so, no revocation stops a payment now.")
 
 
 class RevocationStatement(Section):
@@ -193,5 +207,6 @@ class EnrolmentRequest(Section):
     party: Party | None = Field(None, description="Default: one allocated on the participant.")
     proof: Text | None = Field(None, description="The DID's signature over `party`, in hex.")
     instrument: Text | None = Field(None, description="Its id, or `any`. Default: the only one.")
-    requires: frozenset[Requirement] = frozenset()
+    requires: frozenset[Requirement] = Field(frozenset(), description="Replaces the whole list.")
+    add_requires: frozenset[Requirement] = Field(frozenset(), description="Adds to the list.")
     update: bool = Field(False, description="Change the terms of an earlier enrolment.")

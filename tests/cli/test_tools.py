@@ -1,6 +1,8 @@
 """The commands of controllers and agents."""
 
+import asyncio
 import json
+import os
 import shlex
 import sys
 import tracemalloc
@@ -229,3 +231,40 @@ def test_a_100_mb_file_is_refused_in_little_memory(tmp_path, line):
         True,
         True,
     )
+
+
+async def test_a_repeated_pay_reports_the_first_and_pays_nothing(scene):
+    agent, _, cli = scene
+    await cli(DELEGATE + " -y")
+    keyed = PAY + " --idempotency-key 'order 1'"
+    first, again = await cli(keyed), await cli(keyed.replace("19.99", "all"))
+    assert (again.exit_code, "Nothing more was paid" in again.stderr) == (0, True)
+    assert (
+        again.stderr.partition("Payment id: ")[2] == first.stderr.partition("Payment id: ")[2] != ""
+    )
+    other = await cli(keyed.replace("19.99", "5"))
+    assert (other.exit_code, "of 19.99 USDX" in other.stderr, "of 5 USDX" in other.stderr) == (
+        2,
+        True,
+        True,
+    )
+    assert await agent.wallet.balance() == 8001
+
+
+async def test_an_interrupted_pay_prints_the_command_that_resumes_it(world, scene):
+    agent, shop, cli = scene
+    await cli(DELEGATE + " -y")
+    await world.store.run(lambda tx: setattr(tx.position, "hold", Hold.UNCONFIRMED))
+    line = shlex.split(PAY.format(shop=shop.key.did) + f" --validator {world.url}")
+    process = await asyncio.create_subprocess_exec(
+        *(sys.executable, "-m", "validator", *line),
+        env=os.environ | world.environment(world.wallet_user),
+        stderr=asyncio.subprocess.PIPE,
+    )
+    await eventually(agent.wallet.under_way)
+    process.terminate()
+    command = (await process.communicate())[1].decode().splitlines()[-1]
+    assert process.returncode == 3
+    await world.store.run(lambda tx: setattr(tx.position, "hold", None))
+    resumed = await cli(command.replace("canton-mandate", "", 1))
+    assert (resumed.exit_code, await shop.wallet.balance()) == (0, 1999)

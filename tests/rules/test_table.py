@@ -42,7 +42,19 @@ def leaf(**terms):
     return lambda scenario: scenario.with_grant()[1].terms.update(terms)
 
 
+def repeat(**changes):
+    def spoil(scenario):
+        # The transfer's own terms may have been spoilt before this.
+        first = {"instruction": "00ab", "instrument": scenario.transfer["instrumentId"]}
+        first |= {name: scenario.transfer[name] for name in ("receiver", "amount")}
+        scenario.case["first_payment"] = first | changes
+
+    return spoil
+
+
 SPOILERS = {
+    "idempotency_key_conflict": repeat(amount="1"),
+    "idempotency_key_repeated": repeat(),
     "unsupported_instruction": lambda s: s.case.update(unsupported="it has two paying legs"),
     "unknown_meta_key": lambda s: s.meta.update(priority="high"),
     "malformed_meta": lambda s: s.meta.update(mandate_uri="http://mandates.example/1.json"),

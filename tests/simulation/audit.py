@@ -8,9 +8,9 @@ DAY = 86_400_000_000
 NUMBER = "simulation/number"
 
 
-@dataclass
+@dataclass(eq=False)
 class Payment:
-    """What was sent. The last three are filled in from the ledger."""
+    """What was sent. The last four are filled in from the ledger."""
 
     agent: object
     amount: int
@@ -20,6 +20,8 @@ class Payment:
     x402: str | None = None
     is_ordered: bool = False
     sent_at: float = math.inf
+    key: str | None = None
+    started_at: int | None = None
     certified_at: int | None = None
     settled_at: int | None = None
     is_returned: bool = False
@@ -28,6 +30,9 @@ class Payment:
 def read_ledger(payments, log):
     for entry in log:
         for node in entry.nodes:
+            if node.handler and node.handler.choice.name == "TransferFactory_Transfer":
+                number = node.argument["transfer"]["meta"]["values"][NUMBER]
+                payments[int(number)].started_at = entry.record_time
             if node.handler and node.handler.choice.name.startswith("TransferInstruction_"):
                 payment = payments[int(node.contract.payload["transfer"]["meta"]["values"][NUMBER])]
                 if ("AV_Text", "certify") in node.argument["extraArgs"]["context"][
@@ -61,6 +66,12 @@ def overspending(agents, payments):
         yield "an expired cart was certified"
 
 
+def paid_twice(payments):
+    paid = Counter((each.agent, each.key) for each in payments if each.key and each.certified_at)
+    if max(paid.values(), default=0) > 1:
+        yield "an idempotency key was paid twice"
+
+
 def beyond_grants(payments):
     settled = [each for each in payments if each.settled_at]
     for last in settled:
@@ -85,10 +96,13 @@ def sent_too_soon_or_late(payment, revoked_at):
 
 
 def unfinished(payments):
+    tries = sorted((p for p in payments if p.key and p.started_at), key=lambda p: p.started_at)
     for number, each in enumerate(payments):
+        if each.key and not each.started_at:
+            continue
         if not each.certified_at and not each.is_returned:
             yield f"payment {number} has no verdict"
-        elif each.agent.is_honest and not each.certified_at:
+        elif each.agent.is_honest and not each.certified_at and each not in tries[1:]:
             yield f"the honest payment {number} was rejected"
 
 

@@ -73,7 +73,7 @@ class Process:
         self.weather, self.on_submit, self.is_dead, self.task = None, on_submit, False, None
         with (
             patch("validator.store.store.Sqlite", partial(_Database, self)),
-            patch("validator.ledger.client.open_channel", lambda *_: _Channel(self, services)),
+            patch("validator.ledger.client.open_channel", lambda *_: Channel(self, services)),
         ):
             store, ledger = settings.store.open(), Ledger(settings.ledger)
         self.runtime = Runtime(settings, ledger, store, _Resolver(self, bundles))
@@ -178,11 +178,14 @@ class _Context:
         raise _broken(*status)
 
 
-class _Channel:
+class Channel:
     """gRPC's calls, made straight to the simulator's services."""
 
     def __init__(self, process, services):
         self._process, self._services = process, services
+
+    def get_state(self, **_):
+        return grpc.ChannelConnectivity.READY
 
     def unary_unary(self, path, *_, **__):
         return partial(self._call, path)

@@ -1,6 +1,8 @@
 """Each safeguard, as a patch that removes it. The simulation must then fail."""
 
+import math
 import time
+from importlib import import_module
 from unittest.mock import patch
 
 from validator.certifier import decide
@@ -60,7 +62,7 @@ _REMOVALS = {
     "nonce-burning": (f"{_TOTALS}.burn", _nothing),
     "deadline-on-ledger": ("validator.certifier.decide.Decision", _without_deadline),
     "check-before-resend": ("validator.certifier.decide._judge", _judge_once),
-    "stale-check": ("validator.certifier.decide.Send.is_stale", False),
+    "stale-check": ("validator.certifier.decide.Send.send_by", math.inf),
     "revocation-wait": ("validator.certifier.revoke._outwait_earlier_checks", _no_wait),
     "sweep": ("validator.certifier.watch.Watcher._wake_all", _no_wait),
     "takeover": ("validator.certifier.team.Team.is_ours", _ours_for_ever),
@@ -69,6 +71,7 @@ _REMOVALS = {
     "stream-rewind": ("validator.certifier.follow.Follower.is_ahead_of", _nothing),
     "hold": ("validator.store.position.Position.hold", property(_nothing, _nothing)),
     "drain": ("validator.certifier.watch.Watcher._drain", _lift_at_once),
+    "idempotency-key": (import_module("validator.rules.judge"), "check_idempotency_key", _nothing),
     "x402-hold": ("validator.store.payments.Payments.is_held", _nothing),
     "grant-period": ("validator.rules.grants._period_limit", _period_without_cap),
     "grant-nullifier": ("validator.mandates.grants.Grant.nullifier", property(_never_the_same)),
@@ -78,4 +81,5 @@ SAFEGUARDS = list(_REMOVALS)
 
 
 def without(safeguard):
-    return patch(*_REMOVALS[safeguard])
+    removal = _REMOVALS[safeguard]
+    return patch(*removal) if isinstance(removal[0], str) else patch.object(*removal)

@@ -11,7 +11,7 @@ from datetime import datetime, timedelta
 from hashlib import sha256
 from pathlib import Path
 
-from tests.simulation import audit, virtual
+from tests.simulation import audit, retrying, virtual
 from tests.simulation.faults import LONGEST_REQUEST_SECONDS, Process, Weather
 from tests.support.stores import SqliteFiles
 from validator.certifier import Settings
@@ -49,7 +49,7 @@ CALM_SECONDS = 180
 DRAIN_SECONDS = LONGEST_REQUEST_SECONDS + 5
 """Longer than a check stays good, a request travels and finality takes, together."""
 
-OWNER, *_KEYS = (Key(bytes([number]) * 32) for number in range(6))
+OWNER, *_KEYS = (Key(bytes([number]) * 32) for number in range(7))
 
 
 @dataclass(eq=False)
@@ -112,6 +112,7 @@ class _Story:
         logging.getLogger("validator").addHandler(errors := _Errors(self.faults))
         await self.set_up()
         keeper = asyncio.create_task(self.keep_running(chance.choice([1, 2, 2, 3])))
+        client = asyncio.create_task(self.client.run())
         try:
             moments = [chance.uniform(0, STORMY_SECONDS) for _ in range(4)]
             work = [self.pay(chance.choice(moments) + chance.random()) for _ in range(8)]
@@ -122,15 +123,19 @@ class _Story:
                 await self.operator.runtime.store.run(confirm_records)
                 await self.operator.runtime.store.run(self.register_and_order)
                 await asyncio.sleep(1)
+            if client.done():
+                client.result()
             self.faults += self.loose_ends()
             # Whatever is still on its way may land too.
             await self.stop_daemons()
             await asyncio.sleep(DRAIN_SECONDS)
             audit.read_ledger(self.payments, self.participant.log)
-            self.faults += audit.overspending(self.agents, self.payments)
+            self.faults = [*audit.paid_twice(self.payments), *self.faults]
+            self.faults += audit.overspending(self.everyone, self.payments)
             self.faults += audit.beyond_grants(self.payments)
         finally:
             keeper.cancel()
+            client.cancel()
             logging.getLogger("validator").removeHandler(errors)
             await self.operator.close()
         if isinstance(
@@ -139,6 +144,9 @@ class _Story:
             raise crash
         history = [(entry.id, entry.record_time) for entry in self.participant.log]
         return Result(self.faults, self.weather.struck, sha256(repr(history).encode()).hexdigest())
+
+    def now(self):
+        return _time(self.participant.now())
 
     def loose_ends(self):
         audit.read_ledger(self.payments, self.participant.log)
@@ -150,24 +158,30 @@ class _Story:
                 return [tuple(tx.totals.spending(each.id, now, span)) for each, span in periods]
 
             now = self.participant.now()
-            wrong = [*audit.wrong_totals(self.agents, self.payments, stored, now)]
+            wrong = [*audit.wrong_totals(self.everyone, self.payments, stored, now)]
             if tx.position.hold_id and not self.has_lost_state:
                 wrong.append("the store went on hold, though nothing was lost")
-            return [*audit.unfinished(self.payments), *wrong]
+            return [*audit.unfinished(self.payments), *wrong, *self.client.loose_ends()]
 
     async def set_up(self):
         parties = [self.participant.allocate(party_hint(key.did)) for key in _KEYS]
         limits = [(10**6, 10**6, 10**6, True), (70, 100, 150, False), (70, 100, 1000, False)]
         self.agents = [Agent(_KEYS[n], parties[n], *each) for n, each in enumerate(limits)]
-        self.shops = list(zip(_KEYS[3:], parties[3:], strict=True))
+        self.shops = list(zip(_KEYS[3:5], parties[3:5], strict=True))
+        self.everyone = [*self.agents, retrier := Agent(_KEYS[5], parties[5], *limits[0])]
+        self.client = retrying.RetryingClient(self, retrier)
         [self.factory] = await self.submit(
             self.admin, create(FACTORY, instrumentId=self.instrument)
         )
         [self.preapproval] = await self.submit(
             parties[3], create(PREAPPROVAL, receiver=parties[3], instrumentId=self.instrument)
         )
+        for amount in retrying.FUNDS:
+            await self.submit(
+                self.admin, MINT.command(self.factory, owner=retrier.party, amount=amount)
+            )
         self.operator, now = self.process(None), self.participant.now()
-        for agent in self.agents:
+        for agent in self.everyone:
             did = agent.key.did
             delegation = make_delegation(
                 controller=OWNER.did,

@@ -18,6 +18,7 @@ def test_the_audit_finds_nothing(seed):
         ("reservation", "over a"),
         ("replay-on-restore", "the store has"),
         ("takeover", "no verdict"),
+        ("idempotency-key", "key was paid twice"),
         ("grant-period", "a grant's cap"),
     ],
 )

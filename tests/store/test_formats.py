@@ -65,7 +65,8 @@ def test_a_store_of_each_format_opens_whole(databases, version):
     after = contents(url)
     assert dict(after["facts"])["format"] == str(FORMAT)
     before["facts"] = [each for each in before["facts"] if each[0] not in ("format", "mark")]
-    assert all(row in after[table] for table, rows in before.items() for row in rows)
+    for table, rows in before.items():
+        assert all(any(each[: len(row)] == row for each in after[table]) for row in rows)
     Store(new := databases.new_database()).__exit__()
     assert after.keys() == contents(new).keys()
 

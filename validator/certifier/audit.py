@@ -127,9 +127,8 @@ class Audit:
                     transfer = active.pop(event.contract_id, None)
                     if transfer and transfer.instrument not in ours:
                         continue
-                    is_verdict = (
-                        event.actors & parties and event.decision and event.decision.verdict
-                    )
+                    certifiers = [ours[transfer.instrument].party] if transfer else parties
+                    decision = next(filter(None, map(event.decision_of, certifiers)), None)
                     has_ended = transfer and not event.successor(transfer)
                     is_followed = update.offset <= self._followed_to
                     yield (
@@ -137,7 +136,7 @@ class Audit:
                         _OnLedger(
                             event.contract_id,
                             transfer,
-                            event.decision if is_verdict else None,
+                            decision if decision and decision.verdict else None,
                             OUTCOMES.get(event.result) if has_ended and is_followed else None,
                         ),
                     )

@@ -10,7 +10,7 @@ from resolvers.settings import Section
 from validator.certifier.actors import local_user
 from validator.certifier.enrol import store_enrolment
 from validator.certifier.errors import Refusal
-from validator.certifier.records import enrolment_json
+from validator.certifier.records import enrolment_json, revocation_json
 from validator.fields import Did, EnrolmentRecord, Subject
 from validator.files import first_fault, naming, read_text
 from validator.mandates import Malformed, party_hint
@@ -27,6 +27,7 @@ class _Revocation(Section):
     subject: Subject
     signer: Did | None
     permanent: StrictBool
+    agent: Did | None = None
 
 
 class Export(Section):
@@ -37,8 +38,7 @@ class Export(Section):
 
 def export_records(tx: Transaction) -> str:
     revocations = [
-        {"subject": each.subject, "signer": each.signer, "permanent": permanent}
-        for each, permanent in tx.revocations.all()
+        revocation_json(each) | {"permanent": permanent} for each, permanent in tx.revocations.all()
     ]
     enrolments = [enrolment_json(each) for each in tx.enrolments.all()]
     return json.dumps(
@@ -74,7 +74,9 @@ def import_records(tx: Transaction, export: Export, *, update: bool) -> bool:
         tx.position.hold = Hold.UNCONFIRMED  # It replaces a store whose commands may yet land.
     by = local_user()
     for each in export.revocations:
-        revocation = Revocation(each.subject, each.signer and canonical_did(each.signer))
+        revocation = Revocation(
+            each.subject, each.signer and canonical_did(each.signer), each.agent
+        )
         if tx.revocations.add(revocation, permanent=each.permanent):
             kind = "revocation" if each.permanent else "suspension"
             tx.changes.add(

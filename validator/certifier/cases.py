@@ -18,13 +18,12 @@ from pydantic import (
 from resolvers import Document, Unresolvable, did_key
 from resolvers.settings import Section
 from validator.certifier.gather import Gathered
-from validator.certifier.judging import Question, ask
+from validator.certifier.judging import Judgement, Question, ask
 from validator.fields import (
     Bytes32,
     Did,
     EnrolmentRecord,
     InstrumentId,
-    Party,
     RegistrySettings,
     Subject,
     Text,
@@ -48,6 +47,7 @@ from validator.rules import (
     Verdict,
     Wanted,
 )
+from validator.rules.inputs import FirstPayment, Terms
 from validator.rules.limits import (
     grant_total,
     intent_total,
@@ -81,6 +81,7 @@ class _Grant(Section):
 class _Revocation(Section):
     subject: Subject
     signer: Did | None = None
+    agent: Did | None = None
 
 
 class _Certification(Section):
@@ -99,9 +100,25 @@ class _Meta(Section):
     values: dict[str, str] = {}
 
 
+class _FirstPayment(Section):
+    instruction: Text
+    operation: Literal["transfer", "allocation"] = "transfer"
+    receiver: Text
+    amount: Text
+    instrument: InstrumentId
+    request: Text | None = None
+
+    @property
+    def evidence(self) -> FirstPayment:
+        instrument = self.instrument.instrument
+        terms = Terms.of(self.operation, self.receiver, self.amount, instrument, self.request)
+        return FirstPayment(self.instruction, terms)
+
+
 class _Transfer(Section):
-    sender: Party
-    receiver: Party
+    # Not party ids: the ledger checks the form of a party only where it must inform that party.
+    sender: Text
+    receiver: Text
     amount: str
     instrumentId: InstrumentId
     executeBefore: _Instant
@@ -125,6 +142,7 @@ class _Case(Section):
     bundle: Any = None
     grants: list[_Grant] = []
     recorded_at: _Instant | None = None
+    first_payment: _FirstPayment | None = None
     expect: Any = None
 
     instruction: Text | None = None
@@ -143,6 +161,10 @@ def check_file(path: Path) -> Verdict:
 
 def check_case(text: str) -> Verdict:
     """Judge a case in a store of its own. Raises `Malformed` if it is not a case."""
+    return judge_case(text).verdict
+
+
+def judge_case(text: str) -> Judgement:
     case = _parse(text)
     terms, registry = case.transfer, case.registry
     transfer = Transfer(
@@ -167,12 +189,13 @@ def check_case(text: str) -> Verdict:
         now=case.now,
         stage=case.stage,
         recorded_at=case.recorded_at,
+        first_payment=case.first_payment.evidence if case.first_payment else None,
     )
     with _empty_store() as tx:
         _fill(tx, case)
         while isinstance(answer := ask(tx, question), Wanted):
             documents.update({did: _resolve(case, did) for did in answer.dids})
-    return answer.verdict
+    return answer
 
 
 class _Undo(Exception):
@@ -230,7 +253,7 @@ def _fill(tx: Transaction, case: _Case) -> None:
         tx.enrolments.put(each.enrolment)
     for revoked in case.revoked:
         signer = revoked.signer and canonical_did(revoked.signer)
-        tx.revocations.add(Revocation(revoked.subject, signer))
+        tx.revocations.add(Revocation(revoked.subject, signer, revoked.agent))
     for grant in case.grants:
         tx.grants.put(RegisteredGrant(grant.hash, grant.signed, grant.revoked_at), "")
     for number, past in enumerate(sorted(case.history, key=lambda each: each.at or 0)):

@@ -94,14 +94,15 @@ class Certifier:
             quiet = failures & (failures + 1)
             # Losing a race is routine, and the stream soon shows what won.
             fault = error.fault if isinstance(error, LedgerError) else None
-            lost = fault is Fault.STATE and not failures
+            lost = fault in (Fault.STATE, Fault.DUPLICATE) and not failures
             level = logging.DEBUG if quiet or lost else logging.WARNING
             log.log(level, "%s waits: %s", id, error, extra={"instruction": id})
             self._vitals.causes[id] = str(error)[:500]
             if not lost:
                 self._vitals.note_error(error)
             error.__traceback__ = None  # It is in a cycle, and an outage makes very many.
-            if fault in (Fault.STATE, Fault.INVALID):  # It may never succeed, and a try costs.
+            # It may never succeed, and a try costs.
+            if fault in (Fault.STATE, Fault.DUPLICATE, Fault.INVALID):
                 return backoff.delay(failures, _LONGEST_WAIT_AFTER_REFUSAL_SECONDS)
         except Exception as error:
             log.exception("%s waits after an unexpected error", id, extra={"instruction": id})

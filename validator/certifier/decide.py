@@ -19,6 +19,7 @@ from validator.ledger.updates import choice_on
 from validator.ledger.values import Choice
 from validator.mandates import AgentMeta, Instrument
 from validator.rules import Policy, Reason, Stage, Wanted
+from validator.rules.idempotency import REPEATS
 from validator.rules.limits import totals_in_meta
 from validator.store import Duty, Instruction, StoredVerdict, Transaction
 
@@ -43,8 +44,13 @@ class Send:
     checked_at: float = field(default_factory=lambda: time.monotonic())
 
     @property
+    def send_by(self) -> float:
+        """When its check stops being good, on the monotonic clock."""
+        return self.checked_at + SEND_WITHIN_SECONDS
+
+    @property
     def is_stale(self) -> bool:
-        return time.monotonic() - self.checked_at >= SEND_WITHIN_SECONDS
+        return time.monotonic() >= self.send_by
 
 
 class Conditions(NamedTuple):
@@ -141,6 +147,8 @@ def _judge(
         answer = ask(tx, replace(question, stage=Stage.RESERVED))
     if isinstance(answer, Wanted):
         return answer
+    # A repeat is refused in shadow mode too. It is no limit: its sender asked not to pay twice.
+    shadow = shadow and answer.verdict.reason not in REPEATS
     is_missing = (
         answer.verdict.reason in (Reason.BODY_MISSING, Reason.GRANT_CHAIN_BROKEN) and not shadow
     )

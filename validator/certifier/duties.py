@@ -43,8 +43,7 @@ def our_decision(
     step: Consumed, instruction: Instruction, ours: InstrumentSettings
 ) -> Decision | None:
     """The verdict that a step carried, if it was ours. Others can write the same keys."""
-    if not step.decision or ours.party not in step.actors:
-        return None
-    if step.verb == "Accept":
-        return step.decision if ours.provider and instruction.duty is Duty.JUDGE else None
-    return step.decision
+    decision = step.decision_of(ours.party)
+    if decision and step.verb == "Accept":
+        return decision if ours.provider and instruction.duty is Duty.JUDGE else None
+    return decision

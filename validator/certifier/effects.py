@@ -17,6 +17,7 @@ from validator.mandates.meta import X402_PAYMENT
 from validator.rules import Reservation
 from validator.rules.limits import totals_in_meta
 from validator.store import Duty, Instruction, Outcome, Transaction
+from validator.store.idempotency import key_id_of
 from validator.store.position import Hold
 
 log = logging.getLogger(__name__)
@@ -95,7 +96,11 @@ class Effects:
         )
         self._move(instruction, contract, None)
         self._tx.history.note_step(update.id, instruction.id)
-        transfer = contract.transfer
+        transfer, keys = contract.transfer, self._tx.idempotency_keys
+        self._tx.citations.add(instruction.id, transfer.meta)
+        # The ledger's order decides who owns a key, so replaying it after a restore decides alike.
+        if (key := key_id_of(transfer)) and not keys.owner(key):
+            keys.assign(key, instruction.id)
         is_x402 = X402_PAYMENT in transfer.meta and transfer.operation == "transfer"
         if is_x402 and self._holds_x402 and contract.at_gate:
             self._tx.payments.hold(instruction, completes=contract.completes)
@@ -150,6 +155,7 @@ class Effects:
         reserved = self._tx.totals.pending(instruction.id)
         for nonce in filter(None, {decision.nonce, reserved.nonce if reserved else None}):
             self._tx.totals.burn(nonce)
+        self._keep_key_used(instruction)
         known = self._tx.verdicts.get(decision.verdict)
         if (not known or known.instruction != instruction.id) and not self._tx.position.hold:
             self._tx.position.hold = Hold.UNCONFIRMED
@@ -158,6 +164,14 @@ class Effects:
         # It landed in time, so a rejection that superseded it since is void. It is judged anew.
         instruction.certified, instruction.certification = True, decision.verdict or _UNKNOWN
         instruction.rejection = None
+
+    def _keep_key_used(self, certified: Instruction) -> None:
+        """If history was skipped or read out of order, another may own a key that has paid."""
+        if key := key_id_of(certified.transfer):
+            id = self._tx.idempotency_keys.owner(key)
+            owner = self._tx.instructions.of_contract(id) if id != certified.id and id else None
+            if id != certified.id and not (owner and owner.certified):
+                self._tx.idempotency_keys.assign(key, certified.id)
 
     def _rebuild_reservation(
         self, instruction: Instruction, decision: Decision, *, in_shadow: bool

@@ -56,6 +56,8 @@ def store_enrolment(
     if conflict := _conflict(earlier, enrolment, update):
         raise Refusal(conflict)
     if earlier and earlier.controller != enrolment.controller:
+        # The former controller stops being an authority, but what it revoked was revoked for good.
+        tx.revocations.inherit(canonical_did(earlier.controller or earlier.did), earlier.did)
         _keep_revocation(tx, earlier)
     tx.enrolments.put(enrolment)
     if earlier != enrolment:
@@ -81,7 +83,7 @@ def _terms(enrolment: Enrolment | None) -> dict[str, str]:
 
 
 def _keep_revocation(tx: Transaction, earlier: Enrolment) -> None:
-    """A former controller is no authority, but an agent that it revoked was revoked for good."""
+    """A revoked agent must not act in others' payments either, as an issuer or a delegator."""
     subject = canonical_did(earlier.did)
     if Revocation(
         subject, canonical_did(earlier.controller or earlier.did)
@@ -115,7 +117,7 @@ async def _prepare(runtime: Runtime, request: EnrolmentRequest) -> Enrolment:
         party=party,
         controller=controller,
         instrument=instrument,
-        requires=request.requires,
+        requires=request.requires | request.add_requires,
     )
 
 

@@ -4,7 +4,7 @@ from validator.rules import Reason
 
 
 class Refusal(Exception):
-    """The request cannot be granted as it stands, and nothing was stored."""
+    """The request cannot be granted as it stands. Unless it says so, nothing was stored."""
 
 
 class Forbidden(Refusal):

@@ -30,9 +30,9 @@ async def register(runtime: Runtime, caller: str, signed: SignedGrant) -> None:
     def store(tx: Transaction) -> None:
         is_new = not tx.grants.chain(grant.hash)
         if is_new and tx.grants.count(caller) >= quota:
-            tx.grants.forget_expired(caller, tx.position.record_time)
+            tx.grants.release_finished(caller, tx.position.record_time)
             if tx.grants.count(caller) >= quota:
-                raise QuotaExceeded(f"{caller} already has {quota} grants that have not expired")
+                raise QuotaExceeded(f"{caller} already has {quota} grants that are still usable")
         tx.grants.put(entry, caller)
         if is_new and grant.delegator != grant.delegatee:  # Not one for each payment.
             tx.changes.add(grant.delegator, "gave the grant", grant.hash, f"to {grant.delegatee}")
@@ -74,7 +74,7 @@ def _report(tx: Transaction, hash: str, caller: str, settings: Settings, now: in
         raise Unknown("that grant is not registered, or is not yours to see")
     grants, nullifier = _checked(chain), leaf.grant.nullifier
     is_revoked = any(
-        revocation.signer in {None, *map(canonical_did, may_revoke)}
+        revocation.counts(set(map(canonical_did, may_revoke)), leaf.grant.delegatee)
         for grant, may_revoke in zip(grants, signers, strict=True)
         for revocation in tx.revocations.among([grant.hash, canonical_did(grant.delegator)])
     )

@@ -6,6 +6,7 @@ from validator.certifier.runtime import Runtime
 from validator.certifier.standing import authorities_over, may_see
 from validator.mandates import Bundle, Cart, Delegation, Intent, Signature
 from validator.rules import Enrolment
+from validator.rules.limits import intent_total
 from validator.store import Transaction
 
 
@@ -27,7 +28,9 @@ async def hand_in(runtime: Runtime, caller: str, content: bytes) -> str:
 
     def store(tx: Transaction) -> None:
         if tx.bundles.count(caller) >= quota:
-            tx.bundles.forget_useless(caller, tx.position.record_time)
+            revokers = authorities_over(enrolled[0], settings) | {caller}
+            spent = _spent_intents(tx, enrolled[0].did)
+            tx.bundles.forget_finished(caller, tx.position.record_time, revokers, spent)
         tx.bundles.put(uri, content, bodies, owner=caller, now=now)
         for body in bodies:
             if not isinstance(body, Cart) and bundle.signature(type(body)):
@@ -44,6 +47,16 @@ async def hand_in(runtime: Runtime, caller: str, content: bytes) -> str:
 
     await runtime.store.run(store)
     return uri
+
+
+def _spent_intents(tx: Transaction, did: str) -> list[str]:
+    """The roots of those whose whole budget has settled."""
+    return [
+        each.root
+        for each in tx.mandates.of_principal(did, Intent.NAME)
+        if tx.totals.spending(intent_total(bytes.fromhex(each.root)).id, 0, None).settled
+        >= (each.ceiling or 0)
+    ]
 
 
 async def _verify(

@@ -21,8 +21,10 @@ from validator.rules import (
     check_limits,
     judge,
 )
+from validator.rules.inputs import FirstPayment
 from validator.rules.limits import nullifier_total
 from validator.store import Transaction
+from validator.store.idempotency import key_id_of
 
 # A cached document may predate a new key or a resumption, so it alone never causes these.
 _NEEDS_FRESH_DOCUMENTS = {
@@ -45,6 +47,8 @@ class Question:
     stage: Stage = Stage.NEW
     instruction: str = ""
     recorded_at: int | None = None
+    first_payment: FirstPayment | None = None
+    """A case states it. Otherwise the store is asked."""
 
     @property
     def payment(self) -> str:
@@ -105,12 +109,22 @@ def _evidence(tx: Transaction, question: Question) -> Evidence:
     dids.update(each.signed.grant.delegator for each in grants if each.signed)
     return Evidence(
         grants=grants,
+        first_payment=question.first_payment or _first_payment(tx, question),
         recorded_at=question.recorded_at,
         enrolments=tuple(tx.enrolments.of_dids(dids)),
         revocations=tx.revocations.among({*map(canonical_did, dids), *roots}),
         identities=question.gathered.identities,
         bundle=question.gathered.bundle,
     )
+
+
+def _first_payment(tx: Transaction, question: Question) -> FirstPayment | None:
+    key = key_id_of(question.transfer)
+    owner = tx.idempotency_keys.owner(key) if key else None
+    first = tx.instructions.of_contract(owner) if owner and owner != question.instruction else None
+    if not first or first.id == question.instruction:
+        return None
+    return FirstPayment(first.id, first.transfer.terms)
 
 
 def _named(question: Question) -> tuple[set[str], set[str]]:

@@ -147,7 +147,7 @@ class Outbox:
                 continue
             spoiled, size = self._pasts.get(errand.id, self._unspoiled)
             self._pasts[errand.id] = _Past(spoiled + 1, size if named else len(failed) // 2)
-            if error.fault is Fault.TIMEOUT:
+            if error.fault in (Fault.TIMEOUT, Fault.DUPLICATE):
                 entry.end(error)  # It may have happened, so give the stream time to show that.
             else:
                 entry.company = self._company(errand)

@@ -9,7 +9,7 @@ from resolvers import Document
 from validator.certifier.judging import Judgement
 from validator.mandates import Instrument, Timestamp
 from validator.mandates.forms import MAX_U128
-from validator.rules import Enrolment, Policy, RegisteredGrant, TooLarge
+from validator.rules import Enrolment, Policy, RegisteredGrant, Revocation, TooLarge
 
 
 def write_case(instruction: str, judgement: Judgement) -> str:
@@ -26,7 +26,7 @@ def write_case(instruction: str, judgement: Judgement) -> str:
         "stage": question.stage,
         "registry": _registry(question.policy),
         "enrolments": [enrolment_json(each) for each in evidence.enrolments],
-        "revoked": sorted((asdict(each) for each in evidence.revocations), key=str),
+        "revoked": sorted(map(revocation_json, evidence.revocations), key=str),
         "did_documents": {
             did: answer.to_json()
             for did, answer in question.gathered.documents.items()
@@ -48,6 +48,9 @@ def write_case(instruction: str, judgement: Judgement) -> str:
         "bundle_base64": base64.b64encode(bundle).decode() if isinstance(bundle, bytes) else None,
         "bundle_too_large": isinstance(bundle, TooLarge),
     }
+    if first := evidence.first_payment:
+        terms = first.terms._asdict() | {"instrument": _instrument(first.terms.instrument)}
+        case["first_payment"] = {"instruction": first.instruction} | terms
     if evidence.grants:
         policy = question.policy
         names = {name: each for name, each in policy.merchants.items() if each == transfer.receiver}
@@ -72,6 +75,11 @@ def enrolment_json(enrolment: Enrolment) -> dict[str, object]:
         "instrument": enrolment.instrument and _instrument(enrolment.instrument),
         "requires": sorted(enrolment.requires),
     }
+
+
+def revocation_json(revocation: Revocation) -> dict[str, object]:
+    inherited = {"agent": revocation.agent} if revocation.agent else {}
+    return {"subject": revocation.subject, "signer": revocation.signer, **inherited}
 
 
 def _grant(entry: RegisteredGrant) -> dict[str, object]:

@@ -9,6 +9,8 @@ from validator.api import (
     CheckInfo,
     DryRun,
     EnrolmentInfo,
+    FirstPaymentInfo,
+    IdempotencyKeyInfo,
     InstructionInfo,
     MandateInfo,
     MandateStatus,
@@ -28,7 +30,8 @@ from validator.mandates.meta import relevant_part
 from validator.mandates.times import DAY
 from validator.rules import Enrolment, Reason, Transfer, Wanted
 from validator.rules.limits import intent_total, principal_total
-from validator.store import Transaction
+from validator.store import Instruction, Transaction
+from validator.store.idempotency import key_id
 from validator.store.mandates import Summary
 
 MAX_INTENTS_SHOWN = 200
@@ -53,10 +56,11 @@ def standing_of(
     tx: Transaction, enrolment: Enrolment, settings: Settings, root: str | None = None
 ) -> Standing:
     """The worst among the agent, its controller, and a mandate's `root`."""
-    signers = {None, *map(canonical_did, authorities_over(enrolment, settings))}
+    signers = set(map(canonical_did, authorities_over(enrolment, settings)))
     subjects = filter(None, [enrolment.did, enrolment.controller, root])
     found = tx.revocations.among([canonical_did(each) for each in subjects])
-    suspended = [tx.revocations.is_suspension(each) for each in found if each.signer in signers]
+    counting = (each for each in found if each.counts(signers, enrolment.did))
+    suspended = [tx.revocations.is_suspension(each) for each in counting]
     return "active" if not suspended else "suspended" if all(suspended) else "revoked"
 
 
@@ -114,8 +118,30 @@ def _instruction_report(
     sender = tx.enrolments.of_party(instruction.transfer.sender) if instruction else None
     if not instruction or (caller and not (sender and may_see(caller, sender, settings))):
         raise Unknown("the validator has not seen that instruction, or it is not yours to see")
+    return _describe(tx, instruction, caller)
+
+
+async def idempotency_key(runtime: Runtime, key_hash: str, caller: str) -> IdempotencyKeyInfo:
+    """The payment that one of the caller's own keys belongs to."""
+
+    def read(tx: Transaction) -> IdempotencyKeyInfo:
+        party = enrolment_of(tx, caller, caller, runtime.settings).party
+        owner, first = tx.idempotency_keys.owner(key_id(party, key_hash)), None
+        if owner and (found := tx.instructions.of_contract(owner)):
+            first = FirstPaymentInfo(
+                **dict(_describe(tx, found, caller)),
+                transfer=found.transfer,
+                created_at=found.created_at,
+                ended_by=found.ended_by,
+            )
+        return IdempotencyKeyInfo(first=first, record_time=tx.position.record_time)
+
+    return await runtime.store.run(read)
+
+
+def _describe(tx: Transaction, instruction: Instruction, caller: str | None) -> InstructionInfo:
     hash = instruction.rejection or instruction.certification
-    if stored := tx.verdicts.get(hash):
+    if stored := tx.verdicts.latest_on(instruction):
         verdict = _verdict_report(
             stored.reason, json.loads(stored.record)["expect"]["check"], caller
         )

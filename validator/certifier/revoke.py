@@ -4,6 +4,7 @@ The one exception is a grant's grace for x402 payments that the ledger had recor
 """
 
 import asyncio
+import json
 import logging
 import time
 from collections.abc import Sequence
@@ -40,7 +41,10 @@ def _unseen(tx: Transaction, subjects: list[str], settings: Settings) -> Revoked
             is_known(tx, each, settings) for each in spellings(subject)
         )
 
-    return Revoked(subjects=subjects, unseen=[each for each in subjects if not is_seen(each)])
+    # The daemon may have been started with another mode than this process was.
+    modes = settings.mode, json.loads(json.loads(tx.position.settings).get("mode", "null"))
+    unseen = [each for each in subjects if not is_seen(each)]
+    return Revoked(subjects=subjects, unseen=unseen, shadow="shadow" in modes)
 
 
 def add_revocation(
@@ -100,7 +104,8 @@ async def accept_statement(runtime: Runtime, statement: RevocationStatement) -> 
             add_revocation(tx, Revocation(subject, canonical_did(signer)), signer)
         # An agent can always be revoked, whatever else its controller has stored.
         is_full = tx.revocations.count_by(canonical_did(signer)) > max(before, quota)
-        if is_full and not all(each.startswith("did:") for each in revoked.subjects):
+        agents = {each for each in revoked.subjects if each.startswith("did:")} - {*revoked.unseen}
+        if is_full and not agents.issuperset(revoked.subjects):
             raise QuotaExceeded(
                 f"{signer} has stored too many revocations: revoke the agent itself"
             )
@@ -110,6 +115,12 @@ async def accept_statement(runtime: Runtime, statement: RevocationStatement) -> 
     revoked = await runtime.store.run(add)
     log.info("%s revoked %s", signer, " ".join(revoked.subjects))
     await _outwait_earlier_checks(runtime.store)
+    if unknown := [each for each in revoked.unseen if each.startswith("did:")]:
+        # An error, because a controller's agents are all enrolled, so the one it meant still pays.
+        raise Refusal(
+            f"no payment is stopped now by revoking {unknown[0]}, which is not enrolled here: is it"
+            " spelt right? The whole statement has been recorded all the same."
+        )
     return revoked
 
 
@@ -118,8 +129,6 @@ def _check_has_effect(
 ) -> None:
     """A signer must not be told that something is revoked which goes on paying."""
     issuers, is_did = settings.registry.trusted_issuers, subject.startswith("did:")
-    if is_did and subject in revoked.unseen:
-        raise Refusal(f"{subject} is not enrolled here: is it spelt right?")
     own = tx.enrolments.of_identity(signer)
     has_agents = signer in issuers or tx.enrolments.is_controller(signer)
     if of_grant := revokers(tx, subject, settings):

@@ -42,8 +42,9 @@ class Runtime:
 
     @classmethod
     @asynccontextmanager
-    async def open(cls, settings: Settings) -> AsyncIterator[Self]:
-        with settings.store.open() as store:
+    async def open(cls, settings: Settings, *, create: bool = True) -> AsyncIterator[Self]:
+        """Unless `create`, a store that does not exist is a `StoreError`."""
+        with settings.store.open(create=create) as store:
             async with Ledger(settings.ledger) as ledger, Resolver(settings.resolvers) as resolver:
                 runtime = cls(settings, ledger, store, resolver)
                 try:

@@ -90,8 +90,8 @@ class StoreSettings(Section):
             raise ValueError(f"a store's URL is {URL_FORMS}")
         return SQLITE + str(Path((info.context or {}).get("folder", ".")).absolute() / path)
 
-    def open(self) -> Store:
-        return Store(self.url, lossless_failover=self.lossless_failover)
+    def open(self, *, create: bool = True) -> Store:
+        return Store(self.url, lossless_failover=self.lossless_failover, create=create)
 
 
 class CertifierSettings(Section):

@@ -9,7 +9,6 @@ from validator.certifier.decide import Send
 from validator.certifier.vitals import Vitals
 from validator.ledger import Ledger, LedgerError, standard
 from validator.ledger.clock import SynchronizerClock
-from validator.ledger.errors import Fault
 from validator.ledger.registry import Context
 from validator.ledger.values import Message
 
@@ -38,14 +37,14 @@ class Submitter:
         disclosed = {
             each["contract_id"]: each for _, context in steps for each in context.disclosed
         }
+        send_by = min(step.send_by for step, _ in steps)
         try:
             with self._vitals.timing("submit"):
-                await self._ledger.submit(party, commands, command_id, disclosed.values())
+                await self._ledger.submit(party, commands, command_id, disclosed.values(), send_by)
         except LedgerError as error:
             if error.metadata.get("error_id") == "stdlib.daml.com/deadline-exceeded":
                 self._clock.doubt()
-            if error.fault is not Fault.DUPLICATE:
-                raise
+            raise  # Even a duplicate: if an earlier try has landed, the stream shows that.
         self._consumed.update((step.contract_id, True) for step, _ in steps)
 
 

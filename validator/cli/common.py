@@ -91,10 +91,12 @@ def reported() -> Iterator[None]:
         from validator.ledger import LedgerError
         from validator.mandates import Malformed
         from validator.store import StoreError
-        from validator.wallet import ValidatorError, WalletError
+        from validator.wallet import IdempotencyConflict, ValidatorError, WalletError
 
         if isinstance(error, ValidatorError):
             fail(error, REFUSED if error.is_refusal else BROKEN)
+        if isinstance(error, IdempotencyConflict):
+            fail(error)
         if isinstance(error, Refusal | Unresolvable | WalletError):
             fail(error, REFUSED)
         if isinstance(error, HistoryError | LedgerError | Malformed | SettingsError | StoreError):
@@ -136,10 +138,10 @@ async def until_stopped(coroutine: Coroutine[Any, Any, object]) -> None:
         task.result()
 
 
-def opened(config: Path) -> AbstractAsyncContextManager[Runtime]:
+def opened(config: Path, *, create: bool = True) -> AbstractAsyncContextManager[Runtime]:
     from validator.certifier import Runtime, load_settings
 
-    return Runtime.open(load_settings(config))
+    return Runtime.open(load_settings(config), create=create)
 
 
 def passphrase(prompt: str, *, twice: bool = False) -> str:

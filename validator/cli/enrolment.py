@@ -35,7 +35,8 @@ async def enroll(
     require: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="WHAT", help="intent, cart, approved_cart, grant, or none. Repeatable."
+            metavar="WHAT",
+            help="intent, cart, approved_cart, grant, or none. Repeatable. It replaces the list.",
         ),
     ] = None,
     instrument: Annotated[
@@ -54,6 +55,10 @@ async def enroll(
     csv: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Enrol every row, or none.")
     ] = None,
+    add_require: Annotated[
+        list[str] | None,
+        typer.Option(metavar="WHAT", help="Require this too, and keep the rest. Repeatable."),
+    ] = None,
 ) -> None:
     """Bind a DID to its party and its controller, and print the party."""
     from validator.api import EnrolmentRequest
@@ -62,7 +67,7 @@ async def enroll(
     from validator.files import naming
 
     terms = {"controller": controller, "instrument": instrument, "party": party, "proof": proof}
-    if bool(did) == bool(csv) or (csv and (require or any(terms.values()))):
+    if bool(did) == bool(csv) or (csv and (require or add_require or any(terms.values()))):
         fail("give either a DID with its terms, or --csv")
     if csv:
         with naming(csv):
@@ -73,11 +78,22 @@ async def enroll(
             given["controller"] = None
         if require:
             given["requires"] = [] if require == [_NONE] else require
+        if add_require:
+            given["add_requires"] = add_require
         requests = {"": validated(EnrolmentRequest, did=did, update=update, **given)}
     async with opened(config) as runtime:
+        before = await runtime.store.run(
+            lambda tx: {r.did: tx.enrolments.of_identity(r.did) for r in requests.values()}
+        )
         enrolments = await enroll_all(runtime, requests)
     for enrolment in enrolments:
         say(f"{enrolment.party} {enrolment.did}" if csv else enrolment.party)
+        earlier = before[enrolment.did]
+        if earlier and (removed := earlier.requires - enrolment.requires):
+            warn(
+                f"{enrolment.did} is no longer required to have: {', '.join(sorted(removed))}."
+                " The list that you gave replaced the old one. Use --add-require to add to it."
+            )
         if not enrolment.governed:
             warn(
                 f"{enrolment.did} is ungoverned: with no controller and nothing required, its party"

@@ -35,6 +35,8 @@ if TYPE_CHECKING:
     from validator.cli.words import Money
     from validator.wallet import GrantChain, ValidatorClient
 
+from validator.cli.revocation import report_revocation
+
 commands = typer.Typer(help="Issue, narrow, inspect and revoke grants.", no_args_is_help=True)
 
 _PER_PAYMENT = typer.Option(metavar="AMOUNT", help="The most for one payment, such as 19.99.")
@@ -107,7 +109,7 @@ async def issue(
         if Requirement.GRANT not in enrolment.requires or not is_enforced:
             warn(
                 "the agent can leave the grant out, unless the registry is strict and the operator"
-                " has run `enroll --update --require grant`."
+                " has run `enroll --update --add-require grant`."
             )
         await _keep(api, chain, money, out, yes)
 
@@ -198,8 +200,11 @@ async def revoke(file: File, key: KeyPath, validator: ValidatorUrl = LOCAL_VALID
     from validator.cli.mandate_files import read_grant
 
     async with client(validator, key) as api:
-        await api.revoke_grant(chain := read_grant(file))
-    say(f"Revoked the grant {chain.leaf.hash}")
+        revoked = await api.revoke_grant(read_grant(file))
+    if revoked.unseen or revoked.shadow:
+        report_revocation(revoked, "Revoked", api.signer.did)
+    else:
+        say(f"Revoked the grant {revoked.subjects[0]}")
 
 
 @commands.command("cross-check")

@@ -1,5 +1,6 @@
 """The command that serves a language model's tools."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -18,11 +19,27 @@ from validator.cli.common import (
     option,
     say,
     validated,
+    warn,
 )
 
 commands = typer.Typer()
 
 _TOKEN = "CANTON_MANDATE_MCP_TOKEN"
+
+
+def _default_state_dir() -> Path | None:
+    """A server in a container with nowhere to write still runs, and says what it cannot do."""
+    try:
+        home = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state"
+        (folder := Path(home, "canton-mandate")).mkdir(0o700, parents=True, exist_ok=True)
+        folder.touch()
+    except (OSError, RuntimeError) as error:
+        warn(
+            f"a call without an idempotency key cannot be resumed after a restart: {error}."
+            " Give --state-dir a folder that can be written."
+        )
+        return None
+    return folder
 
 
 @commands.command()
@@ -49,9 +66,15 @@ async def mcp(
     instrument: InstrumentName = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     ledger: LedgerAddress = None,
+    state_dir: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FOLDER",
+            help="Where unanswered calls are remembered. Default: ~/.local/state/canton-mandate.",
+        ),
+    ] = None,
 ) -> None:
     """Let a language model pay, within one grant: an MCP server, by default over stdio."""
-    import os
     import socket
     from urllib.parse import urlsplit
 
@@ -77,7 +100,9 @@ async def mcp(
         wallet = await api.wallet(participant, instrument)
         if (await api.agent()).enrolment.controller and not under.delegation:
             fail("--mandate: an agent with a controller needs its delegation as well as a grant")
-        async with Tools(api, wallet, under, authority, origins, ca_file) as tools:
+        async with Tools(
+            api, wallet, under, authority, origins, ca_file, state_dir or _default_state_dir()
+        ) as tools:
             if port:
                 listener = socket.create_server(("127.0.0.1", port))
                 say(f"Serving MCP at http://127.0.0.1:{port}/mcp", err=True)

@@ -73,54 +73,85 @@ async def pay(
     grant: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A grant to pay under.")
     ] = None,
+    idempotency_key: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TEXT",
+            help="Names this payment, so that running the command again pays nothing more.",
+        ),
+    ] = None,
 ) -> None:
     """Pay, and wait for the verdict. Under an intent, paying a DID signs the cart as well.
 
     Exit status: 0 certified, 1 rejected, 2 an error, 3 sent and still undecided.
     """
     import asyncio
+    import uuid
     from contextlib import suppress
 
     from validator.cli.mandate_files import read_grant, read_mandate
+    from validator.cli.resume import ResumeCommand
     from validator.ledger import LedgerError
     from validator.mandates.dids import parse_did, parse_party
+    from validator.mandates.idempotency import parse_idempotency_key
     from validator.mandates.times import parse_duration
     from validator.wallet import Mandate
-    from validator.wallet.errors import OutcomeUnknown
 
-    patience, lasting = (
-        option("--wait", parse_duration, wait),
-        option("--expires", parse_duration, expires),
-    )
+    patience = option("--wait", parse_duration, wait)
+    lasting = option("--expires", parse_duration, expires)
     to_did = to.startswith("did:")
     option("--to", parse_did if to_did else parse_party, to)
+    given = idempotency_key
+    name = (
+        str(uuid.uuid4())
+        if given is None
+        else option("--idempotency-key", parse_idempotency_key, given)
+    )
     async with client(validator, key) as api, connection(ledger) as participant:
         under = read_mandate(api.signer.did, mandate) if mandate else None
         wallet = await api.wallet(participant, instrument)
         money, receiver = _money(wallet), await api.account_of(to, instrument) if to_did else to
-        units = await wallet.balance() if amount == _ALL else money.parse("AMOUNT", amount)
+        asked = None if amount == _ALL else money.parse("AMOUNT", amount)
+        payment = await wallet.find_payment(name, receiver, asked) if given else None
+        if payment and payment.transfer:
+            asked = money.parse("AMOUNT", payment.transfer.amount)
+        units = asked or await wallet.balance()
         if grant and not under and (await api.agent()).enrolment.controller:
             fail("--mandate: an agent with a controller needs its delegation as well as a grant")
         if grant:
             under = replace(under or Mandate(api.signer.did), grant=read_grant(grant))
-        if under:
+        if under and not payment:
             ends = datetime.fromisoformat((await api.registry()).now) + lasting
             under = await api.prepare(under, to, units, ends)
-        if dry_run:
+        if dry_run and not payment:
             verdict = await api.dry_run(
                 receiver, money.decimal(units), under, wallet.registry.instrument
             )
             _show_verdict(verdict, money, as_json, "would be ")
             raise typer.Exit(REFUSED if verdict.reason else 0)
-        try:
-            payment = await wallet.pay(receiver, units, under, expires_in=lasting)
-        except OutcomeUnknown as error:
-            fail(error, UNDECIDED)
-        with suppress(
-            TimeoutError, LedgerError
-        ):  # It was sent, so either is reported as undecided.
-            await asyncio.wait_for(payment.verdict(), patience.total_seconds())
-        await _report_payment(api, payment, money, units, as_json)
+        resume = ResumeCommand(
+            ["pay", money.decimal(units)],
+            to=to,
+            key=key,
+            mandate=mandate,
+            grant=grant,
+            wait=wait,
+            expires=expires,
+            instrument=instrument,
+            validator=validator,
+            ledger=participant.settings.address,
+            json=as_json,
+            idempotency_key=name,
+        )
+        if not given:  # Before anything is sent, since a process that is killed says nothing more.
+            say(f"Idempotency key: {name}", err=True, dim=True)
+        with resume.shown_if_undecided():
+            payment = payment or await wallet.pay(
+                receiver, units, under, expires_in=lasting, idempotency_key=name
+            )
+            with suppress(TimeoutError, LedgerError):  # It was sent, so it is only undecided.
+                await asyncio.wait_for(payment.verdict(), patience.total_seconds())
+            await _report_payment(api, payment, money, units, as_json)
 
 
 async def _report_payment(
@@ -134,7 +165,9 @@ async def _report_payment(
     state, amount = payment.state, money.show(units)
     if as_json:
         ids = {"id": payment.id, "update_id": payment.update_id}
-        print_json({"state": state, "reason": payment.reason_code, "amount": str(units)} | ids)
+        key = {"idempotency_key": payment.idempotency_key, "repeat": payment.is_repeat}
+        result = {"state": state, "reason": payment.reason_code, "amount": str(units)}
+        print_json({**result, **ids, **key})
     elif state is PaymentState.SETTLED:
         say(f"Settled: {amount}", fg="green")
     elif state is PaymentState.CERTIFIED:
@@ -147,6 +180,10 @@ async def _report_payment(
         say(f"Returned: {amount} was withdrawn or declined")
     else:
         say(f"No verdict yet. Do not pay again: ask with `canton-mandate verdict {payment.id}`")
+    if not as_json:  # Scripts compare standard output with the result alone.
+        if payment.is_repeat:
+            say("An earlier try made this payment. Nothing more was paid.", err=True)
+        say(f"Payment id: {payment.id or payment.update_id}", err=True)
     if state in (PaymentState.SUBMITTED, PaymentState.UNKNOWN):
         raise typer.Exit(UNDECIDED)
     if state in (PaymentState.REJECTED, PaymentState.RETURNED):

@@ -1,7 +1,9 @@
 """Commands that take authority away."""
 
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -17,6 +19,9 @@ from validator.cli.common import (
     say,
     warn,
 )
+
+if TYPE_CHECKING:
+    from validator.api import Revoked
 
 commands = typer.Typer()
 
@@ -41,19 +46,28 @@ def _read(subjects: list[str]) -> list[str]:
     return listed
 
 
-async def _as_operator(config: Path, subjects: list[str], *, permanent: bool) -> list[str]:
+async def _as_operator(config: Path, subjects: list[str], *, permanent: bool) -> Revoked:
     from validator.certifier import revoke
 
-    async with opened(config) as runtime:
-        return (await revoke.revoke(runtime, subjects, permanent=permanent)).unseen
+    async with opened(config, create=False) as runtime:
+        return await revoke.revoke(runtime, subjects, permanent=permanent)
 
 
-def _report(done: str, subjects: list[str], unseen: list[str], who: str = "the operator") -> None:
-    for subject in subjects:
-        say(f"{done} {subject}, as {who}")
-    for subject in unseen:
+def report_revocation(revoked: Revoked, done: str, who: str = "the operator") -> None:
+    """`done` is said only of the subjects whose payments have stopped."""
+    if revoked.shadow:
+        warn("no payment is stopped by this now, because the validator is in shadow mode.")
+    for subject in revoked.unseen:
         what = "DID" if subject.startswith("did:") else "root, which is usual only for a cart"
-        warn(f"{subject}: the validator has never met this {what}: is it spelt right?")
+        warn(
+            f"no payment is stopped by this now. The validator has never met this {what}: is it"
+            f" spelt right? {subject}"
+        )
+    for subject in revoked.subjects:
+        if revoked.shadow or subject in revoked.unseen:
+            say(f"Recorded against future payments: {subject}, as {who}")
+        else:
+            say(f"{done} {subject}, as {who}")
 
 
 @commands.command()
@@ -73,9 +87,9 @@ async def revoke(
     listed = _read(subjects)
     if key:
         async with client(validator, key) as api:
-            _report("Revoked", listed, await api.revoke(listed), api.signer.did)
+            report_revocation(await api.post_revocations(listed), "Revoked", api.signer.did)
     elif config:
-        _report("Revoked", listed, await _as_operator(config, listed, permanent=True))
+        report_revocation(await _as_operator(config, listed, permanent=True), "Revoked")
     else:
         fail("give --key as a controller, or --config as the operator")
 
@@ -84,8 +98,7 @@ async def revoke(
 @blocking
 async def suspend(subjects: Subjects, config: Config) -> None:
     """As the operator, refuse everything under agents or mandates until they are resumed."""
-    listed = _read(subjects)
-    _report("Suspended", listed, await _as_operator(config, listed, permanent=False))
+    report_revocation(await _as_operator(config, _read(subjects), permanent=False), "Suspended")
 
 
 @commands.command()
@@ -94,7 +107,7 @@ async def resume(subjects: Subjects, config: Config) -> None:
     """As the operator, end a suspension."""
     from validator.certifier import revoke
 
-    async with opened(config) as runtime:
+    async with opened(config, create=False) as runtime:
         await revoke.resume(runtime, listed := _read(subjects))
     for subject in listed:
         say(f"Resumed {subject}")

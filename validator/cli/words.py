@@ -82,12 +82,12 @@ def loopholes(
     elif registry.profile is Profile.CIP:
         yield f"this registry runs the cip profile, so the agent can leave the {body.NAME} out."
     elif isinstance(body, Intent) and not set(enrolment.requires) - {Requirement.GRANT}:
-        yield f"the enrolment lets the agent leave the intent out. {fix} --require intent`."
+        yield f"the enrolment lets the agent leave the intent out. {fix} --add-require intent`."
     elif isinstance(body, Cart) and signer != enrolment.did:
         if Requirement.APPROVED_CART not in enrolment.requires:
             yield (
                 "the enrolment lets the agent sign its own carts or leave them out."
-                f" {fix} --require approved_cart`."
+                f" {fix} --add-require approved_cart`."
             )
     elif isinstance(body, Delegation) and not enrolment.instrument:
         yield f"the limits apply to any instrument, in its own units. {fix} --instrument ID`."

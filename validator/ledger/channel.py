@@ -13,6 +13,8 @@ _OPTIONS: tuple[tuple[str, object], ...] = (
     ("grpc.initial_reconnect_backoff_ms", 200),
     ("grpc.max_reconnect_backoff_ms", 2000),
     ("grpc.enable_http_proxy", 0),
+    # gRPC would resend on a new connection by itself, after the check before sending has aged.
+    ("grpc.enable_retries", 0),
 )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import time
 import uuid
 from collections.abc import AsyncGenerator, Collection, Iterable
 from contextlib import aclosing, suppress
@@ -196,10 +197,17 @@ class Ledger:
         commands: Collection[Message],
         command_id: str,
         disclosed: Iterable[Message] = (),
+        send_by: float | None = None,
     ) -> None:
-        """Submit commands as one transaction, and wait until it is committed."""
+        """Submit commands as one transaction, and wait until it is committed.
+
+        After `send_by`, on the monotonic clock, the request is neither sent nor sent again.
+        """
         fields: Message = {"commands": self._envelope(party, commands, command_id, disclosed)}
-        await self._call(self._commands.SubmitAndWait, protos.api.SubmitAndWaitRequest(**fields))
+        request = protos.api.SubmitAndWaitRequest(**fields)
+        response = await self._call(self._commands.SubmitAndWait, request, send_by=send_by)
+        if not response.update_id:  # Another participant's rejection can carry any status.
+            raise LedgerError(grpc.StatusCode.UNKNOWN, "the ledger answered with no update id")
 
     async def transact(
         self,
@@ -240,11 +248,15 @@ class Ledger:
             "disclosed_contracts": list(disclosed),
         }
 
-    async def _call(self, method: Any, request: object, *, with_token: bool = True) -> Any:
+    async def _call(
+        self, method: Any, request: object, *, with_token: bool = True, send_by: float | None = None
+    ) -> Any:
         """A refused token is replaced once: the request had no effect, so it can be repeated."""
         may_renew = True
         while True:
             metadata = await self.tokens.metadata() if with_token else ()
+            if send_by is not None:
+                self._require_immediate_send(send_by)
             try:
                 return await method(
                     request, timeout=self.settings.timeout_seconds, metadata=metadata
@@ -254,26 +266,45 @@ class Ledger:
                     raise LedgerError.of(error, self.settings.address) from None
                 may_renew = False
 
+    def _require_immediate_send(self, send_by: float) -> None:
+        # gRPC queues a call while it connects, for as long as that takes.
+        if self._channel.get_state(try_to_connect=True) is not grpc.ChannelConnectivity.READY:
+            cause = f"the ledger at {self.settings.address} is not connected"
+            raise LedgerError(grpc.StatusCode.UNAVAILABLE, f"nothing was sent: {cause}")
+        if time.monotonic() >= send_by:
+            cause = "getting a token took so long that the verdicts must be checked again"
+            raise LedgerError(grpc.StatusCode.UNAVAILABLE, f"nothing was sent: {cause}")
+
     async def _stream(
         self, method: Any, request: object, *, bounded: bool
     ) -> AsyncGenerator[Any, None]:
-        """If `bounded`, each response must come within the timeout."""
-        metadata = await self.tokens.metadata()
-        call = method(request, metadata=metadata)
-        try:
-            while True:
-                async with asyncio.timeout(self.settings.timeout_seconds if bounded else None):
-                    response = await call.read()
-                if response is grpc.aio.EOF:
-                    return
-                yield response
-        except grpc.aio.AioRpcError as error:
-            self._discard_if_refused(error, metadata)
-            raise LedgerError.of(error, self.settings.address) from None
-        except TimeoutError:
-            raise LedgerError(grpc.StatusCode.DEADLINE_EXCEEDED, "the ledger fell silent") from None
-        finally:
-            call.cancel()
+        """If `bounded`, each response must come within the timeout.
+
+        A token that is refused before the first response is replaced once, as for any other call.
+        """
+        seconds, may_renew = self.settings.timeout_seconds if bounded else None, True
+        while True:
+            metadata = await self.tokens.metadata()
+            call = method(request, metadata=metadata)
+            try:
+                while True:
+                    async with asyncio.timeout(seconds):
+                        response = await call.read()
+                    if response is grpc.aio.EOF:
+                        return
+                    may_renew = False
+                    yield response
+            except grpc.aio.AioRpcError as error:
+                failure = LedgerError.of(error, self.settings.address)
+                is_replaced = self._discard_if_refused(error, metadata)
+                if failure.has_lapsed or not (is_replaced and may_renew):
+                    raise failure from None
+                may_renew = False
+            except TimeoutError:
+                code = grpc.StatusCode.DEADLINE_EXCEEDED
+                raise LedgerError(code, "the ledger fell silent") from None
+            finally:
+                call.cancel()
 
     def _discard_if_refused(self, error: grpc.aio.AioRpcError, metadata: Metadata) -> bool:
         """Canton denies permission, too, to a token that expires while a request is checked."""

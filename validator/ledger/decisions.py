@@ -1,5 +1,6 @@
 """A verdict as the ledger takes it, at the gate or from an account's provider."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -17,6 +18,8 @@ COMPLETES = "canton-mandate/completes"
 _VERDICT = "canton-mandate/verdict"
 _NONCE = "canton-mandate/nonce"
 _CHARGED = "canton-mandate/charged"
+_REFUSALS = "Reject", "Withdraw", "Cancel"
+_HASH = re.compile(r"[0-9a-f]{64}")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -60,7 +63,11 @@ class Decision:
             if context.get(DECISION) not in (("AV_Text", "certify"), ("AV_Text", "reject")):
                 return None
             certify = context[DECISION][1] == "certify"
-        elif not (certify := verb == "Accept") and _VERDICT not in meta:
+        elif verb == "Accept":
+            certify = True
+        elif verb in _REFUSALS and _VERDICT in meta:
+            certify = False
+        else:
             return None
         try:
             nonce = parse_bytes32(meta[_NONCE]) if _NONCE in meta else None
@@ -68,9 +75,9 @@ class Decision:
             nonce = None
         return cls(
             certify=certify,
-            verdict=meta.get(_VERDICT),
+            verdict=meta[_VERDICT] if _HASH.fullmatch(meta.get(_VERDICT, "")) else None,
             reason=meta.get(standard.REASON),
             valid_until=context.get(VALID_UNTIL, (None, None))[1],
             nonce=nonce,
-            charged=tuple(meta.get(_CHARGED, "").replace(",", " ").split()),
+            charged=tuple(_HASH.findall(meta.get(_CHARGED, ""))),
         )

@@ -21,7 +21,7 @@ class Fault(Enum):
     CREDENTIALS = auto()
     """Get a new token. If that is refused too, the operator must act."""
     DUPLICATE = auto()
-    """An earlier try succeeded."""
+    """The participant says that an earlier try succeeded. Only the stream can confirm that."""
     STATE = auto()
     """The ledger is not as the request assumed. It may come to be."""
     PRUNED = auto()
@@ -36,29 +36,33 @@ _BY_ERROR_ID = {
     "DUPLICATE_COMMAND": Fault.DUPLICATE,
     "PARTICIPANT_PRUNED_DATA_ACCESSED": Fault.PRUNED,
 }
+# Every category of Canton's ErrorCategory.scala. One that is not listed counts as `TIMEOUT`.
 _BY_CATEGORY = {
-    "1": Fault.TRANSIENT,
-    "2": Fault.TRANSIENT,
-    "3": Fault.TIMEOUT,
+    "1": Fault.TIMEOUT,  # A service is unavailable. The request may have succeeded first.
+    "2": Fault.TRANSIENT,  # Contention.
+    "3": Fault.TIMEOUT,  # A deadline passed, and the request's state is unknown.
+    "4": Fault.TIMEOUT,  # An internal error, which may come after the commit.
+    "5": Fault.INVALID,  # A security alert.
     "6": Fault.CREDENTIALS,
     "7": Fault.CREDENTIALS,
+    "8": Fault.INVALID,
     "9": Fault.STATE,
-    "10": Fault.STATE,
-    "11": Fault.STATE,
-    "12": Fault.TRANSIENT,
+    "10": Fault.STATE,  # Something exists already.
+    "11": Fault.STATE,  # Something is missing.
+    "12": Fault.TRANSIENT,  # An offset is past the ledger's end.
+    "13": Fault.TIMEOUT,  # A background process is degraded. The API should never give this.
+    "14": Fault.INVALID,  # The operation is not supported.
 }
 # For errors with no category: those that Canton redacts, and those of gRPC or of a proxy. A
-# connection can break after the request has left, so these do not rule out that it happened.
+# connection can break after the request has left, so any other code counts as `TIMEOUT`.
 _BY_CODE = {
-    grpc.StatusCode.UNAVAILABLE: Fault.TIMEOUT,
-    grpc.StatusCode.DEADLINE_EXCEEDED: Fault.TIMEOUT,
-    grpc.StatusCode.CANCELLED: Fault.TIMEOUT,
-    grpc.StatusCode.INTERNAL: Fault.TIMEOUT,
-    grpc.StatusCode.UNKNOWN: Fault.TIMEOUT,
-    grpc.StatusCode.ABORTED: Fault.TRANSIENT,
-    grpc.StatusCode.RESOURCE_EXHAUSTED: Fault.TRANSIENT,
     grpc.StatusCode.UNAUTHENTICATED: Fault.CREDENTIALS,
     grpc.StatusCode.PERMISSION_DENIED: Fault.CREDENTIALS,
+    grpc.StatusCode.INVALID_ARGUMENT: Fault.INVALID,
+    grpc.StatusCode.FAILED_PRECONDITION: Fault.INVALID,
+    grpc.StatusCode.NOT_FOUND: Fault.INVALID,
+    grpc.StatusCode.OUT_OF_RANGE: Fault.INVALID,
+    grpc.StatusCode.UNIMPLEMENTED: Fault.INVALID,
 }
 # Canton does not say why it refuses a caller.
 _HINTS = {
@@ -106,23 +110,42 @@ class LedgerError(Exception):
         )
 
     @property
+    def is_relayed(self) -> bool:
+        """Whether it is a confirming participant's rejection.
+
+        Canton passes on the id and the category that the other participant chose, unchecked. All
+        that such an error shows is that the transaction was rejected.
+        """
+        return "reported_by_participant_id" in self.metadata
+
+    @property
     def fault(self) -> Fault:
-        if category := self.metadata.get("category"):
-            return _BY_ERROR_ID.get(self.error_id or "") or _BY_CATEGORY.get(
-                category, Fault.INVALID
-            )
-        return _BY_CODE.get(self.code, Fault.INVALID)
+        category = self.metadata.get("category")
+        if self.is_relayed:
+            return Fault.TRANSIENT if category == "2" else Fault.STATE
+        if category:
+            named = _BY_ERROR_ID.get(self.error_id or "")
+            return named or _BY_CATEGORY.get(category, Fault.TIMEOUT)
+        return _BY_CODE.get(self.code, Fault.TIMEOUT)
+
+    @property
+    def may_have_succeeded(self) -> bool:
+        """Whether the command, or an earlier one with its id, may be committed now or later."""
+        if self.fault is Fault.TRANSIENT:
+            # Contention includes a command that is in flight, and a send that went unanswered.
+            return not (self.is_relayed or self.contracts or self.is_overload)
+        return self.fault in (Fault.TIMEOUT, Fault.DUPLICATE)
 
     @property
     def has_lapsed(self) -> bool:
         """Whether a stream ended only because its token or its user's rights had aged."""
-        return _BY_ERROR_ID.get(self.error_id or "") is Fault.CREDENTIALS
+        return self.fault is Fault.CREDENTIALS and self.error_id in _BY_ERROR_ID
 
     @property
     def is_overload(self) -> bool:
-        """Whether the participant turned a request away because it is busy or stopping."""
+        """Whether our participant turned a request away because it is busy or stopping."""
         is_busy = (self.error_id or "").endswith(("_BACKPRESSURE", "_OVERLOADED"))
-        return is_busy or self.metadata.get("category") == "1"
+        return not self.is_relayed and (is_busy or self.metadata.get("category") == "1")
 
     @property
     def transient(self) -> bool:

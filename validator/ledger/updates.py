@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import TYPE_CHECKING
 
@@ -50,6 +50,14 @@ class Consumed:
     created: tuple[Created, ...] = ()
     """Within the choice."""
 
+    def decision_of(self, certifier: str) -> Decision | None:
+        """The verdict that `certifier` gave with this step.
+
+        A token lends its admin's authority to other parties' choices, such as a settlement, and
+        passes their meta along. So only a step that the certifier took alone can name a verdict.
+        """
+        return self.decision if self.actors == {certifier} else None
+
     def successor(self, transfer: Transfer) -> Created | None:
         """The contract in which the payment goes on.
 
@@ -93,6 +101,7 @@ def read_transaction(transaction: api.Transaction) -> Update:
     events: dict[int, Created | Consumed] = {}
     created = {each.node_id: found for each in creations if (found := read_created(each))}
     events.update(created)
+    created_ids = {each.contract_id for each in created.values()}
     # A CIP-0112 choice archives its contract from within, and the outermost one has the result.
     outer: dict[str, api.ExercisedEvent] = {}
     for exercise in (
@@ -105,9 +114,10 @@ def read_transaction(transaction: api.Transaction) -> Update:
                 outer[exercise.contract_id] = exercise
         if exercise.consuming:
             within = range(cause.node_id, cause.last_descendant_node_id + 1)
-            events[exercise.node_id] = _consumed(
-                cause, tuple(created[n] for n in within if n in created)
-            )
+            step = _consumed(cause, tuple(created[n] for n in within if n in created))
+            # A certifier acts only on contracts that an earlier transaction has shown it.
+            is_transient = exercise.contract_id in created_ids
+            events[exercise.node_id] = replace(step, decision=None) if is_transient else step
     return Update(
         transaction.offset,
         transaction.record_time.ToMicroseconds(),

@@ -11,7 +11,7 @@ from validator.ledger.decisions import CERTIFY_ACTION, COMPLETES
 from validator.ledger.standard import v1, v2
 from validator.ledger.values import Name, Unreadable
 from validator.mandates import Instrument, Timestamp
-from validator.mandates.meta import has_agent_keys, relevant_part
+from validator.mandates.meta import IDEMPOTENCY_KEY, REQUEST, has_agent_keys, relevant_part
 from validator.rules import Transfer
 
 if TYPE_CHECKING:
@@ -70,8 +70,13 @@ class Created:
     def continues(self, earlier: Transfer) -> bool:
         """Whether it is the same payment, one step on."""
         now = self.transfer
+        # Store format 3 did not keep these two keys, so a payment under way may lack them.
+        newer = {key: now.meta[key] for key in (IDEMPOTENCY_KEY, REQUEST) if key in now.meta}
         step = replace(
-            earlier, execute_before=now.execute_before, signed_by_sender=now.signed_by_sender
+            earlier,
+            execute_before=now.execute_before,
+            signed_by_sender=now.signed_by_sender,
+            meta=newer | dict(earlier.meta),
         )
         return step == now
 
@@ -187,6 +192,7 @@ def _allocation_v2(event: api.CreatedEvent, interface: Name, view: View) -> Crea
         "receiver": side["otherside"],
         "instrumentId": {"admin": allocation["admin"], "id": side["instrumentId"]},
     }
+    leg["meta"] = {"values": allocation_meta(allocation, side)}
     open_ended = None
     if funding is not None:
         open_ended = "it funds later iterations"
@@ -199,6 +205,12 @@ def _allocation_v2(event: api.CreatedEvent, interface: Name, view: View) -> Crea
     return _created(
         event, interface, view, leg, **_allocation_terms(leg, deadline, open_ended, metas)
     )
+
+
+def allocation_meta(allocation: View, side: View) -> dict[str, str]:
+    """The paying side's meta, with the idempotency key from the allocation's own."""
+    key = allocation["meta"]["values"].get(IDEMPOTENCY_KEY)
+    return dict(side["meta"]["values"]) | ({IDEMPOTENCY_KEY: key} if key else {})
 
 
 def _allocation_terms(

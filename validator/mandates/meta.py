@@ -16,6 +16,10 @@ from validator.mandates.times import Timestamp
 PREFIX = "tenzro.network/agent."
 X402_PAYMENT = "canton-mandate/x402-payment"
 GRANT = "canton-mandate/grant"
+IDEMPOTENCY_KEY = "canton-mandate/idempotency-key"
+REQUEST = "canton-mandate/request"
+OWN_KEYS = X402_PAYMENT, GRANT, IDEMPOTENCY_KEY, REQUEST
+"""The keys that we add to the CIP's ten."""
 MAX_VALUE_LENGTH = 8192
 
 _FORMS: dict[str, Callable[[object], Any]] = {
@@ -84,7 +88,7 @@ def unknown_key(meta: Mapping[str, str]) -> str | None:
 
 def relevant_part(meta: Mapping[str, str]) -> dict[str, str]:
     """A small meta that gets the same verdict. The ledger lets a sender attach megabytes."""
-    kept = {key: meta[key] for key in (*sorted(_KEYS), X402_PAYMENT, GRANT) if key in meta}
+    kept = {key: meta[key] for key in (*sorted(_KEYS), *OWN_KEYS) if key in meta}
     if unknown := unknown_key(meta):
         kept[unknown[:MAX_VALUE_LENGTH]] = ""
     return {key: value[: MAX_VALUE_LENGTH + 1] for key, value in kept.items()}

@@ -38,6 +38,11 @@ def payment_digest(intent: dict[str, Any]) -> bytes:
     return _digest("payment", intent)
 
 
+def nonce_digest(key_hash: str) -> bytes:
+    """Its signature is kept secret, and gives a retry the same payment intent as the first try."""
+    return _digest("nonce", key_hash)
+
+
 def grant_digest(grant: dict[str, Any]) -> bytes:
     """Its delegatee may pay on these terms."""
     return _digest("grant", grant)

@@ -42,8 +42,11 @@ class Hearing(Trail):
 
     def revoked_among(self, subjects: Iterable[str], authorities: Iterable[str]) -> set[str]:
         """Which of these the operator, or one of the payment's authorities, has revoked."""
-        signers = {None, *map(canonical_did, authorities)}
-        revoked = {each.subject for each in self.evidence.revocations if each.signer in signers}
+        signers, sender = set(map(canonical_did, authorities)), self.sender_enrolment
+        agent = sender.did if sender else None
+        revoked = {
+            each.subject for each in self.evidence.revocations if each.counts(signers, agent)
+        }
         return {subject for subject in subjects if canonical_did(subject) in revoked}
 
     def require_window(

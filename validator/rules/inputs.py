@@ -1,12 +1,43 @@
 """What a verdict is a function of: the transfer, the evidence and the operator's policy."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from validator.mandates import Instrument
 from validator.mandates.grants import SignedGrant
+from validator.mandates.meta import REQUEST
+
+
+class Terms(NamedTuple):
+    """What must be equal for two payments with one idempotency key to be the same payment."""
+
+    operation: str
+    receiver: str
+    amount: str
+    """A decimal without trailing zeros."""
+    instrument: Instrument
+    request: str | None = None
+    """For x402, the summary of the HTTP request that it pays for."""
+
+    @classmethod
+    def of(
+        cls, operation: str, receiver: str, amount: str, instrument: Instrument, request: str | None
+    ) -> "Terms":
+        plain = amount.rstrip("0").rstrip(".") if "." in amount else amount
+        return cls(operation, receiver, plain, instrument, request)
+
+    def __str__(self) -> str:
+        purpose = f" for {self.request}" if self.request else ""
+        return f"{self.operation} of {self.amount} {self.instrument} to {self.receiver}{purpose}"
+
+
+class FirstPayment(NamedTuple):
+    """The earlier instruction that an idempotency key belongs to."""
+
+    instruction: str
+    terms: Terms
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -26,6 +57,11 @@ class Transfer:
     operation: Literal["transfer", "allocation"] = "transfer"
     unsupported: str | None = None
     """Why its amount or payee is not fixed, if so."""
+
+    @property
+    def terms(self) -> Terms:
+        request = self.meta.get(REQUEST)
+        return Terms.of(self.operation, self.receiver, self.amount, self.instrument, request)
 
 
 class Stage(StrEnum):
@@ -97,6 +133,12 @@ class Revocation:
     """A canonical DID, or a root in lower-case hex."""
     signer: str | None = None
     """Absent for the operator's. Another's counts only where its signer is an authority."""
+    agent: str | None = None
+    """An agent that its signer once controlled, and for whose payments it goes on counting."""
+
+    def counts(self, signers: Container[str | None], agent: str | None) -> bool:
+        """Whether it stops a payment of `agent`, whose authorities are `signers`."""
+        return self.agent == agent if self.agent else self.signer is None or self.signer in signers
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -142,3 +184,5 @@ class Evidence:
     """The one that the meta cites, last, after as many of its ancestors as are known."""
     recorded_at: int | None = None
     """The instruction's record time."""
+    first_payment: FirstPayment | None = None
+    """Present if the sender has used the transfer's idempotency key before."""

@@ -8,6 +8,7 @@ from validator.rules.claim import Claim, check_claim, read_claim
 from validator.rules.contents import Contents, check_contents, read_contents
 from validator.rules.grants import check_grant, check_grant_revocation
 from validator.rules.hearing import STRICT, Hearing
+from validator.rules.idempotency import check_idempotency_key
 from validator.rules.identities import check_identities, check_revocation
 from validator.rules.inputs import Evidence, Policy, Stage, Transfer
 from validator.rules.keyless import check_keyless, check_keyless_revocation
@@ -27,12 +28,13 @@ def judge(
     try:
         if stage is Stage.CERTIFIED:
             _review_certified(hearing)
-        elif has_agent_keys(transfer.meta):
+            return hearing.verdict()
+        check_idempotency_key(hearing)
+        if has_agent_keys(transfer.meta):
             return _judge_mandate(hearing)
-        else:
-            if stage is Stage.RESERVED:
-                hearing.require_unexpired()
-            check_keyless(hearing)
+        if stage is Stage.RESERVED:
+            hearing.require_unexpired()
+        check_keyless(hearing)
     except Refused:
         pass
     return hearing.verdict()

@@ -15,6 +15,14 @@ class Reason(StrEnum):
         reason._value_, reason.sentence = code, sentence
         return reason
 
+    IDEMPOTENCY_KEY_CONFLICT = (
+        "idempotency_key_conflict",
+        "the sender has used the idempotency key for a payment with other terms",
+    )
+    IDEMPOTENCY_KEY_REPEATED = (
+        "idempotency_key_repeated",
+        "the payment repeats an earlier one, whose result stands",
+    )
     UNSUPPORTED_INSTRUCTION = (
         "unsupported_instruction",
         "the instruction's amount or payee is not fixed",

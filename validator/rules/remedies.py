@@ -3,6 +3,8 @@
 from validator.rules.reasons import Reason
 
 REMEDIES = {
+    Reason.IDEMPOTENCY_KEY_CONFLICT: "Use a new key for each new payment.",
+    Reason.IDEMPOTENCY_KEY_REPEATED: "Look up the first payment, which the check names.",
     Reason.UNSUPPORTED_INSTRUCTION: "Allocate one fixed amount to one payee, with a deadline.",
     Reason.UNKNOWN_META_KEY: "Remove that key, or mend its spelling.",
     Reason.MALFORMED_META: "Mend the value that the check names.",

@@ -17,6 +17,16 @@ class StoreError(Exception):
     """The store cannot be used like this, and the operator must act."""
 
 
+class StoreMissing(StoreError):
+    """The command needs a store that a validator uses, and a new one would only mislead."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(
+            f"there is no store at {name}, so nothing was done. Check store.url: a relative path"
+            " starts from the folder of the settings file."
+        )
+
+
 class StoreUnavailable(StoreError):
     """The database did not answer. The transaction may or may not have been committed."""
 

@@ -8,11 +8,13 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import islice
+from pathlib import Path
 from threading import Lock
 from typing import Any, Self, TypeVar
 
 from validator.store.bundles import Bundles
 from validator.store.changes import Changes
+from validator.store.citations import Citations
 from validator.store.database import (
     POSTGRESQL,
     SQLITE,
@@ -20,11 +22,13 @@ from validator.store.database import (
     Database,
     Mark,
     StoreError,
+    StoreMissing,
     StoreUnavailable,
 )
 from validator.store.enrolments import Enrolments
 from validator.store.grants import Grants
 from validator.store.history import History
+from validator.store.idempotency import IdempotencyKeys
 from validator.store.instructions import Instructions
 from validator.store.mandates import Mandates
 from validator.store.payments import Payments
@@ -49,9 +53,11 @@ class Transaction:
     def __init__(self, database: Database) -> None:
         self.bundles = Bundles(database)
         self.changes = Changes(database)
+        self.citations = Citations(database)
         self.enrolments = Enrolments(database)
         self.grants = Grants(database)
         self.history = History(database)
+        self.idempotency_keys = IdempotencyKeys(database)
         self.instructions = Instructions(database)
         self.mandates = Mandates(database)
         self.payments = Payments(database)
@@ -72,9 +78,12 @@ def _nothing(_: Transaction) -> None:
     """Stands for work that nobody waits for any more."""
 
 
-def _open_database(url: str, lossless_failover: bool) -> Database:
+def _open_database(url: str, lossless_failover: bool, *, create: bool = True) -> Database:
     if url.startswith(SQLITE):
-        return Sqlite(url.removeprefix(SQLITE))
+        path = url.removeprefix(SQLITE)
+        if not create and not Path(path).exists():
+            raise StoreMissing(path)
+        return Sqlite(path)
     if not url.startswith(POSTGRESQL):
         raise StoreError(f"a store's URL is {URL_FORMS}")
     try:
@@ -87,10 +96,10 @@ def _open_database(url: str, lossless_failover: bool) -> Database:
 class Store:
     """Opens the store at `url`, creating or migrating it as needed. A context manager."""
 
-    def __init__(self, url: str, *, lossless_failover: bool = False) -> None:
-        self._database = _open_database(url, lossless_failover)
+    def __init__(self, url: str, *, lossless_failover: bool = False, create: bool = True) -> None:
+        self._database = _open_database(url, lossless_failover, create=create)
         try:
-            migrate(self._database)
+            migrate(self._database, create=create)
         except BaseException:
             self._database.close()
             raise

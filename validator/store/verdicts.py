@@ -7,6 +7,7 @@ from hashlib import sha256
 from validator.mandates import Malformed
 from validator.rules import Reason
 from validator.store.database import Table, placeholders
+from validator.store.instructions import Instruction
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -41,6 +42,11 @@ class Verdicts(Table):
 
     def get(self, hash: str | None) -> StoredVerdict | None:
         return self._select("hash = ?", hash).get(hash) if hash else None
+
+    def latest_on(self, instruction: Instruction) -> StoredVerdict | None:
+        """The hash may have come from the ledger, so it must not show another payment's verdict."""
+        verdict = self.get(instruction.rejection or instruction.certification)
+        return verdict if verdict and verdict.instruction == instruction.id else None
 
     def among(self, hashes: Collection[str]) -> dict[str, StoredVerdict]:
         return self._select(f"hash IN ({placeholders(len(hashes))})", *hashes) if hashes else {}

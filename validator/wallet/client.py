@@ -124,14 +124,21 @@ class ValidatorClient:
 
         Returns the roots that the validator has never seen, which may be mistyped.
         """
-        listed, unseen = [parse_subject(each) for each in subjects], []
+        return (await self.post_revocations(subjects)).unseen
+
+    async def post_revocations(self, subjects: Iterable[str]) -> api.Revoked:
+        """As `revoke`, with the validator's whole answer."""
+        listed, revoked = [*map(parse_subject, subjects)], api.Revoked(subjects=[], unseen=[])
         for start in range(0, len(listed), api.MAX_SUBJECTS):
             some, did = listed[start : start + api.MAX_SUBJECTS], self.signer.did
             signature = self.signer.sign(revocation_digest(did, some)).hex()
             statement = api.RevocationStatement(signer=did, subjects=some, signature=signature)
             body = statement.model_dump_json().encode()
-            unseen += (await self._call(api.Revoked, "/v1/revocations", body, signed=False)).unseen
-        return unseen
+            answer = await self._call(api.Revoked, "/v1/revocations", body, signed=False)
+            revoked.subjects += answer.subjects
+            revoked.unseen += answer.unseen
+            revoked.shadow = answer.shadow
+        return revoked
 
     async def register_grant(self, chain: GrantChain) -> None:
         """A payment can cite only a grant that the validator has, with all its ancestors."""
@@ -150,12 +157,12 @@ class ValidatorClient:
     async def grant(self, grant_hash: str) -> api.GrantInfo:
         return await self._call(api.GrantInfo, f"/v1/grants/{quote(grant_hash, '')}")
 
-    async def revoke_grant(self, chain: GrantChain) -> None:
+    async def revoke_grant(self, chain: GrantChain) -> api.Revoked:
         """Revoke its last grant for good, and with it all that descend from that."""
         # Registered, it shows the validator that the signer may. Revoking must not depend on it.
         with suppress(ValidatorError):
             await self.register_grant(chain)
-        await self.revoke([chain.leaf.hash])
+        return await self.post_revocations([chain.leaf.hash])
 
     async def prepare(self, mandate: Mandate, payee: str, amount: int, until: datetime) -> Mandate:
         """For one payment: a cart if `payee` is a DID under an intent, and a grant's sub-grant."""
@@ -187,11 +194,21 @@ class ValidatorClient:
             )
             self._registries.append(token := HttpRegistry(http, chosen.instrument, chosen.decimals))
         account = _account(enrolment.party, enrolment.governed, chosen)
-        return Wallet(ledger, account, token, publish=self.hand_in, ask_refusal=self._refusal)
+        return Wallet(
+            ledger,
+            account,
+            token,
+            publish=self.hand_in,
+            ask_refusal=self._refusal,
+            ask_key=self._key_use,
+        )
 
     async def _instrument(self, name: str | None) -> tuple[api.EnrolmentInfo, api.InstrumentInfo]:
         enrolment, registry = (await self.agent()).enrolment, await self.registry()
         return enrolment, registry.instrument(name, default=enrolment.instrument)
+
+    async def _key_use(self, key_hash: str) -> api.IdempotencyKeyInfo:
+        return await self._call(api.IdempotencyKeyInfo, f"/v1/idempotency-keys/{key_hash}")
 
     async def _refusal(self, instruction: str) -> str | None:
         verdict = await self.verdict(instruction)

@@ -1,12 +1,29 @@
 """What goes wrong in a wallet, apart from `LedgerError` and `Malformed`."""
 
+from validator.rules.inputs import Terms
+
 
 class WalletError(Exception):
     """The wallet could not do as asked. The message says whether anything was sent."""
 
 
 class OutcomeUnknown(WalletError):
-    """A payment was sent and the ledger has not said what became of it. Do not simply pay again."""
+    """A payment was sent, and what became of it is not known. Retry only with the same key."""
+
+    idempotency_key: str | None = None
+    """The payment's key, which the wallet made if the caller gave none."""
+
+
+class IdempotencyConflict(WalletError):
+    """The idempotency key belongs to a payment with other terms. This call paid nothing."""
+
+    def __init__(self, key: str, first: Terms, asked: Terms) -> None:
+        super().__init__(
+            f"the idempotency key {key!r} belongs to another payment, so nothing was paid."
+            f" First terms: {first}. These terms: {asked}."
+        )
+        self.first = first
+        self.asked = asked
 
 
 class ValidatorError(Exception):

@@ -11,6 +11,7 @@ from validator.ledger.client import event_format
 from validator.ledger.updates import Consumed, Result, Update, read_update
 from validator.ledger.views import INTERFACES, Created
 from validator.rules import Transfer
+from validator.rules.idempotency import REPEATS
 
 _RECONNECT_SECONDS = 0.5
 
@@ -29,7 +30,10 @@ class PaymentState(StrEnum):
 
 
 class Payment:
-    """A transfer or an allocation. It changes only while `verdict` or `outcome` is awaited."""
+    """A transfer or an allocation. It changes only while `verdict` or `outcome` is awaited.
+
+    If the certifier refuses it as a repeat, it becomes the first payment with its idempotency key.
+    """
 
     def __init__(
         self,
@@ -48,11 +52,17 @@ class Payment:
         """For a rejection: the code, a colon and a sentence."""
         self.update_id: str | None = None
         """The transaction that brought it to its state."""
+        self.transfer: Transfer | None = None
+        self.idempotency_key: str | None = None
+        self.is_repeat = False
+        """Whether an earlier call made it, so that this one paid nothing."""
+        self.find_first: Callable[[], Awaitable[Payment | None]] | None = None
         self._ledger = ledger
         self._sender = sender
         self._offset = offset - 1
         self._watch = watch
-        self._terms: Transfer | None = None
+        self._certifier: str | None = None
+        self._refused_as_repeat = False
 
     @property
     def reason_code(self) -> str | None:
@@ -66,6 +76,12 @@ class Payment:
         """Wait until it has ended."""
         return await self._wait(PaymentState.SUBMITTED, PaymentState.CERTIFIED)
 
+    async def refresh(self) -> PaymentState:
+        """Catch up with the ledger's end, without waiting for anything new."""
+        if (end := await self._ledger.end()) > self._offset:
+            await self._read((PaymentState.SUBMITTED, PaymentState.CERTIFIED), end)
+        return self.state
+
     async def _wait(self, *states: PaymentState) -> PaymentState:
         await first(self._follow(states), *([self._watch(self)] if self._watch else []))
         return self.state
@@ -73,18 +89,33 @@ class Payment:
     async def _follow(self, states: tuple[PaymentState, ...]) -> None:
         while self.state in states:
             try:
-                interfaces = await self._ledger.uploaded(INTERFACES)
-                events = event_format([self._sender], interfaces=interfaces)
-                async with aclosing(self._ledger.updates(events, self._offset)) as responses:
-                    async for response in responses:
-                        if update := read_update(response):
-                            self._apply(update)
-                        if self.state not in states:
-                            return
+                await self._read(states)
+                if self._refused_as_repeat:
+                    await self._become_first()
+                    continue
             except LedgerError as error:
                 if not error.transient:
                     raise
-            await asyncio.sleep(_RECONNECT_SECONDS)
+            if self.state in states:
+                await asyncio.sleep(_RECONNECT_SECONDS)
+
+    async def _read(self, states: tuple[PaymentState, ...], until: int | None = None) -> None:
+        if self.state not in states or self._refused_as_repeat:
+            return
+        events = event_format([self._sender], interfaces=await self._ledger.uploaded(INTERFACES))
+        async with aclosing(self._ledger.updates(events, self._offset, until)) as responses:
+            async for response in responses:
+                if update := read_update(response):
+                    self._apply(update)
+                if self.state not in states or self._refused_as_repeat:
+                    return
+
+    async def _become_first(self) -> None:
+        earlier = await self.find_first() if self.find_first else None
+        if not earlier or earlier.id == self.id:
+            self.state = PaymentState.UNKNOWN  # The first is in history that has been pruned.
+        else:
+            vars(self).update(vars(earlier))
 
     def _apply(self, update: Update) -> None:
         self._offset = update.offset
@@ -92,25 +123,28 @@ class Payment:
             if event.contract_id != self.contract_id:
                 continue
             if isinstance(event, Created):
-                self._terms = event.transfer
+                self.transfer, self._certifier = event.transfer, event.sender_provider
                 # It may never have needed a verdict, as from an account with no provider.
                 if event.awaits_receiver:
                     self.state = PaymentState.CERTIFIED
-            elif self._terms:
-                self._step(event, self._terms)
+            elif self.transfer:
+                self._step(event, self.transfer)
                 self.update_id = update.id
 
-    def _step(self, step: Consumed, terms: Transfer) -> None:
-        # The two parties to it could write anything where the certifier's decision goes.
-        by_certifier = step.verb == "Update" or not step.actors & {terms.sender, terms.receiver}
-        decision = step.decision if by_certifier else None
-        if successor := step.successor(terms):
+    def _step(self, step: Consumed, transfer: Transfer) -> None:
+        decision = step.decision_of(self._certifier or transfer.instrument.admin)
+        if successor := step.successor(transfer):
             self.contract_id = successor.contract_id
             if decision and decision.certify:
                 self.state = PaymentState.CERTIFIED
         elif step.result is Result.UNPAID:
             self.reason = decision.reason if decision else self.reason
-            self.state = PaymentState.REJECTED if decision or self.reason else PaymentState.RETURNED
+            if self.reason_code in REPEATS and self.find_first:
+                # Not yet a state: a caller that stops waiting must not conclude that nothing paid.
+                self._refused_as_repeat = True
+            else:
+                is_rejected = decision or self.reason
+                self.state = PaymentState.REJECTED if is_rejected else PaymentState.RETURNED
         else:
             self.state = (
                 PaymentState.SETTLED if step.result is Result.PAID else PaymentState.UNKNOWN

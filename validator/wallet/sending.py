@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import asyncio
-import uuid
+import time
 from collections.abc import Sequence
-from contextlib import aclosing, suppress
+from contextlib import suppress
+from itertools import count
 from typing import TYPE_CHECKING
 
 from validator.ledger import Ledger, LedgerError
-from validator.ledger.client import event_format
 from validator.ledger.errors import Fault
 from validator.ledger.values import Message
 from validator.wallet.errors import OutcomeUnknown, WalletError
+from validator.wallet.history import transactions
 
 if TYPE_CHECKING:
     from validator.ledger.protos import api
@@ -21,25 +22,34 @@ _ATTEMPTS = 5
 
 
 async def send_once(
-    ledger: Ledger, party: str, command: Message, disclosed: Sequence[Message]
+    ledger: Ledger, party: str, command: Message, disclosed: Sequence[Message], command_id: str
 ) -> api.Transaction:
-    """Raises `OutcomeUnknown` if it may have had an effect. After any other error it had none."""
-    command_id, before, in_doubt = uuid.uuid4().hex, await ledger.end(), False
-    for attempt in range(_ATTEMPTS):
+    """The transaction with this command id, which another process may have sent.
+
+    Raises `OutcomeUnknown` if it may have had an effect. After any other error it had none.
+    """
+    before, in_doubt = await ledger.end(), False
+    deadline, attempts = time.monotonic() + ledger.settings.timeout_seconds, count(1)
+    while True:
         try:
             return await ledger.transact(
                 party, [command], disclosed=disclosed, command_id=command_id
             )
         except LedgerError as error:
-            failure = error
-        in_doubt |= failure.fault in (Fault.TIMEOUT, Fault.DUPLICATE)
-        if not in_doubt and (not failure.transient or failure.contracts):
-            break
-        await asyncio.sleep(0.2 * 2**attempt)
-        if in_doubt and (transaction := await _find(ledger, party, command_id, before)):
+            failure, attempt = error, next(attempts)
+        in_doubt |= failure.may_have_succeeded
+        is_final = not in_doubt and (not failure.transient or bool(failure.contracts))
+        if not is_final:
+            await asyncio.sleep(min(0.1 * 2**attempt, 2))
+        # Even after a plain refusal: Canton may commit, and then fail to read the transaction back.
+        if transaction := await _find(ledger, party, command_id, before):
             return transaction
+        is_in_flight = failure.error_id == "SUBMISSION_ALREADY_IN_FLIGHT"
+        has_tries = attempt < _ATTEMPTS or (is_in_flight and time.monotonic() < deadline)
+        if is_final or not has_tries or failure.fault is Fault.DUPLICATE:
+            break
     if in_doubt:
-        raise OutcomeUnknown(f"the payment may yet be made; look before you pay again: {failure}")
+        raise OutcomeUnknown(f"the payment may have been made, or may yet be: {failure}")
     if failure.error_id == "UNKNOWN_INFORMEES":
         raise WalletError("the payee has no party on this ledger: the operator can enrol it")
     raise failure
@@ -47,11 +57,8 @@ async def send_once(
 
 async def _find(ledger: Ledger, party: str, command_id: str, after: int) -> api.Transaction | None:
     """Our transaction, if it was committed and only its answer was lost."""
-    with suppress(LedgerError):  # The next attempt asks again.
-        async with aclosing(
-            ledger.updates(event_format([party]), after, await ledger.end())
-        ) as found:
-            async for response in found:
-                if response.transaction.command_id == command_id:
-                    return response.transaction
+    with suppress(LedgerError, TimeoutError):  # The next attempt asks again.
+        async with asyncio.timeout(ledger.settings.timeout_seconds):
+            found = transactions(ledger, party, after, await ledger.end())
+            return next(iter([each async for each in found if each.command_id == command_id]), None)
     return None

@@ -2,10 +2,11 @@
 
 import asyncio
 import random
+import uuid
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from typing import Any
 
 from validator.ledger import Ledger, LedgerError, standard
@@ -13,10 +14,17 @@ from validator.ledger.registry import CONTEXT_ROUTES, Context, Registry
 from validator.ledger.standard import v1, v2
 from validator.ledger.values import Choice
 from validator.ledger.views import Created
-from validator.mandates import Timestamp
 from validator.mandates.amounts import LEDGER_DECIMALS, from_units, to_units
-from validator.wallet.errors import ValidatorError, WalletError
+from validator.mandates.idempotency import key_hash, parse_idempotency_key
+from validator.mandates.meta import IDEMPOTENCY_KEY, REQUEST
+from validator.rules.inputs import Terms
+from validator.wallet import factory_calls
+from validator.wallet.coin_selection import SelfTransfer
+from validator.wallet.errors import IdempotencyConflict, OutcomeUnknown, ValidatorError, WalletError
+from validator.wallet.first_payments import AskKey, FirstPayments
+from validator.wallet.history import Start, starts_in, transfer_in
 from validator.wallet.holdings import Account, Holdings
+from validator.wallet.input_queue import InputQueue
 from validator.wallet.mandate import Mandate
 from validator.wallet.payment import Payment, PaymentState
 from validator.wallet.sending import send_once
@@ -26,17 +34,13 @@ Publish = Callable[[bytes], Awaitable[str]]
 AskRefusal = Callable[[str], Awaitable[str | None]]
 """From an instruction's id to the validator's reason for refusing it, if it has one."""
 
-# What a token's factory may do where no certifier has a say.
-_AT_ONCE = {
-    "TransferInstructionResult_Completed": PaymentState.SETTLED,
-    "TransferInstructionResult_Failed": PaymentState.RETURNED,
-    "AllocationInstructionResult_Completed": PaymentState.CERTIFIED,
-    "AllocationInstructionResult_Failed": PaymentState.RETURNED,
-}
+FactoryCall = Callable[[list[str]], tuple[Choice, dict[str, Any]]]
+"""From the input holdings to a factory's choice and its arguments."""
+
 _COLLISIONS = 8
 _ASK_SECONDS = 0.3
-# The token wants `requestedAt` in the past, by a clock that is not ours.
-_CLOCK_MARGIN = timedelta(minutes=5)
+_SELF_TRANSFER_LASTS = timedelta(minutes=2)
+_SELF_TRANSFER_WAIT_SECONDS = 60
 
 
 class Wallet:
@@ -51,6 +55,7 @@ class Wallet:
         publish: Publish | None = None,
         ask_refusal: AskRefusal | None = None,
         now: Callable[[], datetime] = lambda: datetime.now(UTC),
+        ask_key: AskKey | None = None,
     ) -> None:
         self.account = _as_account(account)
         self.party = self.account.owner
@@ -60,6 +65,9 @@ class Wallet:
         self._ask_refusal = ask_refusal
         self.now = now
         self._holdings = Holdings(ledger, self.account, registry.instrument)
+        unit = 10 ** max(0, LEDGER_DECIMALS - registry.decimals)
+        self._inputs = InputQueue(self._holdings, self.party, unit, self._send_to_self)
+        self._first_payments = FirstPayments(ledger, self.party, ask_key, self._follow)
 
     async def balance(self) -> int:
         """Its funds that are not locked, in units."""
@@ -78,26 +86,23 @@ class Wallet:
         *,
         expires_in: timedelta = timedelta(minutes=10),
         meta: Mapping[str, str] | None = None,
+        idempotency_key: str | None = None,
+        expires_at: datetime | None = None,
     ) -> Payment:
-        """Start a transfer to a party or an account, for the registry to certify."""
-        leg, instrument = await self._leg(receiver, amount, mandate, meta), self.registry.instrument
-        terms = leg | {
-            "instrumentId": asdict(instrument),
-            "requestedAt": self._instant(-_CLOCK_MARGIN),
-            "executeBefore": self._instant(expires_in),
-        }
-        choice = v2.START_TRANSFER
-        if self.account.is_plain and _as_account(receiver).is_plain:  # Every token has this one.
-            choice = v1.START_TRANSFER
-            terms |= {role: leg[role]["owner"] for role in ("sender", "receiver")}
-        return await self._start(
-            choice,
-            leg["amount"],
-            lambda inputs: {
-                "expectedAdmin": instrument.admin,
-                "transfer": terms | {"inputHoldingCids": inputs},
-            },
-        )
+        """Start a transfer to a party or an account, for the registry to certify.
+
+        If `idempotency_key` has been used, this pays nothing and returns the first payment, or
+        raises `IdempotencyConflict` if that has other terms. `expires_at` outranks `expires_in`.
+        """
+
+        def arguments(leg: dict[str, Any], inputs: list[str]) -> tuple[Choice, dict[str, Any]]:
+            deadline = expires_at or self.now() + expires_in
+            return factory_calls.transfer(
+                self.registry.instrument, leg, inputs, self.now(), deadline
+            )
+
+        leg = self._leg(receiver, amount, meta)
+        return await self._pay_once("transfer", leg, mandate, idempotency_key, arguments)
 
     async def allocate(
         self,
@@ -110,33 +115,47 @@ class Wallet:
         leg_id: str,
         expires_in: timedelta = timedelta(hours=1),
         meta: Mapping[str, str] | None = None,
+        idempotency_key: str | None = None,
     ) -> Payment:
         """Set funds aside for one leg of a CIP-0112 settlement, which its executors then settle."""
-        instrument = self.registry.instrument
-        leg = await self._leg(receiver, amount, mandate, meta)
-        side = v2.side_of(leg | {"transferLegId": leg_id, "instrumentId": instrument.id}, v2.PAYS)
-        no_meta: dict[str, Any] = {"values": {}}
-        arguments = {
-            "settlement": {
-                "executors": executors,
-                "id": settlement_id,
-                "cid": None,
-                "meta": no_meta,
-            },
-            "allocation": {
-                "admin": instrument.admin,
-                "authorizer": leg["sender"],
-                "transferLegSides": [side],
-                "settlementDeadline": self._instant(expires_in),
-                "nextIterationFunding": None,
-                "committed": False,
-                "meta": no_meta,
-            },
-            "requestedAt": self._instant(-_CLOCK_MARGIN),
-        }
-        return await self._start(
-            v2.ALLOCATE, leg["amount"], lambda inputs: arguments | {"inputHoldingCids": inputs}
-        )
+
+        def arguments(leg: dict[str, Any], inputs: list[str]) -> tuple[Choice, dict[str, Any]]:
+            return factory_calls.allocation(
+                self.registry.instrument,
+                leg | {"transferLegId": leg_id},
+                inputs,
+                self.now(),
+                self.now() + expires_in,
+                executors=executors,
+                settlement_id=settlement_id,
+            )
+
+        leg = self._leg(receiver, amount, meta)
+        return await self._pay_once("allocation", leg, mandate, idempotency_key, arguments)
+
+    async def find_payment(
+        self,
+        idempotency_key: str,
+        receiver: Account | str,
+        amount: int | None,
+        *,
+        request: str | None = None,
+    ) -> Payment | None:
+        """The transfer that the validator knows under this key, in its current state.
+
+        Ask this before signing a cart or a grant for a retry. It raises `IdempotencyConflict` as
+        `pay` does, and an `amount` of `None` matches any.
+        """
+        key = parse_idempotency_key(idempotency_key)
+        leg = self._leg(receiver, amount or 1, {REQUEST: request} if request else None)
+        first = await self._first_payments.find(key, search_ledger=not amount)
+        if first and first.transfer and amount is None:
+            leg["amount"] = first.transfer.amount
+        return _matching(first, key, self._terms("transfer", leg))
+
+    async def has_used(self, idempotency_key: str) -> bool:
+        key = parse_idempotency_key(idempotency_key)
+        return bool(await self._first_payments.find(key, search_ledger=True))
 
     async def accept(self, contract_id: str) -> None:
         """As the receiver, take a certified payment."""
@@ -149,63 +168,118 @@ class Wallet:
         """As the sender, take back a payment that has not settled. Its cart stays spent."""
         await self._exercise("Withdraw", contract_id)
 
-    def _instant(self, from_now: timedelta) -> int:
-        return Timestamp.at(self.now() + from_now).instant
-
-    async def _leg(
-        self,
-        receiver: Account | str,
-        amount: int,
-        mandate: Mandate | None,
-        meta: Mapping[str, str] | None,
+    def _leg(
+        self, receiver: Account | str, amount: int, meta: Mapping[str, str] | None
     ) -> dict[str, Any]:
         if type(amount) is not int or amount <= 0:
             raise WalletError(f"nothing was sent: {amount!r} is not a positive number of units")
-        uri = None
-        if bundle := mandate and mandate.bundle():
-            if not self._publish:
-                raise WalletError("nothing was sent: the wallet has no `publish` for the bundle")
-            uri = await self._publish(bundle)
-        return {
-            "sender": asdict(self.account),
-            "receiver": asdict(_as_account(receiver)),
-            "amount": from_units(amount, self.registry.decimals),
-            "meta": {"values": (mandate.meta(uri) if mandate else {}) | dict(meta or {})},
-        }
+        decimal = from_units(amount, self.registry.decimals)
+        return factory_calls.leg(self.account, _as_account(receiver), decimal, meta or {})
 
-    async def _start(
-        self, choice: Choice, amount: str, spending: Callable[[list[str]], dict[str, Any]]
+    def _terms(self, operation: str, leg: dict[str, Any]) -> Terms:
+        receiver, request = leg["receiver"]["owner"], leg["meta"]["values"].get(REQUEST)
+        return Terms.of(operation, receiver, leg["amount"], self.registry.instrument, request)
+
+    async def _pay_once(
+        self,
+        operation: str,
+        leg: dict[str, Any],
+        mandate: Mandate | None,
+        given_key: str | None,
+        arguments: Callable[[dict[str, Any], list[str]], tuple[Choice, dict[str, Any]]],
     ) -> Payment:
+        key = str(uuid.uuid4()) if given_key is None else parse_idempotency_key(given_key)
+        hash, terms = key_hash(self.party, key), self._terms(operation, leg)
+
+        async def find_first(*, search_ledger: bool = True) -> Payment | None:
+            first = await self._first_payments.find(key, search_ledger=search_ledger)
+            return _matching(first, key, terms)
+
+        if given_key and (first := await find_first(search_ledger=False)):
+            return first
+        try:
+            meta = await self._meta_of(mandate) | leg["meta"]["values"] | {IDEMPOTENCY_KEY: hash}
+            # With the key as its command id, Canton drops most repeats before they cost traffic.
+            start, is_own = await self._start(
+                partial(arguments, leg | {"meta": {"values": meta}}), leg["amount"], hash
+            )
+        except (WalletError, ValidatorError, LedgerError) as error:
+            # The first payment may be the very cause, as when it has spent the funds.
+            with suppress(*([LedgerError] if isinstance(error, OutcomeUnknown) else [])):
+                if given_key and (first := await find_first()):
+                    return first
+            if isinstance(error, OutcomeUnknown):
+                error.idempotency_key = key
+                error.add_note(f"Retry with the idempotency key {key!r}.")
+            raise
+        payment = self._follow(start)
+        payment.idempotency_key, payment.is_repeat, payment.find_first = key, not is_own, find_first
+        _matching(payment, key, terms)
+        return payment
+
+    async def _meta_of(self, mandate: Mandate | None) -> dict[str, str]:
+        if not mandate:
+            return {}
+        if not (bundle := mandate.bundle()):
+            return mandate.meta(None)
+        if not self._publish:
+            raise WalletError("nothing was sent: the wallet has no `publish` for the bundle")
+        return mandate.meta(await self._publish(bundle))
+
+    async def _start(self, call: FactoryCall, amount: str, command_id: str) -> tuple[Start, bool]:
         collisions = 0
         while True:
-            async with self._holdings.covering(to_units(amount, LEDGER_DECIMALS)) as inputs:
-                arguments = spending(inputs) | {
-                    "actors": [self.party],
-                    "extraArgs": standard.extra_args(),
-                }
-                factory = await self.registry.factory(choice, arguments)
-                arguments["extraArgs"] = standard.extra_args(factory.context.values)
-                command = choice.command(factory.contract_id, **arguments)
+            async with self._inputs.covering(to_units(amount, LEDGER_DECIMALS)) as inputs:
                 try:
-                    done = await send_once(
-                        self._ledger, self.party, command, factory.context.disclosed
-                    )
-                    break
+                    return await self._send(*call(inputs), command_id)
                 except LedgerError as error:
                     # Another process with the same party may have spent them first.
-                    if (
-                        error.contracts.isdisjoint(inputs)
-                        or (collisions := collisions + 1) > _COLLISIONS
-                    ):
+                    collisions += 1
+                    if error.contracts.isdisjoint(inputs) or collisions > _COLLISIONS:
                         raise
             await asyncio.sleep(random.uniform(0, 0.2 * collisions))
 
-        output, detail = choice.result.read(done.events[0].exercised.exercise_result)["output"]
-        id = next((value for value in (detail or {}).values() if isinstance(value, str)), "")
+    async def _send(
+        self, choice: Choice, arguments: dict[str, Any], command_id: str
+    ) -> tuple[Start, bool]:
+        """Also returns whether it is ours, and not another process's with the same command id."""
+        arguments |= {"actors": [self.party], "extraArgs": standard.extra_args()}
+        factory = await self.registry.factory(choice, arguments)
+        arguments["extraArgs"] = standard.extra_args(factory.context.values)
+        command = choice.command(factory.contract_id, **arguments)
+        done = await send_once(
+            self._ledger, self.party, command, factory.context.disclosed, command_id
+        )
+        if not (starts := starts_in(done, self.party)) or not (sent := transfer_in(arguments)):
+            raise OutcomeUnknown(f"the transaction {done.update_id} has a result we cannot read")
+        return starts[0], starts[0].transfer.execute_before == sent.execute_before
+
+    def _follow(self, start: Start) -> Payment:
         watch = self._withdraw_if_refused if self._ask_refusal and self.account.provider else None
-        payment = Payment(self._ledger, self.party, id, done.offset, watch)
-        payment.state = _AT_ONCE.get(output, PaymentState.SUBMITTED)
+        payment = Payment(self._ledger, self.party, start.contract_id, start.offset, watch)
+        payment.state, payment.transfer = start.state, start.transfer
+        if start.state is not PaymentState.SUBMITTED:
+            payment.update_id = start.update_id
         return payment
+
+    async def _send_to_self(self, transfer: SelfTransfer, on_sent: Callable[[], None]) -> None:
+        """It needs no mandate, and counts toward no limit."""
+        amount, now = from_units(transfer.amount, LEDGER_DECIMALS), self.now()
+        leg = factory_calls.leg(self.account, self.account, amount, {})
+        call = factory_calls.transfer(
+            self.registry.instrument, leg, transfer.inputs, now, now + _SELF_TRANSFER_LASTS
+        )
+        payment = self._follow((await self._send(*call, uuid.uuid4().hex))[0])
+        on_sent()
+        try:
+            state = await asyncio.wait_for(payment.verdict(), _SELF_TRANSFER_WAIT_SECONDS)
+        except TimeoutError:
+            await self.withdraw(payment.contract_id)
+            raise WalletError("the validator gave no verdict in time") from None
+        if state is PaymentState.CERTIFIED:
+            await self.accept(payment.contract_id)
+        elif state is not PaymentState.SETTLED:
+            raise WalletError(f"a transfer to itself was {state}: {payment.reason}")
 
     async def _withdraw_if_refused(self, payment: Payment) -> None:
         """A provider refuses by not acting. Withdrawing makes that final, and frees the funds."""
@@ -233,6 +307,12 @@ class Wallet:
             contract_id, actors=[self.party], extraArgs=standard.extra_args(context.values)
         )
         await self._ledger.transact(self.party, [command], disclosed=context.disclosed)
+
+
+def _matching(first: Payment | None, key: str, asked: Terms) -> Payment | None:
+    if first and first.transfer and first.transfer.terms != asked:
+        raise IdempotencyConflict(key, first.transfer.terms, asked)
+    return first
 
 
 def _as_account(holder: Account | str) -> Account:

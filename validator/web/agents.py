@@ -64,6 +64,14 @@ async def read_verdict(
     return await reports.instruction(runtime, id, caller)
 
 
+@router.get("/idempotency-keys/{hash}")
+async def read_idempotency_key(
+    runtime: Validator, caller: Caller, hash: api.ContractId
+) -> api.IdempotencyKeyInfo:
+    """The caller's first payment with an idempotency key, by the key's hash."""
+    return await reports.idempotency_key(runtime, hash, caller)
+
+
 @router.post("/dry-run")
 async def dry_run(runtime: Validator, caller: Caller, payment: api.DryRun) -> api.VerdictInfo:
     """The verdict that the caller's payment would get now. Nothing is reserved."""

@@ -4,7 +4,7 @@ A merchant adds `PaymentMiddleware`, and an agent gives `PayingTransport` to its
 two schemes and `MerchantAuth` plug into the x402 SDK's own middleware and clients instead.
 """
 
-from validator.x402.buyer import MandateClientScheme, PaymentDeclined
+from validator.x402.buyer import AlreadyPaid, MandateClientScheme, PaymentDeclined
 from validator.x402.cross_check import cross_check
 from validator.x402.middleware import PaymentMiddleware
 from validator.x402.receipts import InvalidReceipt, verify_receipt
@@ -14,6 +14,7 @@ from validator.x402.transport import PayingTransport, opening_of, receipt_of, re
 from validator.x402.verifier import SignaturePolicy
 
 __all__ = [
+    "AlreadyPaid",
     "InvalidReceipt",
     "MandateClientScheme",
     "MandateServerScheme",

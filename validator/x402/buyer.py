@@ -4,9 +4,11 @@ import asyncio
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
+from hashlib import sha256
 from typing import Any
 
+import httpx
 from cachetools import LRUCache, TTLCache
 from x402.http.utils import encode_payment_signature_header
 from x402.schemas import PaymentPayload, PaymentRequired, PaymentRequirements
@@ -20,10 +22,14 @@ from validator.ledger import LedgerError
 from validator.mandates import Malformed
 from validator.mandates.actions import action_ref
 from validator.mandates.canonical import canonical, in_nfc
-from validator.mandates.meta import X402_PAYMENT
+from validator.mandates.idempotency import key_hash, parse_idempotency_key, summarize_request
+from validator.mandates.meta import GRANT, REQUEST, X402_PAYMENT
+from validator.mandates.statements import nonce_digest
+from validator.mandates.times import SECOND
 from validator.wallet import (
     GrantChain,
     Mandate,
+    OutcomeUnknown,
     Payment,
     PaymentState,
     ValidatorClient,
@@ -65,6 +71,44 @@ class Purchase:
     seconds: int
     """For how long its funds are locked."""
     is_resumed: bool = False
+    idempotency_key: str | None = None
+    """The caller's, if it gave one."""
+
+
+class AlreadyPaid(OutcomeUnknown):
+    """An earlier call with this idempotency key has paid, and its response is not sent again."""
+
+    def __init__(self, payment: Payment, amount: str) -> None:
+        self.payment, self.amount = payment, amount
+        self.payment_hash = payment.transfer.meta.get(X402_PAYMENT) if payment.transfer else None
+        super().__init__(
+            f"nothing more was paid: the transfer {payment.id} is settled, and the merchant does"
+            f" not send the response for the payment {self.payment_hash} again"
+        )
+
+
+@dataclass(frozen=True)
+class _Order:
+    """What is being bought, with the terms that have been checked."""
+
+    challenge: PaymentRequired
+    requirements: PaymentRequirements
+    terms: Terms
+    action_ref: bytes | None
+    idempotency_key: str | None
+
+    @property
+    def seconds(self) -> int:
+        return min(self.terms.maxTimeoutSeconds, MAX_LOCK_SECONDS)
+
+    @property
+    def resource(self) -> str:
+        named = self.challenge.resource
+        return str(in_nfc(self.terms.extra.resource or (named.url if named else "")))
+
+    @property
+    def subject(self) -> str:
+        return f"{self.requirements.model_dump_json()} {self.action_ref!r}"
 
 
 class MandateClientScheme:
@@ -118,40 +162,75 @@ class MandateClientScheme:
         requirements: PaymentRequirements,
         action: Mapping[str, Any] | None = None,
         grant: GrantChain | None = None,
+        *,
+        idempotency_key: str | None = None,
+        request: httpx.Request | None = None,
     ) -> Purchase:
-        """Submit the transfer, which the certifier holds. The receipt gets `action`'s digest."""
+        """Submit the transfer, which the certifier holds. The receipt gets `action`'s digest.
+
+        With an `idempotency_key` that has been used, it gives the first purchase and pays nothing.
+        The method, URL and body of `request` are then among the terms that must be the same.
+        """
         terms = await self._check(requirements)
         try:
             digest = None if action is None else action_ref(in_nfc(dict(action)))
         except Malformed as error:
             raise PaymentDeclined(f"the action: {error}") from None
-        subject = f"{requirements.model_dump_json()} {digest!r}"
-        if undecided := await self._resume(subject):
+        key = None if idempotency_key is None else parse_idempotency_key(idempotency_key)
+        order, meta = _Order(challenge, requirements, terms, digest, key), {}
+        if key:
+            asked = (request.method, str(request.url), request.content) if request else None
+            summary = meta[REQUEST] = summarize_request(key, *asked or ("", order.resource, b""))
+            first = await self._wallet.find_payment(key, terms.payTo, terms.amount, request=summary)
+            if first:
+                return self._repeat(order, first)
+        elif undecided := await self._resume(order.subject):
             return undecided
-
-        now, seconds = self._wallet.now(), min(terms.maxTimeoutSeconds, MAX_LOCK_SECONDS)
-        lasting, mandate = timedelta(seconds=seconds), self._mandate
+        now, lasting = self._wallet.now(), timedelta(seconds=order.seconds)
         mandate = await self._validator.prepare(
-            replace(mandate, grant=grant or mandate.grant),
+            replace(self._mandate, grant=grant or self._mandate.grant),
             terms.extra.merchant,
             terms.amount,
             now + 2 * lasting,  # So that the transfer's own deadline comes first.
         )
         cited = mandate.grant.leaf.hash if mandate.grant else None
-        resource = terms.extra.resource or (challenge.resource.url if challenge.resource else "")
-        required = self._receipt_format if self._require_format else None
+        payload, hash = self._payload(order, int(now.timestamp()), cited)
+        payment = await self._wallet.pay(
+            terms.payTo,
+            terms.amount,
+            mandate,
+            expires_at=now + lasting,
+            meta=meta | {X402_PAYMENT: hash},
+            idempotency_key=key,
+        )
+        if payment.is_repeat:
+            return self._repeat(order, payment)
+        return Purchase(
+            payload, hash, payment, order.subject, now + lasting, order.seconds, False, key
+        )
+
+    def _payload(
+        self, order: _Order, issued_at: int, grant: str | None
+    ) -> tuple[PaymentPayload, str]:
+        """The payload and its hash. With an idempotency key, equal inputs give one intent."""
+        nonce, challenge = None, order.challenge
+        if order.idempotency_key:
+            # The nonce salts a STARK receipt, so it must not follow from a key that can be guessed.
+            digest = nonce_digest(key_hash(self._wallet.party, order.idempotency_key))
+            nonce = sha256(self.signer.sign(digest)).hexdigest()
         signed = SignedIntent.make(
             self.signer,
-            requirements,
-            in_nfc(resource),
-            int(now.timestamp()),
-            digest,
-            cited,
-            required,
+            order.requirements,
+            order.resource,
+            issued_at,
+            order.action_ref,
+            grant,
+            self._receipt_format if self._require_format else None,
+            nonce,
         )
         payload = PaymentPayload(
             payload=signed.payload,
-            accepted=requirements,
+            accepted=order.requirements,
             resource=challenge.resource,
             extensions=negotiation.ask_for(
                 self._receipt_format, self._require_format, challenge.extensions or {}
@@ -159,14 +238,29 @@ class MandateClientScheme:
         )
         if len(encode_payment_signature_header(payload)) > MAX_HEADER_BYTES:
             raise PaymentDeclined("the URL or the terms are too long for a payment's header")
-        payment = await self._wallet.pay(
-            terms.payTo, terms.amount, mandate, expires_in=lasting, meta={X402_PAYMENT: signed.hash}
+        return payload, signed.hash
+
+    def _repeat(self, order: _Order, first: Payment) -> Purchase:
+        """The first purchase, made again from its transfer so that it can be presented."""
+        if transfer := first.transfer:
+            deadline = transfer.execute_before // SECOND
+            payload, hash = self._payload(order, deadline - order.seconds, transfer.meta.get(GRANT))
+            if hash == transfer.meta.get(X402_PAYMENT):
+                ends, key = datetime.fromtimestamp(deadline, UTC), order.idempotency_key
+                return Purchase(payload, hash, first, order.subject, ends, order.seconds, True, key)
+        if first.state is PaymentState.SETTLED:
+            raise AlreadyPaid(first, order.requirements.amount)
+        if first.state in (PaymentState.REJECTED, PaymentState.RETURNED):
+            raise PaymentDeclined(f"the first payment with this idempotency key was {first.state}")
+        raise OutcomeUnknown(
+            f"the transfer {first.id} has this idempotency key and is under way, but it was made"
+            " for another action or challenge, so this call cannot present it"
         )
-        return Purchase(payload, signed.hash, payment, subject, now + lasting, seconds)
 
     def keep(self, purchase: Purchase) -> None:
         """Its outcome is unknown, so it is presented again when the same is next asked for."""
-        self._undecided.setdefault(purchase.subject, []).append(purchase)
+        if not purchase.idempotency_key:  # Otherwise its key finds it.
+            self._undecided.setdefault(purchase.subject, []).append(purchase)
 
     async def _resume(self, subject: str) -> Purchase | None:
         while kept := self._undecided.get(subject):

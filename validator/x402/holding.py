@@ -99,7 +99,7 @@ def _require_same_caller(claim: Claim, payment: Payment) -> None:
 
 
 def _failure(tx: Transaction, instruction: Instruction) -> Refusal:
-    verdict = tx.verdicts.get(instruction.rejection)
+    verdict = tx.verdicts.latest_on(instruction) if instruction.rejection else None
     if verdict and verdict.reason:
         return refusals.rejected(verdict.reason)
     return Refusal("transfer_withdrawn", "the transfer has ended, and nothing was paid")

@@ -115,12 +115,13 @@ class SignedIntent:
         action_ref: bytes | None = None,
         grant_hash: str | None = None,
         required_receipt_format: str | None = None,
+        nonce: str | None = None,
     ) -> Self:
         written = {
             "accepted": on_the_wire(accepted),
             "resource": resource,
             "payer": signer.did,
-            "nonce": secrets.token_hex(32),
+            "nonce": nonce or secrets.token_hex(32),
             "issued_at": issued_at,
         }
         if action_ref:

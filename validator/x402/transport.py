@@ -3,7 +3,9 @@
 import asyncio
 import json
 import time
+from collections.abc import Awaitable, Callable
 from contextlib import aclosing, suppress
+from functools import partial
 from typing import Any
 
 import httpx
@@ -12,9 +14,10 @@ from x402.schemas import PaymentRequired, PaymentRequirements
 
 from resolvers import Unavailable
 from validator.mandates import Malformed
-from validator.wallet import OutcomeUnknown
+from validator.rules.idempotency import REPEATS
+from validator.wallet import OutcomeUnknown, PaymentState
 from validator.x402 import negotiation, signatures
-from validator.x402.buyer import MandateClientScheme, PaymentDeclined, Purchase
+from validator.x402.buyer import AlreadyPaid, MandateClientScheme, PaymentDeclined, Purchase
 from validator.x402.intents import read_header, read_model
 from validator.x402.key_ids import did_in, key_id_of
 from validator.x402.refusals import PENDING, REPLAY, Refusal
@@ -28,8 +31,9 @@ _TRIES_ONCE_PAID = 6
 
 
 class PayingTransport(httpx.AsyncBaseTransport):
-    """Answers a 402 with a payment. Its `extensions` may have `action`, `grant`, `max_price`.
+    """Answers a 402 with a payment.
 
+    A request's `extensions` may have `action`, `grant`, `max_price` and `idempotency_key`.
     If a response is not the goods, the funds are back when it is returned. `PaymentDeclined` means
     that nothing was sent, and `OutcomeUnknown` that the payment may have settled.
     """
@@ -75,14 +79,33 @@ class PayingTransport(httpx.AsyncBaseTransport):
         action, grant, most = map(request.extensions.get, ("action", "grant", "max_price"))
         if most is not None and int(requirements.amount) > most:
             raise PaymentDeclined(f"the price is {requirements.amount} units, over {most}")
-        purchase = await self._scheme.pay(challenge, requirements, action, grant)
+        key = request.extensions.get("idempotency_key")
+        pay = partial(
+            self._scheme.pay,
+            challenge,
+            requirements,
+            action,
+            grant,
+            idempotency_key=key,
+            request=request,
+        )
+        purchase = await pay()
         try:
-            return await self._collect(request, purchase)
+            # Another process may have used the key at the same moment, and been first.
+            return await self._collect(request, purchase, pay if key else None)
         except asyncio.CancelledError:
             self._scheme.keep(purchase)
             raise
+        except OutcomeUnknown as error:
+            error.idempotency_key = key
+            raise
 
-    async def _collect(self, request: httpx.Request, purchase: Purchase) -> httpx.Response:
+    async def _collect(
+        self,
+        request: httpx.Request,
+        purchase: Purchase,
+        find_first: Callable[[], Awaitable[Purchase]] | None = None,
+    ) -> httpx.Response:
         deadline, tries = time.monotonic() + purchase.seconds, 0
         while tries < _TRIES_ONCE_PAID:
             try:
@@ -100,8 +123,12 @@ class PayingTransport(httpx.AsyncBaseTransport):
                 if reason == PENDING and time.monotonic() < deadline:
                     await asyncio.sleep(_PAUSE_SECONDS)
                     continue
+                if reason in REPEATS and find_first:
+                    return await self._collect(request, await find_first())
                 if await self._scheme.take_back(purchase):
                     return response
+                if reason == REPLAY and purchase.idempotency_key and _has_settled(purchase):
+                    raise AlreadyPaid(purchase.payment, purchase.payload.accepted.amount)
                 if reason == REPLAY:
                     break
             # It has settled, or may have, so the merchant owes a response.
@@ -140,6 +167,10 @@ class PayingTransport(httpx.AsyncBaseTransport):
             stream=stream,
             extensions={**extensions, "refusal": _refusal_in(response, body)},
         )
+
+
+def _has_settled(purchase: Purchase) -> bool:
+    return purchase.payment.state is PaymentState.SETTLED
 
 
 def receipt_of(response: httpx.Response) -> str | None:

@@ -96,8 +96,11 @@ async def log_out(request: Request) -> Response:
 
 
 @private.get("/confirm")
-async def ask(request: Request, action: Action, subject: Subject, agent: Did) -> Response:
-    return render(request, "confirm", action=action, subject=subject, agent=agent)
+async def ask(
+    request: Request, runtime: Validator, action: Action, subject: Subject, agent: Did
+) -> Response:
+    shadow = runtime.settings.mode == "shadow"
+    return render(request, "confirm", action=action, subject=subject, agent=agent, shadow=shadow)
 
 
 @private.post("/confirm")

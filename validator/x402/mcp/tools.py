@@ -8,6 +8,7 @@ from contextlib import aclosing, suppress
 from dataclasses import asdict, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, Self
 
 import httpx
@@ -22,9 +23,12 @@ from validator.mandates import Malformed
 from validator.mandates.canonical import canonical
 from validator.mandates.dids import parse_did, parse_party
 from validator.mandates.grants import MERCHANT_URN
+from validator.mandates.idempotency import parse_idempotency_key
+from validator.rules import Reason
 from validator.wallet import (
     Account,
     GrantChain,
+    IdempotencyConflict,
     Mandate,
     OutcomeUnknown,
     PaymentState,
@@ -34,10 +38,12 @@ from validator.wallet import (
     WalletError,
     narrow_grant,
 )
-from validator.x402.buyer import MandateClientScheme
+from validator.x402.buyer import AlreadyPaid, MandateClientScheme
 from validator.x402.intents import read_model
 from validator.x402.mcp import arguments
+from validator.x402.mcp.open_calls import Delivery, OpenCalls
 from validator.x402.receipts import InvalidReceipt, verify_receipt
+from validator.x402.refusals import EXPIRED
 from validator.x402.transport import PayingTransport, receipt_of, refusal_of
 from validator.x402.verifier import SignaturePolicy
 
@@ -50,6 +56,9 @@ _RECEIPTS = 1000
 _PAYMENT_LASTS = timedelta(minutes=10)
 _VERDICT_SECONDS = 60
 _FETCH_SECONDS = 300
+_LAPSED = {"returned", "transfer_withdrawn", EXPIRED, Reason.INSTRUCTION_EXPIRED}
+"""An interrupted payment that ended in one of these ways was not refused, so it is made anew."""
+_REPEAT = "An earlier call made this payment, and this one paid nothing more."
 
 Json = dict[str, Any]
 
@@ -69,6 +78,13 @@ class _Refused(Exception):
     def __init__(self, reason: str, message: object) -> None:
         super().__init__(message)
         self.reason = reason
+
+
+class _Unpaid(_Refused):
+    """A payment was made, and has ended with the funds back."""
+
+    def __init__(self, reason: str, cause: object) -> None:
+        super().__init__(reason, f"nothing was paid: {cause}")
 
 
 def origin_of(url: str) -> str:
@@ -91,7 +107,9 @@ class Tools:
         grant: GrantChain,
         origins: Sequence[str],
         ca_file: Path | None = None,
+        state_folder: Path | None = None,
     ) -> None:
+        """Without a `state_folder`, an unanswered call cannot be resumed after a restart."""
         if grant.leaf.delegatee != validator.signer.did:
             raise Malformed(f"the grant is for another agent, {grant.leaf.delegatee}")
         self.listed = {
@@ -105,6 +123,9 @@ class Tools:
         self._mandate = replace(mandate, grant=grant)
         self._origins = sorted(map(origin_of, origins))
         self._grants: dict[str, GrantChain] = {}
+        self._scratch = None if state_folder else TemporaryDirectory(prefix="canton-mandate-")
+        folder = Path(self._scratch.name if self._scratch else state_folder or "")
+        self._open_calls = OpenCalls(folder, validator.signer.did)
         self._receipts: LRUCache[str, str] = LRUCache(_RECEIPTS)
         names = {httpx.URL(each).raw_host.decode() for each in self._origins}
         hosts = [
@@ -135,33 +156,77 @@ class Tools:
 
     async def __aexit__(self, *_: object) -> None:
         await self._transport.aclose()
+        if self._scratch:
+            self._scratch.cleanup()
 
-    async def call(self, name: str, given: Json) -> Result:
-        """A refusal is a result too, with what may still be done."""
+    async def call(self, name: str, given: Json, delivery: Delivery | None = None) -> Result:
+        """A refusal is a result too, with what may still be done.
+
+        A caller that passes a `delivery` confirms it once its client has the result.
+        """
+        tracked = delivery or Delivery()
+        try:
+            result = await self._answer(name, given, tracked)
+        except BaseException:
+            tracked.abandon()
+            raise
+        if not delivery:
+            tracked.confirm()
+        return result
+
+    async def _answer(self, name: str, given: Json, delivery: Delivery) -> Result:
         try:
             if name not in self.listed:
                 raise _Refused("unknown_tool", f"the tools are {', '.join(self.listed)}")
             canonical(given | {"json_body": None})  # That is the merchant's, and may have floats.
-            if (tool := self.listed[name]).spends:
-                await self._require_enforcement()
-            return Result(await tool.run(read_model(tool.arguments, given)))
+            asked = read_model((tool := self.listed[name]).arguments, given)
+            if not tool.spends:
+                return Result(await tool.run(asked))
+            await self._require_enforcement()
+            if given.get("idempotency_key"):
+                return Result(await tool.run(asked))
+            return Result(await self._spend_or_resume(name, asked, delivery))
         except _Refused as error:
             said = {"refused": error.reason, "message": str(error)}
         except OutcomeUnknown as error:
-            said = {"refused": "outcome_unknown", "message": f"Do not pay again: {error}"}
+            advice = "Do not pay again in another way. Repeat this exact call to learn the outcome"
+            said = {"refused": "outcome_unknown", "message": f"{advice}: {error}"}
+        except IdempotencyConflict as error:
+            said = {"refused": Reason.IDEMPOTENCY_KEY_CONFLICT.value, "message": str(error)}
         except Malformed as error:
             said = {"refused": "invalid_arguments", "message": str(error)}
         except WalletError as error:
             said = {"refused": "declined", "message": str(error)}
-        except (ValidatorError, LedgerError, httpx.HTTPError) as error:
+        except (ValidatorError, LedgerError, httpx.HTTPError, OSError) as error:
             is_no = isinstance(error, ValidatorError) and error.is_refusal
-            cause = f"nothing was paid: {str(error) or type(error).__name__}"
+            cause = f"nothing was paid by this call: {str(error) or type(error).__name__}"
             said = {"refused": "declined" if is_no else "unavailable", "message": cause}
         cited = given.get("grant_hash")
         grant = self._grants.get(cited if isinstance(cited, str) else "", self._authority)
         with suppress(ValidatorError, LedgerError):
             return Result(said | {"you_may_still": await self._allowance(grant)}, is_error=True)
         return Result(said, is_error=True)
+
+    async def _spend_or_resume(
+        self, name: str, asked: arguments.Arguments, delivery: Delivery
+    ) -> Json:
+        """Run a call that has no idempotency key, under an earlier call's key or a new one."""
+        delivery.attach(call := self._open_calls.open(name, asked.model_dump()))
+        keyed = asked.model_copy(update={"idempotency_key": call.idempotency_key})
+        try:
+            result = await self.listed[name].run(keyed)
+        except OutcomeUnknown:
+            raise
+        except Exception as error:
+            has_ended = isinstance(error, _Unpaid | IdempotencyConflict)
+            # Any other failure of a resumed call says nothing of what the earlier one has paid.
+            call.is_decided = has_ended or not call.is_resumed
+            if not (call.is_resumed and isinstance(error, _Unpaid) and error.reason in _LAPSED):
+                raise
+            call.close()
+            return await self._spend_or_resume(name, asked, delivery)
+        call.is_decided = not call.is_resumed or "payment_id" in result or result["status"] < 400
+        return result
 
     def _grant(self, hash: str | None) -> GrantChain:
         if hash in (None, self._authority.leaf.hash):
@@ -212,11 +277,7 @@ class Tools:
 
     async def _request_grant(self, asked: arguments.RequestGrant) -> Json:
         now, merchants = self._wallet.now(), asked.allowed_merchants
-        self._grants = {
-            hash: each
-            for hash, each in self._grants.items()
-            if each.leaf.expires_at > now.timestamp()
-        }
+        await self._forget_finished_grants()
         if len(self._grants) >= MAX_GRANTS:
             raise _Refused("beyond_authority", f"{MAX_GRANTS} grants are in force: use one of them")
         if merchants:
@@ -243,23 +304,43 @@ class Tools:
             raise _Refused(allowance["status"], "the server's own authority has ended")
         return allowance
 
+    async def _forget_finished_grants(self) -> None:
+        now, is_full = self._wallet.now().timestamp(), len(self._grants) >= MAX_GRANTS
+        for hash, grant in list(self._grants.items()):
+            if grant.leaf.expires_at <= now or (is_full and await self._is_finished(grant)):
+                self._grants.pop(hash, None)
+
+    async def _is_finished(self, grant: GrantChain) -> bool:
+        """Whether it is spent or revoked, or has nothing left for as long as it lasts."""
+        try:
+            left = await self._validator.grant(grant.leaf.hash)
+        except ValidatorError as error:
+            return error.status == 404
+        lasts = grant.leaf.expires_at - self._wallet.now().timestamp()
+        return left.status != "active" or (not left.remaining and lasts < grant.leaf.period_seconds)
+
     async def _pay(self, asked: arguments.MakePayment) -> Json:
-        mandate = replace(self._mandate, grant=self._grant(asked.grant_hash))
-        receiver, until = await self._account(asked.merchant), self._wallet.now() + _PAYMENT_LASTS
-        mandate = await self._validator.prepare(mandate, asked.merchant, asked.amount, until)
-        payment = await self._wallet.pay(receiver, asked.amount, mandate, expires_in=_PAYMENT_LASTS)
+        receiver, key = await self._account(asked.merchant), asked.idempotency_key or ""
+        if not (payment := await self._wallet.find_payment(key, receiver, asked.amount)):
+            mandate = replace(self._mandate, grant=self._grant(asked.grant_hash))
+            until = self._wallet.now() + _PAYMENT_LASTS
+            mandate = await self._validator.prepare(mandate, asked.merchant, asked.amount, until)
+            payment = await self._wallet.pay(
+                receiver, asked.amount, mandate, expires_in=_PAYMENT_LASTS, idempotency_key=key
+            )
         with suppress(TimeoutError, LedgerError):
             await asyncio.wait_for(payment.verdict(), _VERDICT_SECONDS)
         if payment.state in (PaymentState.REJECTED, PaymentState.RETURNED):
             reason, _, sentence = (payment.reason or "returned: it was taken back").partition(": ")
-            raise _Refused(reason, f"nothing was paid: {sentence}")
+            raise _Unpaid(reason, sentence)
         if payment.state not in (PaymentState.SETTLED, PaymentState.CERTIFIED):
             raise OutcomeUnknown(f"the transfer {payment.id} has no verdict yet")
         return {
             "state": payment.state,
             "amount": str(asked.amount),
             "transaction": payment.update_id,
-        }
+            "payment_id": payment.id,
+        } | ({"note": _REPEAT} if payment.is_repeat else {})
 
     async def _account(self, merchant: str) -> Account | str:
         if merchant.startswith("did:"):
@@ -274,7 +355,12 @@ class Tools:
     async def _fetch(self, asked: arguments.FetchPaidUrl) -> Json:
         if origin_of(asked.url) not in self._origins:
             raise _Refused("host_not_allowed", "that host is not one that may be fetched")
-        terms = {"grant": self._grant(asked.grant_hash), "max_price": asked.max_price}
+        key = parse_idempotency_key(asked.idempotency_key)
+        # A restart forgets the sub-grants, and a payment that has been made needs none.
+        is_forgotten = asked.grant_hash not in {None, self._authority.leaf.hash, *self._grants}
+        is_paid = is_forgotten and await self._wallet.has_used(key)
+        grant = self._authority if is_paid else self._grant(asked.grant_hash)
+        terms = {"grant": grant, "max_price": asked.max_price, "idempotency_key": key}
         request = httpx.Request(
             asked.method,
             asked.url,
@@ -287,13 +373,22 @@ class Tools:
                 response = await self._transport.handle_async_request(request)
         except TimeoutError:
             raise OutcomeUnknown("the merchant has not answered in time") from None
+        except AlreadyPaid as paid_before:
+            return {
+                "state": paid_before.payment.state,
+                "paid": paid_before.amount,
+                "payment_hash": paid_before.payment_hash,
+                "payment_id": paid_before.payment.id,
+                "note": f"{_REPEAT} The merchant does not send the response again.",
+            }
         fetched = await _read(response)
         if refusal := refusal_of(response):
-            raise _Refused(refusal.reason, f"nothing was paid: {refusal.message}")
+            raise _Unpaid(refusal.reason, refusal.message)
         if paid := response.extensions.get("purchase"):
             fetched |= {"paid": paid.payload.accepted.amount, "payment_hash": paid.hash}
+            fetched["payment_id"] = paid.payment.id
             if paid.is_resumed:
-                fetched["note"] = "An earlier, undecided call paid for this, under its own grant."
+                fetched["note"] = _REPEAT
             if receipt := receipt_of(response):
                 self._receipts[paid.hash] = fetched["receipt"] = receipt
         return fetched
