@@ -8,9 +8,9 @@ from pathlib import Path
 import httpx
 
 from benchmarks.scene import NAMESPACE, NOW, Agent, Figure, settings_for
-from validator.certifier import Runtime
 from validator.mandates import Timestamp
 from validator.mandates.times import DAY
+from validator.runtime import Runtime
 from validator.store import Store
 from validator.store.history import MINUTE
 from validator.wallet import Key

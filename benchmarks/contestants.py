@@ -6,15 +6,16 @@ from collections.abc import Callable, Coroutine
 from multiprocessing.connection import Connection
 from typing import Any
 
-from resolvers.flights import first
-from validator.certifier import Certifier, Runtime, Settings
-from validator.certifier.runtime import ease_garbage_collection
+from resolvers.concurrency import first
+from validator.certifier import Certifier
 from validator.ledger import Ledger
 from validator.ledger.client import event_format
 from validator.ledger.decisions import Decision
 from validator.ledger.standard import v1
 from validator.ledger.updates import read_update
 from validator.ledger.views import INTERFACES, Created
+from validator.runtime import Runtime, Settings
+from validator.runtime.runtime import ease_garbage_collection
 
 Contestant = Callable[[Settings, int, Callable[[], None]], Coroutine[Any, Any, None]]
 

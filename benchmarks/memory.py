@@ -19,9 +19,8 @@ from unittest.mock import patch
 
 from benchmarks.scene import NAMESPACE, NOW, Agent, Figure, settings_for
 from resolvers import Document, Resolver, Unavailable
-from resolvers.flights import first
-from validator.certifier import Certifier, Runtime
-from validator.certifier.runtime import ease_garbage_collection
+from resolvers.concurrency import first
+from validator.certifier import Certifier
 from validator.ledger import Ledger
 from validator.ledger.decisions import Decision
 from validator.ledger.standard import v2
@@ -29,6 +28,8 @@ from validator.ledger.updates import Consumed, Result, Update
 from validator.ledger.views import Created
 from validator.mandates import Timestamp
 from validator.mandates.meta import PREFIX
+from validator.runtime import Runtime
+from validator.runtime.runtime import ease_garbage_collection
 from validator.wallet import Key
 
 _ADMIN = f"registry::{NAMESPACE}"

@@ -13,10 +13,11 @@ from algovoi_rfc9421_verifier import verify_request
 from benchmarks.scene import Figure, microseconds_each
 from validator.sandbox.demo_x402 import market
 from validator.wallet import Key
-from validator.x402 import MandateClientScheme, PayingTransport, SignaturePolicy, signatures
-from validator.x402.key_ids import key_id_of
-from validator.x402.signatures import Fields, Request
-from validator.x402.verifier import MessageVerifier
+from validator.x402 import MandateClientScheme, PayingTransport, SignaturePolicy
+from validator.x402.message_signatures import signatures
+from validator.x402.message_signatures.key_ids import key_id_of
+from validator.x402.message_signatures.signatures import Fields, Request
+from validator.x402.message_signatures.verifier import MessageVerifier
 
 
 def _signed_request(key: Key) -> Request:

@@ -8,10 +8,10 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from resolvers import did_key, ipfs
-from validator.certifier import Settings
 from validator.certifier.gather import Gathered
 from validator.mandates import Instrument, Timestamp, party_hint
 from validator.rules import Enrolment, Transfer
+from validator.runtime import Settings
 from validator.wallet import Key, Mandate, make_cart, make_delegation, make_intent, sign
 
 CHAIN = "canton:bench"

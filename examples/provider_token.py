@@ -17,7 +17,6 @@ from typing import Any
 
 import uvicorn
 
-from validator.certifier.settings import ledger_from_environment
 from validator.ledger import Ledger, standard
 from validator.ledger.client import event_format
 from validator.ledger.registry import Context, Disclosure, Factory
@@ -25,6 +24,7 @@ from validator.ledger.standard import v2
 from validator.ledger.values import Choice, Record, create
 from validator.ledger.views import INTERFACES, read_created
 from validator.mandates import Instrument
+from validator.runtime.settings import ledger_from_environment
 from validator.sandbox import official_token as token
 from validator.wallet import Account
 from validator.web.app import registry_app

@@ -3,10 +3,10 @@
 import json
 from typing import Any
 
+from resolvers.concurrency import together
 from resolvers.documents import MAX_DOCUMENT_BYTES, Document, load_json
 from resolvers.errors import Unavailable, Unresolvable
 from resolvers.fetcher import Fetcher
-from resolvers.flights import together
 
 _NOT_FOUND = -32404
 # This code also covers the node's own faults, and only the message tells them apart.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import httpcore
 import httpx
 
+from resolvers.concurrency import Slots
 from resolvers.errors import Oversized, Unavailable, Unresolvable
-from resolvers.flights import Slots
 from resolvers.network import GuardedBackend, LookUp, tls_context
 from resolvers.settings import Endpoint, HostSettings, ResolverSettings
 

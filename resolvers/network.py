@@ -18,8 +18,8 @@ from typing import Any
 import httpcore
 import httpx
 
+from resolvers.concurrency import SingleFlight
 from resolvers.errors import Unavailable, Unresolvable
-from resolvers.flights import SingleFlight
 from resolvers.settings import HostSettings
 
 LookUp = Callable[[str], Awaitable[list[str]]]

@@ -12,10 +12,10 @@ from typing import Self
 from cachetools import LRUCache
 
 from resolvers import did_jwk, did_key, did_tenzro, did_web, ipfs, universal
+from resolvers.concurrency import SingleFlight, Slots
 from resolvers.documents import Document
 from resolvers.errors import Unavailable, Unresolvable
 from resolvers.fetcher import Fetcher
-from resolvers.flights import SingleFlight, Slots
 from resolvers.network import LookUp, system_look_up
 from resolvers.settings import ResolverSettings
 

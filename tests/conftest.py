@@ -14,7 +14,7 @@ from tests.support.programs import lacking
 from tests.support.provider_world import ProviderWorld
 from tests.support.stores import SqliteFiles
 from tests.support.world import World
-from validator.certifier.runtime import ease_garbage_collection
+from validator.runtime.runtime import ease_garbage_collection
 from validator.sandbox import Simulator
 from validator.x402.receipts import stark
 

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 from ruamel.yaml import YAML
 
 from tests.support.command import in_process
-from validator.certifier import load_settings
+from validator.runtime import load_settings
 
 ROOT = Path(__file__).parent.parent
 SERVICES = YAML(typ="safe").load(ROOT / "docker-compose.yml")["services"]

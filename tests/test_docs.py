@@ -17,10 +17,10 @@ import pytest
 import typer
 
 from tests.support.command import in_process
-from validator.certifier import Settings, load_settings
 from validator.cli import app
 from validator.rules import Reason
 from validator.rules.remedies import REMEDIES
+from validator.runtime import Settings, load_settings
 from validator.sandbox.hosting import free_port
 from validator.x402.receipts import stark
 

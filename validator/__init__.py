@@ -3,3 +3,7 @@
 `validator.wallet` is for controllers and agents, `validator.certifier` is the daemon, and
 `validator.sandbox` is a simulated ledger for tests.
 """
+
+from validator import aliases
+
+aliases.install()

@@ -13,7 +13,7 @@ from google.rpc import status_pb2
 from resolvers import Document
 from tests.support.scenario import DATA
 from tests.support.world import eventually, running
-from validator.certifier import Certifier, Runtime, Settings
+from validator.certifier import Certifier
 from validator.ledger import Ledger, LedgerError, protos, standard
 from validator.ledger.client import event_format
 from validator.ledger.decisions import Decision
@@ -27,6 +27,7 @@ from validator.mandates import Cart, Intent
 from validator.mandates.times import DAY
 from validator.rules import Enrolment
 from validator.rules.limits import intent_total, principal_total
+from validator.runtime import Runtime, Settings
 from validator.sandbox.server import rpc_handlers
 from validator.store import Store
 

@@ -12,7 +12,7 @@ import httpcore
 import pytest
 
 from resolvers import Document, Oversized, Resolver, ResolverSettings, Unavailable, Unresolvable
-from resolvers.flights import together
+from resolvers.concurrency import together
 from resolvers.network import is_public
 from tests.support.world import eventually
 

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from tests.support.scenario import DATA
-from validator.certifier.cases import check_file
+from validator.audit.cases import check_file
 from validator.rules import Reason
 from validator.rules.verdict import Refused, Trail
 

@@ -13,7 +13,7 @@ from tests.support.scenario import (
     document,
     party,
 )
-from validator.certifier.cases import check_case
+from validator.audit.cases import check_case
 from validator.mandates import Timestamp
 from validator.wallet import Key
 

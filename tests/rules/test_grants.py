@@ -19,7 +19,7 @@ from tests.support.scenario import (
     Scenario,
     party,
 )
-from validator.certifier.cases import check_case
+from validator.audit.cases import check_case
 from validator.mandates import Malformed
 from validator.mandates.actions import FELT_PRIME, pseudonym
 from validator.mandates.canonical import canonical

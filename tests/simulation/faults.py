@@ -11,8 +11,9 @@ import grpc
 from google.protobuf import message_factory
 
 from resolvers import Unavailable, did_key
-from validator.certifier import Certifier, Runtime
+from validator.certifier import Certifier
 from validator.ledger import Ledger, protos
+from validator.runtime import Runtime
 from validator.sandbox.errors import Failure
 from validator.store import StoreUnavailable
 from validator.store.sqlite import Sqlite

@@ -11,12 +11,12 @@ from unittest.mock import patch
 
 from tests.simulation import audit
 from tests.simulation.faults import Channel, Process
-from validator.certifier import reports
-from validator.certifier.errors import Unknown
 from validator.ledger import Ledger, LedgerError, LedgerSettings
 from validator.ledger.reference_token import PREAPPROVAL_KEY
 from validator.ledger.registry import Context, Disclosure, Factory
 from validator.mandates import Instrument
+from validator.operations import reports
+from validator.runtime.errors import Unknown
 from validator.store import StoreUnavailable
 from validator.wallet import Mandate, OutcomeUnknown, ValidatorError, Wallet, make_cart, sign
 

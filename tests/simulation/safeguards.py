@@ -6,8 +6,8 @@ from importlib import import_module
 from unittest.mock import patch
 
 from validator.certifier import decide
-from validator.certifier.team import Team
-from validator.certifier.watch import Watcher
+from validator.certifier.replicas import Team
+from validator.certifier.sweep import Watcher
 from validator.ledger.decisions import Decision
 from validator.rules.grants import _period_limit
 
@@ -63,14 +63,14 @@ _REMOVALS = {
     "deadline-on-ledger": ("validator.certifier.decide.Decision", _without_deadline),
     "check-before-resend": ("validator.certifier.decide._judge", _judge_once),
     "stale-check": ("validator.certifier.decide.Send.send_by", math.inf),
-    "revocation-wait": ("validator.certifier.revoke._outwait_earlier_checks", _no_wait),
-    "sweep": ("validator.certifier.watch.Watcher._wake_all", _no_wait),
-    "takeover": ("validator.certifier.team.Team.is_ours", _ours_for_ever),
+    "revocation-wait": ("validator.operations.revoke._outwait_earlier_checks", _no_wait),
+    "sweep": ("validator.certifier.sweep.Watcher._wake_all", _no_wait),
+    "takeover": ("validator.certifier.replicas.Team.is_ours", _ours_for_ever),
     "replay-on-restore": (f"{_EFFECTS}._rebuild_reservation", _nothing),
     "restore-detection": ("validator.store.sqlite.Sqlite.is_copy", _nothing),
     "stream-rewind": ("validator.certifier.follow.Follower.is_ahead_of", _nothing),
     "hold": ("validator.store.position.Position.hold", property(_nothing, _nothing)),
-    "drain": ("validator.certifier.watch.Watcher._drain", _lift_at_once),
+    "drain": ("validator.certifier.sweep.Watcher._drain", _lift_at_once),
     "idempotency-key": (import_module("validator.rules.judge"), "check_idempotency_key", _nothing),
     "x402-hold": ("validator.store.payments.Payments.is_held", _nothing),
     "grant-period": ("validator.rules.grants._period_limit", _period_without_cap),

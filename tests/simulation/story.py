@@ -14,10 +14,7 @@ from pathlib import Path
 from tests.simulation import audit, retrying, virtual
 from tests.simulation.faults import LONGEST_REQUEST_SECONDS, Process, Weather
 from tests.support.stores import SqliteFiles
-from validator.certifier import Settings
-from validator.certifier.backups import Export, export_records, import_records
 from validator.certifier.effects import confirm_records
-from validator.certifier.revoke import revoke
 from validator.ledger import protos, standard
 from validator.ledger.reference_token import FACTORY, MINT, PREAPPROVAL, PREAPPROVAL_KEY
 from validator.ledger.standard import v1
@@ -25,8 +22,11 @@ from validator.ledger.values import create
 from validator.mandates import Instrument, Timestamp, party_hint
 from validator.mandates.meta import X402_PAYMENT
 from validator.mandates.times import DAY, SECOND
+from validator.operations.backups import Export, export_records, import_records
+from validator.operations.revoke import revoke
 from validator.rules import Enrolment, RegisteredGrant
 from validator.rules.limits import intent_total, principal_total
+from validator.runtime import Settings
 from validator.sandbox.access import Access
 from validator.sandbox.errors import Failure
 from validator.sandbox.participant import Participant

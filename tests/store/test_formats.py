@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.scenario import DATA
 from tests.support.stores import on_both, on_postgresql
-from validator.certifier.cases import check_case
+from validator.audit.cases import check_case
 from validator.rules import Revocation
 from validator.store import Store, StoreError
 from validator.store.database import SQLITE, placeholders

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from resolvers import Document
-from validator.certifier.cases import check_case
+from validator.audit.cases import check_case
 from validator.mandates import Cart, Delegation, Instrument, Intent, Timestamp, party_hint
 from validator.mandates.actions import pseudonym
 from validator.mandates.grants import Grant

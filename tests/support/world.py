@@ -14,15 +14,16 @@ from tests.support.host import Host
 from tests.support.stores import SqliteFiles
 from validator import web
 from validator.api import EnrolmentRequest
-from validator.certifier import Certifier, Runtime, load_settings
-from validator.certifier.cases import check_case
-from validator.certifier.enrol import enroll
+from validator.audit.cases import check_case
+from validator.certifier import Certifier
 from validator.ledger import Ledger, LedgerSettings, ReferenceToken, protos, standard
 from validator.ledger.reference_token import MINT
 from validator.ledger.standard import v1
 from validator.mandates import Instrument, Timestamp, party_hint
 from validator.mandates.times import DAY
+from validator.operations.enrol import enroll
 from validator.rules.limits import principal_total
+from validator.runtime import Runtime, load_settings
 from validator.sandbox.hosting import free_port
 from validator.store import Store
 from validator.wallet import (

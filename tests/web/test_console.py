@@ -13,7 +13,7 @@ from starlette.responses import HTMLResponse
 from tests.support.programs import program
 from tests.support.stores import on_both
 from tests.support.world import HOSTILE, OPERATOR_TOKEN
-from validator.certifier.cases import check_case
+from validator.audit.cases import check_case
 from validator.sandbox.hosting import hosted
 from validator.web.console import pages
 

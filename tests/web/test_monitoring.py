@@ -16,9 +16,10 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.support.programs import program
 from tests.support.stores import on_both
 from tests.support.world import HOSTILE, OPERATOR_TOKEN, eventually
-from validator.certifier import follow, health, vitals
+from validator.certifier import follow
 from validator.cli import logs
 from validator.rules import Reason
+from validator.runtime import health, metrics
 from validator.sandbox.demo import until_serving
 from validator.store import Duty
 from validator.store.position import Hold
@@ -133,7 +134,7 @@ def test_no_text_forges_a_line_of_the_log(formatter):
 
 async def test_a_ledger_that_hangs_is_noticed_before_its_call_times_out(simulated, monkeypatch):
     monkeypatch.setattr(follow, "PACKAGE_CHECK_SECONDS", 0.05)
-    monkeypatch.setattr(vitals, "_SILENT_SECONDS", 0.1)
+    monkeypatch.setattr(metrics, "_SILENT_SECONDS", 0.1)
     monkeypatch.setattr(health, "MAX_LAG_SECONDS", 0.2)
     async with probe(simulated) as http, simulated.serving() as runtime:
         monkeypatch.setattr(runtime.ledger, "uploaded", lambda _: asyncio.Future())

@@ -13,11 +13,12 @@ from tests.support.command import in_process
 from validator.mandates import Malformed
 from validator.mandates.canonical import canonical
 from validator.mandates.documents import member_text, parse_json
-from validator.x402 import InvalidReceipt, SignaturePolicy, signatures, verify_receipt
-from validator.x402.key_ids import read_keys
+from validator.x402 import InvalidReceipt, SignaturePolicy, verify_receipt
+from validator.x402.message_signatures import signatures
+from validator.x402.message_signatures.key_ids import read_keys
+from validator.x402.message_signatures.signatures import Ed25519, Fields, Request, Response
+from validator.x402.message_signatures.verifier import MessageVerifier
 from validator.x402.receipts import UnprovenReceipt
-from validator.x402.signatures import Ed25519, Fields, Request, Response
-from validator.x402.verifier import MessageVerifier
 
 TEST_1 = Ed25519(bytes.fromhex("d75a980182b10ab7d54bfed3c964073a0ee172f3daa62325af021a68f707511a"))
 

@@ -9,7 +9,6 @@ modules are what operators, controllers and agents ask of a validator between pa
 
 from validator.certifier.daemon import Certifier
 from validator.certifier.follow import HistoryError
-from validator.certifier.runtime import Runtime
-from validator.certifier.settings import Settings, SettingsError, load_settings
+from validator.runtime import Runtime, Settings, SettingsError, load_settings
 
 __all__ = ["Certifier", "HistoryError", "Runtime", "Settings", "SettingsError", "load_settings"]

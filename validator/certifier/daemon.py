@@ -11,21 +11,21 @@ from collections.abc import Sequence
 from functools import partial
 
 from resolvers import Unavailable
-from resolvers.flights import Slots, together
+from resolvers.concurrency import Slots, together
 from validator.certifier import backoff
 from validator.certifier.decide import Conditions, decide
 from validator.certifier.follow import Follower
 from validator.certifier.gather import Gathered, Gatherer, handed_in, without_stale
-from validator.certifier.lanes import Lanes
 from validator.certifier.outbox import Errand, Outbox, Step
-from validator.certifier.runtime import Runtime
+from validator.certifier.replicas import Team
 from validator.certifier.submit import Submitter
-from validator.certifier.team import Team
-from validator.certifier.watch import Watcher
+from validator.certifier.sweep import Watcher
+from validator.certifier.work_queue import Lanes
 from validator.ledger import LedgerError
 from validator.ledger.errors import Fault
 from validator.mandates.meta import PREFIX, X402_PAYMENT
 from validator.rules import Profile, Transfer, Wanted
+from validator.runtime.runtime import Runtime
 from validator.store import Instruction, StoreUnavailable, Transaction
 
 log = logging.getLogger(__name__)

@@ -11,8 +11,6 @@ from resolvers import Unavailable
 from validator.certifier.gather import Gathered
 from validator.certifier.judging import Judgement, Question, ask, grant_in
 from validator.certifier.records import stored_bundle, write_case
-from validator.certifier.settings import InstrumentSettings
-from validator.certifier.vitals import Vitals
 from validator.ledger.decisions import Decision
 from validator.ledger.standard import v2
 from validator.ledger.updates import choice_on
@@ -21,6 +19,8 @@ from validator.mandates import AgentMeta, Instrument
 from validator.rules import Policy, Reason, Stage, Wanted
 from validator.rules.idempotency import REPEATS
 from validator.rules.limits import totals_in_meta
+from validator.runtime.metrics import Vitals
+from validator.runtime.settings import InstrumentSettings
 from validator.store import Duty, Instruction, StoredVerdict, Transaction
 
 log = logging.getLogger(__name__)

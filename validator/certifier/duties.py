@@ -1,10 +1,10 @@
 """What each of the two ways in asks of us at a contract, and which steps on the ledger are ours."""
 
-from validator.certifier.settings import InstrumentSettings
 from validator.ledger.decisions import Decision
 from validator.ledger.standard import v2
 from validator.ledger.updates import Consumed
 from validator.ledger.views import Created
+from validator.runtime.settings import InstrumentSettings
 from validator.store import Duty, Instruction
 
 

@@ -4,9 +4,7 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from validator.certifier.actors import local_user
 from validator.certifier.duties import duty_at, our_decision, refusal_at
-from validator.certifier.settings import InstrumentSettings
 from validator.ledger.decisions import Decision
 from validator.ledger.updates import Consumed, Result, Update
 from validator.ledger.views import Created
@@ -16,6 +14,8 @@ from validator.mandates.dids import hint_of
 from validator.mandates.meta import X402_PAYMENT
 from validator.rules import Reservation
 from validator.rules.limits import totals_in_meta
+from validator.runtime.actors import local_user
+from validator.runtime.settings import InstrumentSettings
 from validator.store import Duty, Instruction, Outcome, Transaction
 from validator.store.idempotency import key_id_of
 from validator.store.position import Hold

@@ -10,18 +10,18 @@ from typing import NamedTuple, Self
 
 import grpc
 
-from resolvers.flights import together
+from resolvers.concurrency import together
 from validator.certifier import backoff
-from validator.certifier.actors import local_user
 from validator.certifier.effects import Effects
-from validator.certifier.runtime import Runtime
-from validator.certifier.settings import Settings
 from validator.ledger import LedgerError
 from validator.ledger.client import event_format
 from validator.ledger.updates import Update, read_update
 from validator.ledger.values import Message, Name
 from validator.ledger.views import INTERFACES, read_created
 from validator.mandates import Instrument
+from validator.runtime.actors import local_user
+from validator.runtime.runtime import Runtime
+from validator.runtime.settings import Settings
 from validator.store import Instruction, StoreUnavailable, Transaction
 
 log = logging.getLogger(__name__)

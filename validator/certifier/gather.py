@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from resolvers import Document, Oversized, Resolver, ResolverSettings, Unavailable, Unresolvable
-from resolvers.flights import together
+from resolvers.concurrency import together
 from validator.mandates import AgentMeta, Bundle, Delegation, Malformed
 from validator.mandates.bundle import MAX_BUNDLE_BYTES
 from validator.mandates.dids import canonical_did

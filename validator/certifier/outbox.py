@@ -9,8 +9,8 @@ from typing import NamedTuple
 from cachetools import LRUCache, TTLCache
 
 from validator.certifier.decide import Send
+from validator.certifier.fair_queue import Shares
 from validator.certifier.gather import Gathered
-from validator.certifier.shares import Shares
 from validator.certifier.submit import Submitter
 from validator.ledger import LedgerError
 from validator.ledger.errors import Fault

@@ -6,11 +6,11 @@ from hashlib import sha256
 from cachetools import FIFOCache
 
 from validator.certifier.decide import Send
-from validator.certifier.vitals import Vitals
 from validator.ledger import Ledger, LedgerError, standard
 from validator.ledger.clock import SynchronizerClock
 from validator.ledger.registry import Context
 from validator.ledger.values import Message
+from validator.runtime.metrics import Vitals
 
 
 class Submitter:

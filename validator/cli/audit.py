@@ -27,10 +27,10 @@ from validator.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from validator.certifier import Runtime
-    from validator.certifier.audit import Finding, Step
-    from validator.certifier.explanations import Entry, Explanation
+    from validator.audit.explanations import Entry, Explanation
+    from validator.audit.history import Finding, Step
     from validator.rules import Verdict
+    from validator.runtime import Runtime
     from validator.store import Transaction
 
 commands = typer.Typer()
@@ -63,7 +63,7 @@ async def explain(
     as_json: AsJson = False,
 ) -> None:
     """Say why a payment was certified or rejected, check by check, and what became of it."""
-    from validator.certifier import explanations
+    from validator.audit import explanations
 
     async with _opened(config) as runtime:
         found = await runtime.store.run(lambda tx: explanations.explain(tx, id))
@@ -77,8 +77,8 @@ async def explain(
 @asynccontextmanager
 async def _opened(config: Path) -> AsyncIterator[Runtime]:
     """A new store must not pass for one in which nothing happened."""
-    from validator.certifier.backups import require_used
-    from validator.certifier.errors import Refusal
+    from validator.operations.backups import require_used
+    from validator.runtime.errors import Refusal
 
     async with opened(config) as runtime:
         try:
@@ -89,7 +89,7 @@ async def _opened(config: Path) -> AsyncIterator[Runtime]:
 
 
 def _trusted(entry: Entry) -> Verdict:
-    from validator.certifier.explanations import judge_again
+    from validator.audit.explanations import judge_again
     from validator.mandates import Malformed
 
     try:
@@ -99,7 +99,7 @@ def _trusted(entry: Entry) -> Verdict:
 
 
 def _show(explanation: Explanation, decimals: int | None) -> None:
-    from validator.certifier.explanations import compared
+    from validator.audit.explanations import compared
     from validator.cli.check import explain as show_checks
     from validator.mandates import Timestamp
     from validator.mandates.amounts import show_amount
@@ -191,8 +191,8 @@ async def verdicts(
     ] = False,
 ) -> None:
     """Export verdicts, oldest first."""
-    from validator.certifier.explanations import entries
-    from validator.certifier.reports import enrolment_of
+    from validator.audit.explanations import entries
+    from validator.operations.reports import enrolment_of
     from validator.store.database import FOR_EVER
     from validator.store.history import Mark, Selection
 
@@ -256,7 +256,7 @@ async def audit(
 
     Exit status: 0 if all agree, 1 if anything does not, 2 if the audit could not be done.
     """
-    from validator.certifier.audit import Audit
+    from validator.audit.history import Audit
 
     async with _opened(config) as runtime:
         run, count = Audit(runtime), await runtime.store.run(lambda tx: tx.history.count())

@@ -14,7 +14,7 @@ commands = typer.Typer()
 @blocking
 async def export(config: Config) -> None:
     """Print the enrolments and revocations, which the ledger cannot give back."""
-    from validator.certifier.backups import export_records, require_current
+    from validator.operations.backups import export_records, require_current
 
     async with opened(config) as runtime:
         await runtime.store.run(require_current)
@@ -31,7 +31,7 @@ async def import_(
     ] = False,
 ) -> None:
     """Add the enrolments and revocations of an export: all of them, or none."""
-    from validator.certifier.backups import import_records, read_export
+    from validator.operations.backups import import_records, read_export
 
     records = read_export(file)
     async with opened(config) as runtime:
@@ -45,8 +45,8 @@ async def import_(
 @blocking
 async def confirm(config: Config) -> None:
     """After a store was lost or restored: vouch for its enrolments and revocations."""
-    from validator.certifier.backups import require_used
     from validator.certifier.effects import confirm_records
+    from validator.operations.backups import require_used
 
     async with opened(config) as runtime:
         await runtime.store.run(require_used)

@@ -31,11 +31,11 @@ async def run(
     """Certify or reject instructions, until stopped."""
     from functools import partial
 
-    from resolvers.flights import together
+    from resolvers.concurrency import together
     from validator.certifier import Certifier
-    from validator.certifier.runtime import ease_garbage_collection
-    from validator.certifier.team import note_settings
+    from validator.certifier.replicas import note_settings
     from validator.cli.logs import start_logging
+    from validator.runtime.runtime import ease_garbage_collection
     from validator.store.position import Hold
 
     async def serve() -> None:

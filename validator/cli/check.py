@@ -24,7 +24,7 @@ def check(
 
     Exit status: 0 if all are certified, 1 if some are rejected, 2 if a file cannot be read.
     """
-    from validator.certifier.cases import check_file
+    from validator.audit.cases import check_file
     from validator.mandates import Malformed
 
     status = 0

@@ -18,8 +18,8 @@ from validator.text import printable
 if TYPE_CHECKING:
     from pydantic import BaseModel
 
-    from validator.certifier import Runtime
     from validator.ledger import Ledger
+    from validator.runtime import Runtime
     from validator.wallet import Signer, ValidatorClient
 
 M = TypeVar("M", bound="BaseModel")
@@ -86,10 +86,11 @@ def reported() -> Iterator[None]:
         fail(f"this needs the extra canton-mandate[{extra}]")
     except Exception as error:
         from resolvers import Unavailable, Unresolvable
-        from validator.certifier import HistoryError, SettingsError
-        from validator.certifier.errors import Refusal
+        from validator.certifier import HistoryError
         from validator.ledger import LedgerError
         from validator.mandates import Malformed
+        from validator.runtime import SettingsError
+        from validator.runtime.errors import Refusal
         from validator.store import StoreError
         from validator.wallet import IdempotencyConflict, ValidatorError, WalletError
 
@@ -139,7 +140,7 @@ async def until_stopped(coroutine: Coroutine[Any, Any, object]) -> None:
 
 
 def opened(config: Path, *, create: bool = True) -> AbstractAsyncContextManager[Runtime]:
-    from validator.certifier import Runtime, load_settings
+    from validator.runtime import Runtime, load_settings
 
     return Runtime.open(load_settings(config), create=create)
 
@@ -163,9 +164,9 @@ def client(validator: str, key: Path) -> ValidatorClient:
 
 
 def connection(address: str | None) -> Ledger:
-    from validator.certifier.settings import ledger_from_environment
     from validator.ledger import Ledger
     from validator.ledger.settings import parse_address
+    from validator.runtime.settings import ledger_from_environment
 
     return Ledger(ledger_from_environment(address and option("--ledger", parse_address, address)))
 

@@ -62,9 +62,9 @@ async def enroll(
 ) -> None:
     """Bind a DID to its party and its controller, and print the party."""
     from validator.api import EnrolmentRequest
-    from validator.certifier.enrol import enroll_all
-    from validator.certifier.enrolment_csv import read_enrolments
     from validator.files import naming
+    from validator.operations.enrol import enroll_all
+    from validator.operations.enrolment_csv import read_enrolments
 
     terms = {"controller": controller, "instrument": instrument, "party": party, "proof": proof}
     if bool(did) == bool(csv) or (csv and (require or add_require or any(terms.values()))):
@@ -111,9 +111,9 @@ async def agents(
     as_json: AsJson = False,
 ) -> None:
     """List the enrolments, or show one, with what is left of each budget."""
-    from validator.certifier.reports import agent_report, enrolment_of
     from validator.cli.words import show_agent
     from validator.ledger import LedgerError
+    from validator.operations.reports import agent_report, enrolment_of
 
     async with opened(config) as runtime:
         settings = runtime.settings

@@ -82,8 +82,8 @@ async def mcp(
 
     from resolvers.settings import Trust
     from validator.cli.mandate_files import read_grant, read_mandate
-    from validator.x402.mcp import Tools, serve_http, serve_stdio
-    from validator.x402.mcp.tools import origin_of
+    from validator.mcp import Tools, serve_http, serve_stdio
+    from validator.mcp.tools import origin_of
 
     origins, token = (
         [option("--allow", origin_of, each) for each in allow or ()],

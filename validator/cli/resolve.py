@@ -15,8 +15,8 @@ async def resolve(did: str, config: OptionalConfig = None, as_json: AsJson = Fal
     Exit status: 0 if it resolves, 1 if it is not found or not allowed, 2 if there is no telling.
     """
     from resolvers import Resolver, ResolverSettings
-    from validator.certifier import load_settings
     from validator.mandates.dids import canonical_did, did_method, parse_did, party_hint
+    from validator.runtime import load_settings
 
     method, settings = did_method(parse_did(did)), load_settings(config) if config else None
     if not settings and method != "key":

@@ -47,7 +47,7 @@ def _read(subjects: list[str]) -> list[str]:
 
 
 async def _as_operator(config: Path, subjects: list[str], *, permanent: bool) -> Revoked:
-    from validator.certifier import revoke
+    from validator.operations import revoke
 
     async with opened(config, create=False) as runtime:
         return await revoke.revoke(runtime, subjects, permanent=permanent)
@@ -105,7 +105,7 @@ async def suspend(subjects: Subjects, config: Config) -> None:
 @blocking
 async def resume(subjects: Subjects, config: Config) -> None:
     """As the operator, end a suspension."""
-    from validator.certifier import revoke
+    from validator.operations import revoke
 
     async with opened(config, create=False) as runtime:
         await revoke.resume(runtime, listed := _read(subjects))

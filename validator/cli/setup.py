@@ -28,7 +28,7 @@ async def init(
     """Write a commented config. An existing file is never replaced."""
     import tomllib
 
-    from validator.certifier import Settings
+    from validator.runtime import Settings
 
     values = {"address": ledger, "chain": chain, "admin": admin, "instrument": instrument}
     written = {name: json.dumps(value, ensure_ascii=False) for name, value in values.items()}
@@ -47,8 +47,8 @@ async def init(
 @blocking
 async def doctor(config: Config) -> None:
     """Check all that the daemon needs, and say how to fix what fails."""
-    from validator.certifier import load_settings
-    from validator.certifier.doctor import examine
+    from validator.operations.doctor import examine
+    from validator.runtime import load_settings
 
     settings, failed = load_settings(config), False
     async for finding in examine(settings):

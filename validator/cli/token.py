@@ -44,10 +44,10 @@ async def mint(
     instrument: InstrumentName = None,
 ) -> None:
     """As the admin, give a party new funds."""
-    from validator.certifier.reports import party_of
     from validator.cli.words import Money
     from validator.ledger import ReferenceToken
     from validator.mandates.dids import parse_did, parse_party
+    from validator.operations.reports import party_of
 
     async with opened(config) as runtime:
         chosen = runtime.settings.instrument_named(instrument)

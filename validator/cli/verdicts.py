@@ -46,7 +46,7 @@ async def case(
     config: Config,
 ) -> None:
     """Print a stored verdict with its evidence, as a case for `check`."""
-    from validator.certifier import reports
+    from validator.operations import reports
 
     async with opened(config) as runtime:
         print(await reports.case(runtime, id), end="")

@@ -4,7 +4,7 @@ import time
 
 import grpc
 
-from resolvers.flights import SingleFlight
+from resolvers.concurrency import SingleFlight
 from validator.ledger.client import Ledger
 from validator.ledger.errors import LedgerError
 from validator.ledger.values import PARTY, TEXT, Name, Record, archive

@@ -11,7 +11,7 @@ from urllib.parse import quote_plus
 import grpc
 import httpx
 
-from resolvers.flights import SingleFlight
+from resolvers.concurrency import SingleFlight
 from validator.files import naming, read_text
 from validator.ledger.errors import LedgerError
 from validator.ledger.http import http_client, read_answer

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from validator.mandates import AgentMeta, Malformed, Signature, party_hint
 from validator.mandates.amounts import to_units
 from validator.mandates.meta import GRANT, unknown_key
-from validator.rules.hearing import STRICT, Hearing
+from validator.rules.evaluation import STRICT, Hearing
 from validator.rules.inputs import Enrolment, Requirement
 from validator.rules.reasons import Reason
 

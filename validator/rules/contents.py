@@ -7,7 +7,7 @@ from validator.mandates import Bundle, Cart, Delegation, Intent, Malformed, Sign
 from validator.mandates.bodies import Body
 from validator.mandates.bundle import MAX_BUNDLE_BYTES
 from validator.rules.claim import Claim
-from validator.rules.hearing import Hearing
+from validator.rules.evaluation import Hearing
 from validator.rules.inputs import NotFound, TooLarge
 from validator.rules.reasons import Reason
 

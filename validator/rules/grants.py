@@ -10,7 +10,7 @@ from validator.mandates.grants import MERCHANT_URN, Grant, SignedGrant, too_deep
 from validator.mandates.meta import GRANT, X402_PAYMENT
 from validator.mandates.times import SECOND
 from validator.rules.claim import Claim
-from validator.rules.hearing import Hearing
+from validator.rules.evaluation import Hearing
 from validator.rules.identities import is_active, verifying_key
 from validator.rules.inputs import RegisteredGrant
 from validator.rules.limits import grant_total, nullifier_total

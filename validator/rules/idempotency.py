@@ -1,6 +1,6 @@
 """The first rule: a sender's idempotency key belongs to the first instruction that carries it."""
 
-from validator.rules.hearing import Hearing
+from validator.rules.evaluation import Hearing
 from validator.rules.reasons import Reason
 
 REPEATS = frozenset({Reason.IDEMPOTENCY_KEY_CONFLICT, Reason.IDEMPOTENCY_KEY_REPEATED})

@@ -4,7 +4,7 @@ from validator.mandates import Intent, Signature
 from validator.mandates.dids import canonical_did, did_method
 from validator.rules.claim import Claim
 from validator.rules.contents import Contents, roots_called_for
-from validator.rules.hearing import STRICT, Hearing
+from validator.rules.evaluation import STRICT, Hearing
 from validator.rules.inputs import Identity, NotFound
 from validator.rules.reasons import Reason
 from validator.rules.verdict import Wanted

@@ -6,8 +6,8 @@ from validator.mandates.times import DAY, SECOND
 from validator.rules import terms
 from validator.rules.claim import Claim, check_claim, read_claim
 from validator.rules.contents import Contents, check_contents, read_contents
+from validator.rules.evaluation import STRICT, Hearing
 from validator.rules.grants import check_grant, check_grant_revocation
-from validator.rules.hearing import STRICT, Hearing
 from validator.rules.idempotency import check_idempotency_key
 from validator.rules.identities import check_identities, check_revocation
 from validator.rules.inputs import Evidence, Policy, Stage, Transfer

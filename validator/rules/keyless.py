@@ -1,7 +1,7 @@
 """A transfer with no agent key. The CIP lets it pass, so an agent could simply send none."""
 
 from validator.mandates.dids import has_derived_hint, namespace_of
-from validator.rules.hearing import STRICT, Hearing
+from validator.rules.evaluation import STRICT, Hearing
 from validator.rules.reasons import Reason
 
 

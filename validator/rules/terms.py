@@ -3,7 +3,7 @@
 from validator.mandates import Cart, Delegation, Intent, Signature
 from validator.mandates.meta import X402_PAYMENT
 from validator.rules.claim import Claim
-from validator.rules.hearing import STRICT, Hearing
+from validator.rules.evaluation import STRICT, Hearing
 from validator.rules.identities import verifying_key
 from validator.rules.inputs import Requirement
 from validator.rules.reasons import Reason

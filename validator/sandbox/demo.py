@@ -17,15 +17,15 @@ from tempfile import TemporaryDirectory
 import httpx
 
 from validator.api import EnrolmentRequest
-from validator.certifier import Runtime, load_settings
-from validator.certifier.enrol import enroll
-from validator.certifier.hand_in import hand_in
-from validator.certifier.settings import ENVIRONMENT_PREFIX
 from validator.ledger import Ledger, LedgerSettings, ReferenceToken
 from validator.mandates import Timestamp, party_hint
 from validator.mandates.times import DAY
+from validator.operations.enrol import enroll
+from validator.operations.hand_in import hand_in
 from validator.rules import Reason, Requirement
 from validator.rules.limits import intent_total, principal_total
+from validator.runtime import Runtime, load_settings
+from validator.runtime.settings import ENVIRONMENT_PREFIX
 from validator.sandbox.server import Simulator
 from validator.wallet import (
     Key,

@@ -10,8 +10,8 @@ import httpx
 from fastapi import FastAPI
 
 from validator.api import EnrolmentRequest
-from validator.certifier.enrol import enroll
 from validator.ledger import ReferenceToken
+from validator.operations.enrol import enroll
 from validator.sandbox.demo import (
     CHAIN,
     DECIMALS,

@@ -11,11 +11,11 @@ from functools import partial
 from typing import NamedTuple
 
 from validator.api import EnrolmentRequest
-from validator.certifier import Runtime
-from validator.certifier.enrol import enroll
-from validator.certifier.hand_in import hand_in
 from validator.ledger import ReferenceToken
+from validator.operations.enrol import enroll
+from validator.operations.hand_in import hand_in
 from validator.rules import Requirement
+from validator.runtime import Runtime
 from validator.sandbox.demo import CHAIN, DECIMALS, stage, until_serving
 from validator.sandbox.server import Simulator
 from validator.wallet import (

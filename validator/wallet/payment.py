@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import aclosing
 from enum import StrEnum
 
-from resolvers.flights import first
+from resolvers.concurrency import first
 from validator.ledger import Ledger, LedgerError
 from validator.ledger.client import event_format
 from validator.ledger.updates import Consumed, Result, Update, read_update

@@ -5,10 +5,10 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Body, Request
 
 from validator import api
-from validator.certifier import grants, hand_in, reports, revoke
 from validator.fields import Did
 from validator.mandates import Timestamp
 from validator.mandates.grants import SignedGrant
+from validator.operations import grants, hand_in, reports, revoke
 from validator.web.callers import Caller, Validator
 
 router = APIRouter(prefix="/v1", tags=["agents and controllers"])

@@ -12,11 +12,11 @@ from starlette.responses import RedirectResponse, Response
 
 from resolvers import Unavailable
 from validator.api import GRANT_TOKENS, REJECT_REASON, Problem
-from validator.certifier import Runtime
-from validator.certifier.errors import Forbidden, GrantRefused, QuotaExceeded, Refusal, Unknown
 from validator.ledger import LedgerError, ReferenceToken
 from validator.ledger.registry import Registry
 from validator.mandates import Malformed
+from validator.runtime import Runtime
+from validator.runtime.errors import Forbidden, GrantRefused, QuotaExceeded, Refusal, Unknown
 from validator.store import StoreUnavailable
 from validator.web import agents, monitoring, operator, registry
 from validator.web.callers import Callers

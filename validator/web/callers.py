@@ -10,11 +10,11 @@ from fastapi import Depends, HTTPException, Request
 from fastapi.security import APIKeyHeader, HTTPAuthorizationCredentials, HTTPBearer
 from httpx import URL
 
-from validator.certifier import Runtime
-from validator.certifier.errors import Refusal
-from validator.certifier.standing import is_known
 from validator.mandates import Signature
 from validator.mandates.statements import request_digest
+from validator.operations.permissions import is_known
+from validator.runtime import Runtime
+from validator.runtime.errors import Refusal
 
 MAX_CLOCK_SKEW_SECONDS = 300
 

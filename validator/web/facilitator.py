@@ -6,12 +6,12 @@ from fastapi import APIRouter, Body, Header, Path, Request, Response
 from pydantic import BaseModel
 from x402.schemas import SettleResponse, SupportedResponse, VerifyResponse
 
-from validator.certifier import Runtime
-from validator.certifier.errors import Unknown
-from validator.certifier.settings import X402Settings
+from validator.runtime import Runtime
+from validator.runtime.errors import Unknown
+from validator.runtime.settings import X402Settings
 from validator.web.callers import Merchant
 from validator.x402 import negotiation
-from validator.x402.facilitator import Facilitator
+from validator.x402.facilitator.service import Facilitator
 
 Json = Annotated[Any, Body()]
 Key = Annotated[str | None, Header(alias="Idempotency-Key", min_length=1, max_length=255)]

@@ -9,11 +9,11 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, disable_created_metrics,
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from resolvers.flights import SingleFlight
-from validator.certifier import Runtime
-from validator.certifier.health import Health, health_of
-from validator.certifier.vitals import PREFIX
+from resolvers.concurrency import SingleFlight
 from validator.mandates.times import SECOND
+from validator.runtime import Runtime
+from validator.runtime.health import Health, health_of
+from validator.runtime.metrics import PREFIX
 
 router = APIRouter(include_in_schema=False)
 disable_created_metrics()  # type: ignore[no-untyped-call]

@@ -3,9 +3,9 @@
 from fastapi import APIRouter, Depends, Response
 
 from validator import api
-from validator.certifier import enrol, reports, revoke
-from validator.certifier.actors import TOKEN_HOLDER
 from validator.fields import Did
+from validator.operations import enrol, reports, revoke
+from validator.runtime.actors import TOKEN_HOLDER
 from validator.web.callers import Validator, operator_only
 
 router = APIRouter(prefix="/v1/operator", tags=["operator"], dependencies=[Depends(operator_only)])

@@ -5,11 +5,11 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Body, Query
 
-from validator.certifier.errors import Unknown
 from validator.ledger.daml_json import from_json
 from validator.ledger.registry import CONTEXT_ROUTES, FACTORY_ROUTES, INFO_ROUTE, Registry
 from validator.ledger.standard import v1, v2
 from validator.ledger.values import Choice
+from validator.runtime.errors import Unknown
 
 Json = dict[str, Any]
 

@@ -11,7 +11,7 @@ import uvicorn
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from resolvers.settings import is_loopback
-from validator.certifier import Runtime
+from validator.runtime import Runtime
 from validator.web.app import create_app
 from validator.web.guard import READ_SECONDS
 

@@ -4,14 +4,14 @@ A merchant adds `PaymentMiddleware`, and an agent gives `PayingTransport` to its
 two schemes and `MerchantAuth` plug into the x402 SDK's own middleware and clients instead.
 """
 
-from validator.x402.buyer import AlreadyPaid, MandateClientScheme, PaymentDeclined
+from validator.x402.buyer.scheme import AlreadyPaid, MandateClientScheme, PaymentDeclined
+from validator.x402.buyer.transport import PayingTransport, opening_of, receipt_of, refusal_of
 from validator.x402.cross_check import cross_check
-from validator.x402.middleware import PaymentMiddleware
+from validator.x402.merchant.middleware import PaymentMiddleware
+from validator.x402.merchant.scheme import MandateServerScheme, MerchantAuth
+from validator.x402.message_signatures.verifier import SignaturePolicy
 from validator.x402.receipts import InvalidReceipt, verify_receipt
 from validator.x402.receipts.saving import complete_receipt
-from validator.x402.seller import MandateServerScheme, MerchantAuth
-from validator.x402.transport import PayingTransport, opening_of, receipt_of, refusal_of
-from validator.x402.verifier import SignaturePolicy
 
 __all__ = [
     "AlreadyPaid",

@@ -9,8 +9,8 @@ from httpx import URL
 from starlette.requests import Request as Incoming
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from validator.x402.message_signatures.signatures import Fields, Request
 from validator.x402.refusals import TOO_LARGE, Refusal
-from validator.x402.signatures import Fields, Request
 
 READ_SECONDS = 30
 

@@ -6,11 +6,13 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import RedirectResponse
 
-from validator.certifier import Settings, explanations, reports
-from validator.certifier.explanations import Entry, Explanation
-from validator.certifier.health import Health
+from validator.audit import explanations
+from validator.audit.explanations import Entry, Explanation
 from validator.mandates import Instrument, Malformed
+from validator.operations import reports
 from validator.rules import Reason, Verdict
+from validator.runtime import Settings
+from validator.runtime.health import Health
 from validator.store import Transaction
 from validator.store.database import FOR_EVER
 from validator.store.history import Mark, Selection

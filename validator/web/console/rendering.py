@@ -7,7 +7,7 @@ from fastapi import Request
 from fastapi.responses import HTMLResponse
 from markupsafe import Markup
 
-from validator.certifier.explanations import compared, show_units
+from validator.audit.explanations import compared, show_units
 from validator.mandates import Timestamp
 from validator.mandates.amounts import show_amount
 from validator.rules import Reason

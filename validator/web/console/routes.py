@@ -10,11 +10,11 @@ from fastapi.responses import RedirectResponse
 from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
 
-from validator.certifier import revoke
-from validator.certifier.actors import at_console
-from validator.certifier.errors import Refusal, Unknown
 from validator.fields import Did, Subject
 from validator.mandates import Malformed
+from validator.operations import revoke
+from validator.runtime.actors import at_console
+from validator.runtime.errors import Refusal, Unknown
 from validator.store import StoreUnavailable
 from validator.web.callers import Validator
 from validator.web.console import pages

@@ -1,0 +1,1 @@
+"""Explaining verdicts, and judging them again from their evidence."""

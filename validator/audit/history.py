@@ -1,0 +1,192 @@
+"""Judging the whole history again, and comparing it with the verdicts' hashes on the ledger."""
+
+from collections.abc import AsyncIterator
+from contextlib import aclosing
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+from validator.audit.explanations import Entry, entries, judge_again, terms_of
+from validator.certifier.effects import OUTCOMES
+from validator.certifier.follow import Place, history_gap
+from validator.ledger.client import event_format
+from validator.ledger.decisions import Decision
+from validator.ledger.updates import Consumed, read_update
+from validator.ledger.views import INTERFACES
+from validator.mandates import Malformed
+from validator.rules import Transfer
+from validator.runtime.runtime import Runtime
+from validator.store import Outcome, StoreError, Transaction
+
+_PAGE = 200
+
+
+class Finding(NamedTuple):
+    subject: str
+    """A verdict's hash, or a contract's id."""
+    text: str
+
+
+class Step(NamedTuple):
+    """Progress, with what was found on the way."""
+
+    done: int
+    findings: list[Finding]
+
+
+class _OnLedger(NamedTuple):
+    contract_id: str
+    transfer: Transfer | None
+    """Unknown if its contract was made in history that is pruned."""
+    decision: Decision | None
+    outcome: Outcome | None
+
+
+@dataclass
+class Audit:
+    """Its three steps run in order, so that the ledger has all that the store said had landed."""
+
+    runtime: Runtime
+    judged: int = 0
+    compared: int = 0
+    _unseen: set[str] = field(default_factory=set)
+    """Certifications that the store says have landed."""
+    _followed_to: int = 0
+
+    async def judge_stored(self) -> AsyncIterator[Step]:
+        """`done` counts verdicts."""
+        last = ""
+        while page := await self.runtime.store.run_patiently(partial(_page, last)):
+            findings = [Finding(row[0], text) for row in page if (text := self._fault(*row[1:]))]
+            self.judged, last = self.judged + len(page), page[-1][0]
+            yield Step(len(page), findings)
+
+    def _fault(self, listing: tuple[object, ...], entry: Entry | ValueError) -> str | None:
+        if isinstance(entry, ValueError):
+            return str(entry)
+        try:
+            judge_again(entry)
+        except ValueError as error:
+            return str(error)
+        stored, instruction = entry.verdict, entry.instruction
+        is_followed = (
+            instruction and instruction.transfer.instrument in self.runtime.settings.decimals
+        )
+        if (
+            instruction
+            and is_followed
+            and instruction.certified
+            and instruction.certification == entry.hash
+        ):
+            self._unseen.add(entry.hash)
+        sender = instruction.transfer.sender if instruction else listing[1]
+        if listing != (stored.instruction, sender, stored.reason or ""):
+            return "the lists hide it, or show it as another"
+        return None
+
+    async def span(self) -> range:
+        """The offsets that the ledger still has. Raises `StoreError` if it is not the store's."""
+        ledger, ours = self.runtime.ledger, self.runtime.settings.by_instrument
+        stored = await self.runtime.store.run(lambda tx: Place.of(tx, ours))
+        pruned, end = await ledger.pruned_up_to(), await ledger.end()
+        if gap := history_gap(stored, await ledger.participant_id(), 0, end):
+            raise StoreError(f"they cannot be compared: {gap}")
+        self._followed_to = min(stored.offsets)
+        return range(pruned, end)
+
+    async def compare_with_ledger(self, span: range) -> AsyncIterator[Step]:
+        """`done` counts offsets."""
+        offset, batch = span.start, []
+        async for at, shown in self._steps(span):
+            batch.append(shown)
+            if len(batch) >= _PAGE:
+                yield Step(at - offset, await self._compare(batch))
+                batch, offset = [], at
+        findings = await self._compare(batch)
+        if not span.start:  # Or else they may be in the history that is pruned.
+            text = "the store says that it has landed, and the ledger does not have it"
+            findings += [Finding(hash, text) for hash in sorted(self._unseen)]
+        yield Step(span.stop - offset, findings)
+
+    async def _steps(self, span: range) -> AsyncIterator[tuple[int, _OnLedger]]:
+        """Each verdict of ours, and each ending that the store has seen, with its offset."""
+        ledger, ours = self.runtime.ledger, self.runtime.settings.by_instrument
+        parties = {each.party for each in ours.values()}
+        events = event_format(parties, interfaces=await ledger.uploaded(INTERFACES))
+        active: dict[str, Transfer] = {}
+        if not span:
+            return
+        async with aclosing(ledger.updates(events, span.start, span.stop)) as responses:
+            async for response in responses:
+                if not (update := read_update(response)):
+                    continue
+                for event in update.events:
+                    if not isinstance(event, Consumed):
+                        active[event.contract_id] = event.transfer
+                        continue
+                    transfer = active.pop(event.contract_id, None)
+                    if transfer and transfer.instrument not in ours:
+                        continue
+                    certifiers = [ours[transfer.instrument].party] if transfer else parties
+                    decision = next(filter(None, map(event.decision_of, certifiers)), None)
+                    has_ended = transfer and not event.successor(transfer)
+                    is_followed = update.offset <= self._followed_to
+                    yield (
+                        update.offset,
+                        _OnLedger(
+                            event.contract_id,
+                            transfer,
+                            decision if decision and decision.verdict else None,
+                            OUTCOMES.get(event.result) if has_ended and is_followed else None,
+                        ),
+                    )
+
+    async def _compare(self, batch: list[_OnLedger]) -> list[Finding]:
+        def compare(tx: Transaction) -> tuple[list[str], list[Finding]]:
+            hashes, findings = [], []
+            for each in batch:
+                # A look-alike's choice can name a verdict too, and has no terms that we would read.
+                if not each.transfer and not tx.history.instructions_named(each.contract_id):
+                    continue
+                hash = each.decision.verdict if each.decision else None
+                hashes += [hash] if hash else []
+                try:
+                    _require_agreement(each, tx)
+                except ValueError as error:
+                    findings.append(Finding(hash or each.contract_id, str(error)))
+            return hashes, findings
+
+        hashes, findings = await self.runtime.store.run_patiently(compare)
+        self.compared += len(hashes)
+        self._unseen.difference_update(hashes)
+        return findings
+
+
+def _page(after: str, tx: Transaction) -> list[tuple[str, tuple[object, ...], Entry | ValueError]]:
+    def read(hash: str) -> Entry | ValueError:
+        try:
+            return entries(tx, [hash])[0]
+        except ValueError as error:
+            return error
+
+    return [(hash, listing, read(hash)) for hash, listing in tx.verdicts.hashes_after(after, _PAGE)]
+
+
+def _require_agreement(shown: _OnLedger, tx: Transaction) -> None:
+    instruction = tx.instructions.of_contract(shown.contract_id)
+    if shown.decision:
+        hash, certifies = shown.decision.verdict, shown.decision.certify
+        if not (stored := tx.verdicts.get(hash)) or not instruction:
+            raise Malformed("the ledger has it, and the store has not: it was replaced or lost")
+        if certifies != (not stored.reason or stored.shadow):
+            kind = "certification" if certifies else "rejection"
+            raise Malformed(f"the ledger took it as a {kind}")
+        if hash != (instruction.certification if certifies else instruction.rejection):
+            raise Malformed("the store has another verdict for its instruction than the ledger")
+    if not instruction or not shown.transfer:
+        return
+    if terms_of(instruction.transfer) != terms_of(shown.transfer):
+        raise Malformed("the store has other terms for its instruction than the ledger")
+    is_its_end = shown.outcome and instruction.contract_id == shown.contract_id
+    if is_its_end and instruction.outcome not in (shown.outcome, Outcome.UNREADABLE):
+        raise Malformed("the store has another outcome for its instruction than the ledger")

@@ -1,0 +1,142 @@
+"""Dividing the work among the daemons on one store.
+
+This only saves effort. The store's transactions keep the limits, whoever handles an instruction
+and however many do so at once.
+"""
+
+import asyncio
+import json
+import logging
+import secrets
+import time
+from contextlib import suppress
+from hashlib import blake2b, sha256
+from urllib.parse import urlsplit
+
+from resolvers.settings import Endpoint
+from validator.runtime.actors import local_user
+from validator.runtime.settings import Settings
+from validator.store import Instruction, Store, StoreError, Transaction
+from validator.store.replicas import Replica
+
+log = logging.getLogger(__name__)
+
+BEAT_SECONDS = 0.75
+SILENT_SECONDS = 3.0
+"""A daemon that has not been heard for this long is taken for dead."""
+
+
+class Team:
+    def __init__(self, store: Store, settings: Settings) -> None:
+        self._store = store
+        self._name = secrets.token_hex(8)
+        self._settings = sha256(repr(deciding(settings)).encode()).hexdigest()
+        self._members: tuple[str, ...] = (self._name,)
+        self.changes = 0
+        """Counts them, since a share that has gone and come back needs a new look too."""
+        self.overdue = 0
+        """What has waited since this instant is anyone's: a live daemon may be unable to do it."""
+        self._beats = 0
+        self._heard: dict[str, tuple[Replica | None, float]] = {}
+        """Each daemon's last sign of life, and when we first saw it."""
+
+    @property
+    def is_alone(self) -> bool:
+        return len(self._members) == 1
+
+    def is_ours(self, instruction: Instruction) -> bool:
+        """By rendezvous hashing, so that a change moves only the share that it must."""
+        if self.is_alone or (instruction.duty and instruction.created_at <= self.overdue):
+            return True
+        id = instruction.id
+        return self._name == max(
+            self._members, key=lambda name: blake2b(f"{name}{id}".encode(), digest_size=8).digest()
+        )
+
+    async def keep_up(self) -> None:
+        """Call this often, and only while able to work."""
+        if not self._store.is_shared:
+            return
+        replicas = await self._store.run(self._beat)
+        if any(r.settings != self._settings for n, r in replicas.items() if n not in self._heard):
+            log.error(
+                "a validator on this store has another mode, registry, instruments, hosts or x402"
+            )
+        now = time.monotonic()
+        self._heard = {
+            name: heard if (heard := self._heard.get(name, (None, 0)))[0] == each else (each, now)
+            for name, each in replicas.items()
+        }
+        # One with other settings might not serve its share, so we leave nothing to it.
+        alike = {name for name, each in replicas.items() if each.settings == self._settings}
+        if (members := tuple(sorted(alike))) != self._members:
+            log.info("%d validators share the work", len(members))
+            self._members = members
+            self.changes += 1
+
+    async def leave(self) -> None:
+        """So that the others need not wait to find us silent."""
+        if self._store.is_shared:
+            with suppress(StoreError, TimeoutError):
+                async with asyncio.timeout(1):
+                    await self._store.run(lambda tx: tx.replicas.remove(self._name))
+
+    def _beat(self, tx: Transaction) -> dict[str, Replica]:
+        replicas, now = tx.replicas.all(), time.monotonic()
+        for name, (heard, since) in self._heard.items():
+            limit = BEAT_SECONDS if name == self._name else SILENT_SECONDS
+            if replicas.get(name) == heard and now - since >= limit:
+                tx.replicas.remove(name)
+                del replicas[name]
+        if self._name not in replicas:
+            self._beats += 1
+            replicas[self._name] = Replica(self._settings, self._beats)
+            tx.replicas.put(self._name, replicas[self._name])
+        return replicas
+
+
+def deciding(settings: Settings) -> dict[str, str]:
+    """The settings that decide verdicts, each as text. None of them is a secret."""
+    registry = {
+        f"registry.{name}": sorted(value) if isinstance(value, frozenset) else value
+        for name, value in settings.registry.model_dump().items()
+    }
+    instruments = (f"{each.instrument} {each.party} {each.ticker}" for each in settings.instruments)
+    others = {
+        "mode": settings.mode,
+        "instruments": sorted(instruments),
+        "resolvers.hosts": sorted(each.name for each in settings.resolvers.hosts),
+        "x402": bool(settings.x402),
+    }
+    return {name: json.dumps(value, sort_keys=True) for name, value in (registry | others).items()}
+
+
+def _trusted(settings: Settings) -> dict[str, str]:
+    """Those that decide verdicts too, and may be written differently on each machine."""
+
+    def shown(endpoint: Endpoint | None) -> object:  # The rest of a URL may be a secret.
+        return endpoint and endpoint.model_dump() | {"url": urlsplit(endpoint.url).netloc}
+
+    resolvers = settings.resolvers
+    values = {
+        "instruments.instrument_id_hash": [
+            each.instrument_id_hash and each.instrument_id_hash.hex()
+            for each in settings.instruments
+        ],
+        "instruments.provider.account_id": [
+            each.provider and each.provider.account_id for each in settings.instruments
+        ],
+        "resolvers.hosts": [each.model_dump() for each in resolvers.hosts],
+        "resolvers.tenzro_node": shown(resolvers.tenzro_node),
+        "resolvers.universal_resolver": shown(resolvers.universal_resolver),
+    }
+    return {name: json.dumps(value, default=str) for name, value in values.items()}
+
+
+def note_settings(settings: Settings, tx: Transaction) -> None:
+    earlier, now = json.loads(tx.position.settings), deciding(settings) | _trusted(settings)
+    for name in (name for name in earlier if now.get(name) != earlier[name]):
+        tx.changes.add(
+            local_user(), "changed the setting", name, f"{now.get(name)}, was {earlier[name]}"
+        )
+    tx.position.settings = json.dumps(now)

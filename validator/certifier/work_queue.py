@@ -1,0 +1,74 @@
+"""The instructions that need attention, a bounded number at a time and fairly among senders.
+
+Only ids wait here: the store has the rest, and refills the lanes after a restart.
+"""
+
+import asyncio
+import sys
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from validator.certifier.fair_queue import Shares
+
+
+@dataclass(slots=True)
+class _Job:
+    id: str
+    sender: str
+    failures: int = 0
+    timer: asyncio.TimerHandle | None = None
+    """Set while it waits to be tried again."""
+    woken: bool = False
+    """Whether something has changed since its attempt began."""
+
+    @property
+    def lane(self) -> str:
+        """Retries have their own, so that an outage's backlog does not hold up what is new."""
+        return f"{self.sender} again" if self.failures else self.sender
+
+
+class Lanes:
+    """Calls `attempt` for each id until it returns no time to wait. Attempts never overlap."""
+
+    def __init__(self, attempt: Callable[[str, int], Awaitable[float | None]], places: int) -> None:
+        self._attempt = attempt
+        self._jobs: dict[str, _Job] = {}
+        self._waiting: Shares[_Job] = Shares(places)
+
+    @property
+    def under_way(self) -> int:
+        return self._waiting.under_way
+
+    def wake(self, id: str, sender: str) -> None:
+        if (job := self._jobs.get(id)) is None:
+            job = self._jobs[id] = _Job(id, sys.intern(sender))
+            self._enqueue(job)
+        elif job.timer:
+            self._enqueue(job)
+        else:
+            job.woken = True
+
+    async def run(self) -> None:
+        try:
+            await self._waiting.serve(lambda taken: self._work(*taken))
+        finally:
+            for timer in filter(None, (job.timer for job in self._jobs.values())):
+                timer.cancel()
+
+    def _enqueue(self, job: _Job) -> None:
+        if job.timer:
+            job.timer.cancel()
+            job.timer = None
+        self._waiting.put(job.lane, job)
+
+    async def _work(self, job: _Job) -> None:
+        job.woken = False
+        wait = await self._attempt(job.id, job.failures)
+        self._waiting.release([job.lane])
+        if job.woken:
+            self._enqueue(job)
+        elif wait is None:
+            del self._jobs[job.id]
+        else:
+            job.timer = asyncio.get_running_loop().call_later(wait, self._enqueue, job)
+            job.failures += 1

@@ -1,0 +1,1 @@
+"""What operators, controllers and agents ask of a validator between payments."""

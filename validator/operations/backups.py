@@ -1,0 +1,89 @@
+"""Exporting and importing what the ledger cannot give back: enrolments and revocations."""
+
+import json
+from pathlib import Path
+from typing import Literal
+
+from pydantic import StrictBool, ValidationError
+
+from resolvers.settings import Section
+from validator.certifier.records import enrolment_json, revocation_json
+from validator.fields import Did, EnrolmentRecord, Subject
+from validator.files import first_fault, naming, read_text
+from validator.mandates import Malformed, party_hint
+from validator.mandates.dids import canonical_did, hint_of
+from validator.mandates.documents import parse_json, refuse_repeats
+from validator.operations.enrol import store_enrolment
+from validator.rules import Revocation
+from validator.runtime.actors import local_user
+from validator.runtime.errors import Refusal
+from validator.store import Transaction
+from validator.store.position import Hold
+
+MAX_EXPORT_BYTES = 256 * 1024 * 1024
+
+
+class _Revocation(Section):
+    subject: Subject
+    signer: Did | None
+    permanent: StrictBool
+    agent: Did | None = None
+
+
+class Export(Section):
+    version: Literal[1]
+    enrolments: tuple[EnrolmentRecord, ...]
+    revocations: tuple[_Revocation, ...]
+
+
+def export_records(tx: Transaction) -> str:
+    revocations = [
+        revocation_json(each) | {"permanent": permanent} for each, permanent in tx.revocations.all()
+    ]
+    enrolments = [enrolment_json(each) for each in tx.enrolments.all()]
+    return json.dumps(
+        {"version": 1, "enrolments": enrolments, "revocations": revocations}, indent=1
+    )
+
+
+def require_used(tx: Transaction) -> None:
+    """A mistyped path, or a file that is gone, opens as a new store."""
+    if not tx.position.participant and not tx.enrolments.any():
+        raise Refusal("this store is new and empty: is store.url right?")
+
+
+def require_current(tx: Transaction) -> None:
+    """A scheduled export must not replace the last good one just when that is needed."""
+    require_used(tx)
+    if tx.position.hold is Hold.UNCONFIRMED:
+        raise Refusal("this store is on hold, and its records may be old: `confirm` them first")
+
+
+def read_export(path: Path) -> Export:
+    with naming(path):
+        refuse_repeats(value := parse_json(read_text(path, limit=MAX_EXPORT_BYTES), max_depth=4))
+        try:
+            return Export.model_validate(value)
+        except ValidationError as error:
+            raise Malformed(": ".join(filter(None, first_fault(error, Export)))) from None
+
+
+def import_records(tx: Transaction, export: Export, *, update: bool) -> bool:
+    """Adds all or nothing, and removes nothing. Returns whether the store is on hold."""
+    if export.enrolments and not tx.enrolments.any():
+        tx.position.hold = Hold.UNCONFIRMED  # It replaces a store whose commands may yet land.
+    by = local_user()
+    for each in export.revocations:
+        revocation = Revocation(
+            each.subject, each.signer and canonical_did(each.signer), each.agent
+        )
+        if tx.revocations.add(revocation, permanent=each.permanent):
+            kind = "revocation" if each.permanent else "suspension"
+            tx.changes.add(
+                by, f"imported a {kind} of", each.subject, f"by {each.signer or 'the operator'}"
+            )
+    for record in export.enrolments:
+        if hint_of(record.party) != party_hint(record.did):
+            raise Refusal(f"{record.party} is not a party of {record.did}")
+        store_enrolment(tx, record.enrolment, update=update, by=by)
+    return tx.position.hold is Hold.UNCONFIRMED

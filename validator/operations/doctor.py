@@ -1,0 +1,271 @@
+"""Whether a validator could certify with its settings, and if not, what to do about it."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+import grpc
+import httpx
+
+from resolvers import Resolver, Unavailable, Unresolvable, ipfs
+from validator.certifier.follow import Place, history_gap, register_instruments
+from validator.ledger import Ledger, LedgerError
+from validator.ledger.client import event_format
+from validator.ledger.clock import SynchronizerClock
+from validator.ledger.http import http_client
+from validator.ledger.reference_token import FACTORY
+from validator.ledger.registry import HttpRegistry
+from validator.ledger.standard import v1, v2
+from validator.ledger.values import Unreadable
+from validator.ledger.views import View, read_views
+from validator.mandates import Timestamp
+from validator.mandates.forms import quote
+from validator.runtime.settings import InstrumentSettings, Settings
+from validator.store import StoreError, Transaction
+
+_PROBE_DID = "did:{}:canton-mandate-doctor"
+
+
+_SAMPLE = 1000
+
+
+@dataclass(frozen=True)
+class Finding:
+    subject: str
+    detail: str
+    fix: str | None = None
+    """Present if the check failed."""
+    is_doubtful: bool = False
+
+
+class _Fault(Exception):
+    def __init__(self, detail: object, fix: str) -> None:
+        super().__init__(detail)
+        self.fix = fix
+
+
+class _Doubt(Exception):
+    """It may be as the operator means it."""
+
+
+async def examine(settings: Settings) -> AsyncIterator[Finding]:
+    """A check that depends on a failed one is left out. At most a ping is submitted."""
+    async with Ledger(settings.ledger) as ledger:
+        doctor, is_usable = _Doctor(settings, ledger), True
+        for subject, check in ("connection", doctor.connection), ("token", doctor.token):
+            if is_usable:
+                yield (finding := await _run(subject, check))
+                is_usable = not finding.fix
+        checks: list[tuple[str, Callable[[], Awaitable[str]]]] = []
+        for each in settings.instruments if is_usable else ():
+            checks += [
+                ("rights", partial(doctor.rights, each)),
+                ("packages", partial(doctor.packages, each)),
+                ("instrument", partial(doctor.instrument, each)),
+            ]
+        checks += [
+            ("registry API", partial(_registry, each))
+            for each in settings.instruments
+            if each.provider
+        ]
+        checks += [("time", doctor.time)] if is_usable else []
+        checks += [("resolvers", doctor.resolvers), ("store", partial(doctor.store, is_usable))]
+        for each_check in checks:
+            yield await _run(*each_check)
+
+
+async def _run(subject: str, check: Callable[[], Awaitable[str]]) -> Finding:
+    try:
+        return Finding(subject, await check())
+    except _Doubt as doubt:
+        return Finding(subject, str(doubt), is_doubtful=True)
+    except _Fault as fault:
+        return Finding(subject, str(fault), fault.fix)
+    except LedgerError as error:
+        return Finding(subject, str(error), "Mend what is above, or look in the participant's log.")
+
+
+class _Doctor:
+    def __init__(self, settings: Settings, ledger: Ledger) -> None:
+        self._settings = settings
+        self._ledger = ledger
+
+    async def connection(self) -> str:
+        settings = self._settings.ledger
+        try:
+            version = await self._ledger.version()
+        except LedgerError as error:
+            tls = (
+                "its ca_file, cert_file and key_file fit"
+                if settings.tls
+                else "it needs no ledger.tls"
+            )
+            raise _Fault(
+                error, f"Check that ledger.address is the Ledger API's, and {tls}."
+            ) from None
+        return (
+            f"{settings.address}, Ledger API {version}, {'with' if settings.tls else 'without'} TLS"
+        )
+
+    async def token(self) -> str:
+        try:
+            await self._ledger.tokens.metadata()
+        except LedgerError as error:
+            raise _Fault(
+                error, "Check ledger.token_file, or ledger.oauth's URL, client id and secret."
+            ) from None
+        try:
+            await self._ledger.end()
+        except LedgerError as error:
+            if not self._settings.ledger.is_authenticated:
+                fix = "Set ledger.oauth, ledger.token_file or ledger.token."
+            elif error.code is grpc.StatusCode.PERMISSION_DENIED:
+                fix = "Create the ledger user that the token's `sub` names."
+            else:
+                fix = (
+                    "Check the token's issuer and audience against the participant's auth-services."
+                    " Canton refuses one that outlives its max-token-lifetime (5 minutes)."
+                )
+            raise _Fault(error, fix) from None
+        return "accepted" if self._settings.ledger.is_authenticated else "none is needed"
+
+    async def rights(self, instrument: InstrumentSettings) -> str:
+        party, ledger = instrument.party, self._ledger
+        needs_right = self._settings.ledger.is_authenticated
+        if needs_right and party not in [each.can_act_as.party for each in await ledger.rights()]:
+            raise _Fault(f"the user cannot act as {party}", "Grant it CanActAs for that party.")
+        if not await ledger.synchronizers(party):
+            raise _Fault(
+                f"no connected synchronizer has {party} on this participant",
+                "Check the party id, and that the participant is connected to its synchronizer.",
+            )
+        return f"can act as {party}"
+
+    async def packages(self, instrument: InstrumentSettings) -> str:
+        needed = (v2 if instrument.provider else v1).TRANSFER_INSTRUCTION
+        if not await self._ledger.uploaded([needed]):
+            raise _Fault(f"{needed.package} is not uploaded", f"Upload the DAR of {instrument.id}.")
+        if instrument.reference_token:
+            try:
+                await self._ledger.contracts(
+                    event_format([instrument.admin], templates=[FACTORY.name])
+                )
+            except LedgerError as error:
+                if error.error_id != "PACKAGE_NAMES_NOT_FOUND":
+                    raise
+                raise _Fault(
+                    f"{FACTORY.name.package} is not uploaded",
+                    "Build it with `make daml`, and upload it.",
+                ) from None
+        return f"{instrument.id} has {needed.package}"
+
+    async def instrument(self, ours: InstrumentSettings) -> str:
+        """A wrong id, or a provider left out, would certify nothing and give no error."""
+        interfaces = await self._ledger.uploaded([v1.HOLDING, v2.HOLDING])
+        events = event_format([ours.party], interfaces=interfaces)
+        holdings: list[View] = []
+        for each in await self._ledger.contracts(events, limit=_SAMPLE) if interfaces else ():
+            with suppress(Unreadable):
+                if ours.admin in each.created_event.signatories:
+                    holdings += read_views(each.created_event).values()
+        ids = {each["instrumentId"]["id"] for each in holdings}
+        if ours.id not in ids:
+            others = f", only of {', '.join(map(quote, sorted(ids)[:5]))}" if ids else ""
+            raise _Doubt(f"no holding of {ours.id} is in sight{others}: is its id right?")
+        own = (each for each in holdings if each["instrumentId"]["id"] == ours.id)
+        if not ours.provider and any(each.get("account", {}).get("provider") for each in own):
+            raise _Doubt(f"{ours.id} has provided accounts: if it has no gate, set its `provider`")
+        return f"{ours.id} has holdings"
+
+    async def time(self) -> str:
+        admin_api = self._settings.ledger.admin_address
+        try:
+            now = await SynchronizerClock(
+                self._ledger, self._settings.instruments[0].party, 1
+            ).now()
+        except LedgerError as error:
+            fix = "Check ledger.admin_address and ledger.admin_tls, or leave them out."
+            raise _Fault(
+                error, fix if admin_api else "Mend the rights, or set ledger.admin_address."
+            ) from None
+        return f"{Timestamp.at(now)}, from {'the Admin API' if admin_api else 'a ping'}"
+
+    async def resolvers(self) -> str:
+        settings, methods = self._settings.resolvers, self._settings.registry.did_methods
+        if "web" in methods and not settings.hosts:
+            raise _Fault(
+                "did:web is allowed, and no host is",
+                "List the agents' hosts under resolvers.hosts.",
+            )
+        others = sorted(methods - {"key", "web", "jwk", "tenzro", "pdis"})
+        async with Resolver(settings) as resolver:
+            probes: dict[str, Callable[[], Awaitable[object]]] = {}
+            if settings.tenzro_node:
+                probes["tenzro_node"] = partial(resolver.resolve, _PROBE_DID.format("tenzro:human"))
+            if others:
+                probes["universal_resolver"] = partial(
+                    resolver.resolve, _PROBE_DID.format(others[0])
+                )
+            if settings.ipfs_gateways:
+                probes["ipfs_gateways"] = partial(resolver.fetch, ipfs.uri_of(b""), limit=1024)
+            for name, probe in probes.items():
+                try:
+                    await probe()
+                except Unresolvable:
+                    continue  # A definite no shows that it works.
+                except Unavailable as error:
+                    raise _Fault(error, f"Check resolvers.{name}: its URL, CA and pins.") from None
+        return ", ".join(
+            [f"did:{method}" for method in sorted(methods)] + [f"{name} answers" for name in probes]
+        )
+
+    async def store(self, with_ledger: bool) -> str:
+        ledger, settings = self._ledger, self._settings
+        place = with_ledger and (
+            await ledger.participant_id(),
+            await ledger.pruned_up_to(),
+            await ledger.end(),
+        )
+
+        def read(tx: Transaction) -> str:
+            register_instruments(tx, settings)
+            if place and (gap := history_gap(Place.of(tx, settings.by_instrument), *place)):
+                raise _Fault(
+                    gap,
+                    "Restore a newer store if you can, or run once with --skip-missing-history.",
+                )
+            if tx.position.hold:
+                raise _Fault(
+                    "it is on hold",
+                    "Check enrolments and revocations, and run `canton-mandate confirm`.",
+                )
+            # Raising undoes the registration, which is the daemon's to make.
+            age = "" if tx.position.participant else "new: no daemon has run on it; "
+            raise _Healthy(f"{age}{len(tx.enrolments.all())} enrolled")
+
+        try:
+            with settings.store.open() as store:
+                return await store.run(read)
+        except _Healthy as healthy:
+            return str(healthy)
+        except StoreError as error:
+            raise _Fault(error, "Check store.url, its permissions, and the instruments.") from None
+
+
+class _Healthy(Exception):
+    """Carries a good result out of a transaction that must not be committed."""
+
+
+async def _registry(instrument: InstrumentSettings) -> str:
+    if not (provider := instrument.provider):
+        return "none is needed"
+    fix = "Set provider.registry_url to the token's registry API, without /registry."
+    async with http_client(provider.registry_url, provider.ca_file, seconds=10) as http:
+        try:
+            admin = await HttpRegistry(http, instrument.instrument).admin()
+        except (httpx.HTTPError, TimeoutError, ValueError) as error:
+            raise _Fault(str(error) or "no answer", fix) from None
+    if admin != instrument.admin:
+        raise _Fault(f"it serves another admin, {admin[:255]}", fix)
+    return f"serves {instrument.id}'s admin"

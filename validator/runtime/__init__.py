@@ -1,0 +1,6 @@
+"""What every part of a validator shares: settings, connections, health and metrics."""
+
+from validator.runtime.runtime import Runtime
+from validator.runtime.settings import Settings, SettingsError, load_settings
+
+__all__ = ["Runtime", "Settings", "SettingsError", "load_settings"]

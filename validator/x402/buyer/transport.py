@@ -1,0 +1,250 @@
+"""An httpx transport that pays: it verifies the challenge, and sees each payment to its end."""
+
+import asyncio
+import json
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import aclosing, suppress
+from functools import partial
+from typing import Any
+
+import httpx
+from x402.http.utils import encode_payment_signature_header
+from x402.schemas import PaymentRequired, PaymentRequirements
+
+from resolvers import Unavailable
+from validator.mandates import Malformed
+from validator.rules.idempotency import REPEATS
+from validator.wallet import OutcomeUnknown, PaymentState
+from validator.x402 import negotiation
+from validator.x402.buyer.scheme import AlreadyPaid, MandateClientScheme, PaymentDeclined, Purchase
+from validator.x402.intents import read_header, read_model
+from validator.x402.message_signatures import signatures
+from validator.x402.message_signatures.key_ids import did_in, key_id_of
+from validator.x402.message_signatures.signatures import Fields
+from validator.x402.message_signatures.verifier import MessageVerifier, Signatory, SignaturePolicy
+from validator.x402.refusals import PENDING, REPLAY, Refusal
+
+MAX_REFUSAL_BYTES = 1024 * 1024
+
+_PAUSE_SECONDS = 0.5
+_TRIES_ONCE_PAID = 6
+
+
+class PayingTransport(httpx.AsyncBaseTransport):
+    """Answers a 402 with a payment.
+
+    A request's `extensions` may have `action`, `grant`, `max_price` and `idempotency_key`.
+    If a response is not the goods, the funds are back when it is returned. `PaymentDeclined` means
+    that nothing was sent, and `OutcomeUnknown` that the payment may have settled.
+    """
+
+    def __init__(
+        self,
+        scheme: MandateClientScheme,
+        transport: httpx.AsyncBaseTransport | None = None,
+        *,
+        signatures: SignaturePolicy | None = None,
+        key_id: str | None = None,
+        sign_query: bool = True,
+    ) -> None:
+        self._scheme = scheme
+        self._transport = transport or httpx.AsyncHTTPTransport()
+        self._verifier = MessageVerifier(signatures or SignaturePolicy(required=True))
+        self._key_id = key_id_of(scheme.signer.did, key_id)
+        self._sign_query = sign_query
+
+    async def aclose(self) -> None:
+        await self._transport.aclose()
+        await self._verifier.key_ids.close()
+
+    async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
+        await request.aread()
+        response = await self._transport.handle_async_request(request)
+        is_challenge = response.status_code == 402 and "payment-required" in response.headers
+        if not is_challenge or request.method == "HEAD":
+            return response
+        headers, body = Fields.decode(response.headers.raw), await _read(response)
+        try:
+            signatory = await self._verifier.verify(
+                signatures.Response(402, headers, body, _as_signed(request))
+            )
+            challenge = read_model(
+                PaymentRequired, read_header(response.headers["payment-required"])
+            )
+        except (Malformed, Unavailable) as error:
+            raise PaymentDeclined(f"the challenge: {error}") from None
+        requirements = await self._scheme.choose(challenge)
+        if signatory and not _speaks_for(signatory, requirements, request.url):
+            raise PaymentDeclined("the challenge is not signed by its merchant")
+        action, grant, most = map(request.extensions.get, ("action", "grant", "max_price"))
+        if most is not None and int(requirements.amount) > most:
+            raise PaymentDeclined(f"the price is {requirements.amount} units, over {most}")
+        key = request.extensions.get("idempotency_key")
+        pay = partial(
+            self._scheme.pay,
+            challenge,
+            requirements,
+            action,
+            grant,
+            idempotency_key=key,
+            request=request,
+        )
+        purchase = await pay()
+        try:
+            # Another process may have used the key at the same moment, and been first.
+            return await self._collect(request, purchase, pay if key else None)
+        except asyncio.CancelledError:
+            self._scheme.keep(purchase)
+            raise
+        except OutcomeUnknown as error:
+            error.idempotency_key = key
+            raise
+
+    async def _collect(
+        self,
+        request: httpx.Request,
+        purchase: Purchase,
+        find_first: Callable[[], Awaitable[Purchase]] | None = None,
+    ) -> httpx.Response:
+        deadline, tries = time.monotonic() + purchase.seconds, 0
+        while tries < _TRIES_ONCE_PAID:
+            try:
+                response = await self._present(request, purchase)
+            except httpx.TransportError:
+                if await self._scheme.take_back(purchase):
+                    raise
+            else:
+                if response.status_code < 400:
+                    is_paid = _settlement_in(response).get("success")
+                    if is_paid or not await self._scheme.take_back(purchase):
+                        response.extensions = {**response.extensions, "purchase": purchase}
+                    return response
+                reason = refusal.reason if (refusal := refusal_of(response)) else None
+                if reason == PENDING and time.monotonic() < deadline:
+                    await asyncio.sleep(_PAUSE_SECONDS)
+                    continue
+                if reason in REPEATS and find_first:
+                    return await self._collect(request, await find_first())
+                if await self._scheme.take_back(purchase):
+                    return response
+                if reason == REPLAY and purchase.idempotency_key and _has_settled(purchase):
+                    raise AlreadyPaid(purchase.payment, purchase.payload.accepted.amount)
+                if reason == REPLAY:
+                    break
+            # It has settled, or may have, so the merchant owes a response.
+            await asyncio.sleep(_PAUSE_SECONDS * tries)
+            tries += 1
+        else:
+            self._scheme.keep(purchase)
+        raise OutcomeUnknown(
+            f"the merchant gave no goods for the payment {purchase.hash}, whose transfer"
+            f" {purchase.payment.id} is {purchase.payment.state}: do not simply pay again"
+        )
+
+    async def _present(self, request: httpx.Request, purchase: Purchase) -> httpx.Response:
+        # Settling takes longer than httpx waits by default.
+        timeout: dict[str, Any] = dict(request.extensions.get("timeout", {}))
+        timeout["read"] = timeout.get("read") and max(timeout["read"], purchase.seconds)
+        paid = httpx.Request(
+            request.method,
+            request.url,
+            headers=request.headers,
+            stream=httpx.ByteStream(request.content),
+            extensions={**request.extensions, "timeout": timeout},
+        )
+        await paid.aread()
+        paid.headers["payment-signature"] = encode_payment_signature_header(purchase.payload)
+        covered = [c for c in signatures.PAYMENT.full if self._sign_query or c[0] != "@query"]
+        signer, now = self._scheme.signer, int(time.time())
+        paid.headers.update(signatures.sign(_as_signed(paid), signer, self._key_id, covered, now))
+        response = await self._transport.handle_async_request(paid)
+        if response.status_code < 400:
+            return response
+        stream, extensions = httpx.ByteStream(body := await _read(response)), response.extensions
+        return httpx.Response(
+            response.status_code,
+            headers=response.headers,
+            stream=stream,
+            extensions={**extensions, "refusal": _refusal_in(response, body)},
+        )
+
+
+def _has_settled(purchase: Purchase) -> bool:
+    return purchase.payment.state is PaymentState.SETTLED
+
+
+def receipt_of(response: httpx.Response) -> str | None:
+    """A paid response's receipt, as text to save. `verify_receipt` says whether it holds."""
+    info = negotiation.info_in(_settlement_in(response).get("extensions"))
+    return json.dumps(info, default=str) if "receipt" in info else None
+
+
+def opening_of(response: httpx.Response) -> dict[str, Any] | None:
+    """What opens a STARK receipt's commitment. Whoever has it learns the amount and the payer."""
+    extensions = _settlement_in(response).get("extensions")
+    return negotiation.info_in(extensions, negotiation.OPENING) or None
+
+
+def refusal_of(response: httpx.Response) -> Refusal | None:
+    """Why a payment through `PayingTransport` was refused: its `reason` and `message`."""
+    refusal: Refusal | None = response.extensions.get("refusal")
+    return refusal
+
+
+def _refusal_in(response: httpx.Response, body: bytes) -> Refusal | None:
+    """Our middleware says it in the body, and the SDK's own in one of two headers."""
+    said: Any = None
+    with suppress(ValueError, RecursionError):
+        said = json.loads(body)
+    settlement, challenge = _settlement_in(response), _header(response, "payment-required")
+    for reason, message in (
+        (said.get("error"), said.get("message")) if isinstance(said, dict) else (None, None),
+        (settlement.get("errorReason"), settlement.get("errorMessage")),
+        (challenge.get("error"), None),
+    ):
+        if isinstance(reason, str):
+            return Refusal(reason[:200], message[:500] if isinstance(message, str) else "")
+    return None
+
+
+def _settlement_in(response: httpx.Response) -> dict[str, Any]:
+    return _header(response, "payment-response")
+
+
+def _header(response: httpx.Response, name: str) -> dict[str, Any]:
+    try:
+        return read_header(response.headers.get(name, ""))
+    except Malformed:
+        return {}
+
+
+async def _read(response: httpx.Response) -> bytes:
+    """As it was sent, and cut at the limit, where its digest fails."""
+    if response.is_stream_consumed:
+        return response.content
+    body = bytearray()
+    async with aclosing(response):
+        async for chunk in response.aiter_raw():
+            body += chunk
+            if len(body) > MAX_REFUSAL_BYTES:
+                break
+    return bytes(body[:MAX_REFUSAL_BYTES])
+
+
+def _as_signed(request: httpx.Request) -> signatures.Request:
+    url = request.url
+    return signatures.Request(
+        request.method,
+        f"{url.scheme}://{request.headers.get('host', url.netloc.decode())}",
+        url.raw_path.decode("latin-1"),
+        Fields.decode(request.headers.raw),
+        request.content,
+    )
+
+
+def _speaks_for(signatory: Signatory, requirements: PaymentRequirements, url: httpx.URL) -> bool:
+    """A key of the merchant's DID, or one that is published on the host that was asked."""
+    if did := did_in(signatory.key_id):
+        return bool(did == requirements.extra["merchant"])
+    return httpx.URL(signatory.key_id).netloc == url.netloc

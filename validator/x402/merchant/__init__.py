@@ -1,0 +1,1 @@
+"""The merchant's side: the middleware, its prices, and its client of the facilitator."""

@@ -1,0 +1,102 @@
+"""A merchant's two plug-ins for the x402 SDK: the scheme, and its proof to the facilitator."""
+
+import string
+from collections.abc import Mapping
+from typing import Any
+from urllib.parse import quote
+
+from httpx import URL
+from x402.http import AuthHeaders
+from x402.interfaces import PaymentFlowConfig, SchemePaymentRequiredContext
+from x402.schemas import AssetAmount, PaymentRequirements, Price, SupportedKind
+
+from validator.mandates import Instrument
+from validator.mandates.amounts import to_units
+from validator.mandates.bodies import choose_instrument
+from validator.mandates.dids import parse_did
+from validator.wallet import Signer
+from validator.wallet.client import authorization
+from validator.x402 import negotiation
+from validator.x402.intents import SCHEME
+from validator.x402.merchant.prices import split_price
+
+
+class MerchantAuth:
+    """The `auth_provider` of the SDK's facilitator client. `url` is the one given to that."""
+
+    def __init__(self, url: str, signer: Signer) -> None:
+        self._host = URL(url).netloc.decode()
+        self._signer = signer
+
+    def for_route(self, route: str) -> dict[str, str]:
+        proof = authorization(self._signer, "POST", self._host, f"/x402/{route}", b"")
+        return {"Authorization": proof}
+
+    def get_auth_headers(self) -> AuthHeaders:
+        return AuthHeaders(verify=self.for_route("verify"), settle=self.for_route("settle"))
+
+
+class MandateServerScheme:
+    """For `x402ResourceServer.register`. `merchant` is the DID whose party is `payTo`."""
+
+    scheme = SCHEME
+    default_asset_transfer_method = "default"
+
+    def __init__(self, merchant: str) -> None:
+        self.receipt_formats: list[str] = []
+        self._merchant = parse_did(merchant)
+        self._decimals: dict[Instrument, int] = {}
+
+    @property
+    def payment_flows(self) -> Mapping[str, PaymentFlowConfig]:
+        return {"default": {"supported": ("authorization",), "default": "authorization"}}
+
+    def validate_facilitator_support(
+        self, network: str, supported_kind: SupportedKind, facilitator_extensions: list[str]
+    ) -> str | None:
+        """The SDK calls this first, and so we learn the registry's instruments."""
+        extra = supported_kind.extra or {}
+        self.receipt_formats = list(extra.get("receiptFormats", ()))
+        self._decimals = {
+            Instrument(each["admin"], each["id"]): each["decimals"]
+            for each in extra.get("instruments", ())
+        }
+        return None if self._decimals else "the registry has no instrument with the gate"
+
+    def parse_price(self, price: Price, network: str) -> AssetAmount:
+        if isinstance(price, AssetAmount):
+            instrument, units = choose_instrument(price.asset, self._decimals), price.amount
+        else:
+            amount, name = split_price(price)
+            instrument = choose_instrument(name, self._decimals)
+            units = str(to_units(amount, self._decimals[instrument]))
+        extra = {"instrumentId": {"admin": instrument.admin, "id": instrument.id}}
+        return AssetAmount(amount=units, asset=instrument.id, extra=extra)
+
+    def enhance_payment_requirements(
+        self,
+        requirements: PaymentRequirements,
+        supported_kind: SupportedKind,
+        extensions: list[str],
+    ) -> PaymentRequirements:
+        return _with_extra(requirements, merchant=self._merchant)
+
+    def enrich_payment_required_response(
+        self, context: SchemePaymentRequiredContext
+    ) -> list[PaymentRequirements]:
+        """With the resource in its terms, a payment cannot buy another one at the same price."""
+        challenge = context.payment_required_response
+        challenge.extensions = negotiation.offer(self.receipt_formats) | (
+            challenge.extensions or {}
+        )
+        if not context.resource_info:
+            return context.requirements
+        url = quote(context.resource_info.url, safe=string.punctuation)
+        return [
+            _with_extra(each, resource=url) if each.scheme == SCHEME else each
+            for each in context.requirements
+        ]
+
+
+def _with_extra(requirements: PaymentRequirements, **extra: Any) -> PaymentRequirements:
+    return requirements.model_copy(update={"extra": extra | requirements.extra})

@@ -1,0 +1,1 @@
+"""HTTP message signatures (RFC 9421) on challenges and payments."""
