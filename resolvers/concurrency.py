@@ -58,7 +58,7 @@ class SingleFlight(Generic[T]):
             flight.exception()  # Marks it as seen, in case every caller has left.
 
 
-class Slots:
+class KeyedSemaphore:
     """A semaphore for each key."""
 
     def __init__(self, size: int) -> None:

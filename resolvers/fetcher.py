@@ -7,7 +7,7 @@ from typing import NamedTuple
 import httpcore
 import httpx
 
-from resolvers.concurrency import Slots
+from resolvers.concurrency import KeyedSemaphore
 from resolvers.errors import Oversized, Unavailable, Unresolvable
 from resolvers.network import GuardedBackend, LookUp, tls_context
 from resolvers.settings import Endpoint, HostSettings, ResolverSettings
@@ -39,7 +39,9 @@ class Fetcher:
         self._settings = settings
         self._endpoint = endpoint
         # All senders meet at an endpoint, so it takes more than any one of them may ask at once.
-        self._slots = Slots(settings.fetches_per_host * (_ENDPOINT_SHARES if endpoint else 1))
+        self._slots = KeyedSemaphore(
+            settings.fetches_per_host * (_ENDPOINT_SHARES if endpoint else 1)
+        )
         self._pool = httpcore.AsyncConnectionPool(
             ssl_context=tls_context(None),
             network_backend=GuardedBackend(self._host, look_up),

@@ -12,7 +12,7 @@ from typing import Self
 from cachetools import LRUCache
 
 from resolvers import did_jwk, did_key, did_tenzro, did_web, ipfs, universal
-from resolvers.concurrency import SingleFlight, Slots
+from resolvers.concurrency import KeyedSemaphore, SingleFlight
 from resolvers.documents import Document
 from resolvers.errors import Unavailable, Unresolvable
 from resolvers.fetcher import Fetcher
@@ -37,8 +37,8 @@ class Resolver:
             for endpoint in (settings.tenzro_node, settings.universal_resolver)
         )
         self._gateways = [Fetcher(settings, look_up, each) for each in settings.ipfs_gateways]
-        self._sender_at_place = Slots(settings.fetches_per_host)
-        self._sender = Slots(settings.fetches_per_sender)
+        self._sender_at_place = KeyedSemaphore(settings.fetches_per_host)
+        self._sender = KeyedSemaphore(settings.fetches_per_sender)
         self._flights: SingleFlight[Document] = SingleFlight()
         self._documents: LRUCache[str, Document] = LRUCache(
             _CACHE_BYTES, getsizeof=lambda document: len(ascii(document)) + 512

@@ -18,8 +18,8 @@ Units = Annotated[
     WithJsonSchema({"type": "string", "pattern": "^[0-9]+$", "description": "In smallest units."}),
 ]
 ContractId = Annotated[str, Field(pattern=r"^[0-9a-f]{2,512}$")]
-Standing = Literal["active", "suspended", "revoked"]
-MandateStatus = Standing | Literal["expired", "not yet in force"]
+AgentStatus = Literal["active", "suspended", "revoked"]
+MandateStatus = AgentStatus | Literal["expired", "not yet in force"]
 GrantStatus = Literal["active", "spent", "expired", "revoked"]
 
 REJECT_REASON = "X-Receipt-Reject-Reason"
@@ -105,7 +105,7 @@ class MandateInfo(BaseModel):
 
 class AgentInfo(BaseModel):
     enrolment: EnrolmentInfo
-    status: Standing = Field(description="Its own or its controller's, whichever is worse.")
+    status: AgentStatus = Field(description="Its own or its controller's, whichever is worse.")
     as_of: str
     mandates: list[MandateInfo] = Field(description="Those handed in, or paid under.")
 

@@ -7,7 +7,7 @@ import grpc
 import pytest
 
 from tests.support.world import eventually
-from validator.certifier.fair_queue import Shares
+from validator.certifier.fair_queue import FairQueue
 from validator.ledger import LedgerError
 
 
@@ -116,7 +116,7 @@ async def test_a_flood_does_not_delay_another_agent(simulated):
 
 @pytest.mark.parametrize("flooders", [1, 2, 7])
 def test_flooders_leave_a_share_of_the_places(flooders):
-    shares, held = Shares(64), Counter()
+    shares, held = FairQueue(64), Counter()
     for sender in map(str, range(flooders)):
         for _ in range(100):
             shares.put(sender, sender)

@@ -16,7 +16,7 @@ def engine():
     return "postgresql"
 
 
-async def until_team_of(world, count):
+async def until_replicas(world, count):
     async def has_formed():
         return len(await world.store.run(lambda tx: tx.replicas.all())) == count
 
@@ -38,14 +38,14 @@ async def test_of_sixty_and_sixty_under_a_hundred_one_is_certified_every_time(wo
                 return submit(party, commands, *rest)
 
             runtime.ledger.submit = submit
-        await until_team_of(world, 2)
+        await until_replicas(world, 2)
         await asyncio.sleep(0.5)
         for agent in agents:
             await world.recorded(*(pair := await agent.pay_many(shop, 60, 2)))
             assert outcomes(world, pair) == {"completed": 1, "failed": 1}
     assert min(sent[first], sent[second]) > 0
     assert sent.total() < 60  # They shared the 40, and did not each do them all.
-    await until_team_of(world, 0)
+    await until_replicas(world, 0)
 
 
 async def test_three_processes_race_through_kills_and_a_restart_of_the_database(world, databases):
@@ -64,7 +64,7 @@ async def test_three_processes_race_through_kills_and_a_restart_of_the_database(
 
     async with AsyncExitStack() as stack:
         processes = [await stack.enter_async_context(world.process()) for _ in range(3)]
-        await until_team_of(world, 3)
+        await until_replicas(world, 3)
         for goal in 30, 90, 150:
             await until_ended(goal)
             if goal == 90:
@@ -85,12 +85,12 @@ async def test_one_that_freezes_is_covered_and_may_come_back(world):
     world.configure(api={"enabled": False})
     agent, shop = await world.agent(funds=[], daily=15), await world.shop()
     async with world.certifier(), world.process() as frozen:
-        await until_team_of(world, 2)
+        await until_replicas(world, 2)
         frozen.send_signal(signal.SIGSTOP)
         await world.recorded(*(payments := await agent.pay_many(shop, 1, 20)))
-        await until_team_of(world, 1)
+        await until_replicas(world, 1)
         frozen.send_signal(signal.SIGCONT)
-        await until_team_of(world, 2)
+        await until_replicas(world, 2)
     assert outcomes(world, payments) == {"completed": 15, "failed": 5}
 
 
@@ -109,7 +109,7 @@ async def test_one_that_is_alive_and_cannot_send_is_helped_out(world, monkeypatc
     agent, shop = await world.agent(funds=[]), await world.shop()
     async with world.certifier(), world.certifier() as stuck:
         stuck.ledger.submit = lambda *_: asyncio.Event().wait()
-        await until_team_of(world, 2)
+        await until_replicas(world, 2)
         await asyncio.sleep(0.5)
         await world.recorded(*await agent.pay_many(shop, 1, 20))
     assert agent.spending() == (0, 20)

@@ -5,7 +5,7 @@ import pytest
 from tests.support.scenario import DATA
 from validator.audit.cases import check_file
 from validator.rules import Reason
-from validator.rules.verdict import Refused, Trail
+from validator.rules.verdict import Checklist, Refused
 
 CASES = sorted((DATA / "cases").glob("*.json"))
 
@@ -25,18 +25,18 @@ def is_as_expected(path):
 
 @pytest.mark.parametrize("removed", Reason)
 def test_without_any_one_rule_a_case_gets_the_wrong_verdict(removed, monkeypatch):
-    require, refuse = Trail.require, Trail.refuse
+    require, refuse = Checklist.require, Checklist.refuse
 
-    def passing(trail, reason, clause, passed, /, **compared):
-        require(trail, reason, clause, passed or reason is removed, **compared)
+    def passing(checklist, reason, clause, passed, /, **compared):
+        require(checklist, reason, clause, passed or reason is removed, **compared)
 
-    def ending(trail, reason, clause, /, **compared):
+    def ending(checklist, reason, clause, /, **compared):
         """Some rules leave nothing to go on with, so without them the judging just ends."""
         if reason is not removed:
-            return refuse(trail, reason, clause, **compared)
-        require(trail, reason, clause, True)
+            return refuse(checklist, reason, clause, **compared)
+        require(checklist, reason, clause, True)
         return Refused()
 
-    monkeypatch.setattr(Trail, "require", passing)
-    monkeypatch.setattr(Trail, "refuse", ending)
+    monkeypatch.setattr(Checklist, "require", passing)
+    monkeypatch.setattr(Checklist, "refuse", ending)
     assert not all(map(is_as_expected, sorted(CASES, key=lambda path: removed not in path.stem)))

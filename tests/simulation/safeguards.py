@@ -6,14 +6,14 @@ from importlib import import_module
 from unittest.mock import patch
 
 from validator.certifier import decide
-from validator.certifier.replicas import Team
-from validator.certifier.sweep import Watcher
+from validator.certifier.replicas import ReplicaSet
+from validator.certifier.sweep import Sweeper
 from validator.ledger.decisions import Decision
 from validator.rules.grants import _period_limit
 
 _EFFECTS = "validator.certifier.effects.Effects"
 _TOTALS = "validator.store.totals.Totals"
-_judge, _drain, _is_ours = decide._judge, Watcher._drain, Team.is_ours
+_judge, _drain, _is_ours = decide._judge, Sweeper._drain, ReplicaSet.is_ours
 
 
 def _nothing(*_, **__):
@@ -63,14 +63,14 @@ _REMOVALS = {
     "deadline-on-ledger": ("validator.certifier.decide.Decision", _without_deadline),
     "check-before-resend": ("validator.certifier.decide._judge", _judge_once),
     "stale-check": ("validator.certifier.decide.Send.send_by", math.inf),
-    "revocation-wait": ("validator.operations.revoke._outwait_earlier_checks", _no_wait),
-    "sweep": ("validator.certifier.sweep.Watcher._wake_all", _no_wait),
-    "takeover": ("validator.certifier.replicas.Team.is_ours", _ours_for_ever),
+    "revocation-wait": ("validator.operations.revoke._wait_for_earlier_checks", _no_wait),
+    "sweep": ("validator.certifier.sweep.Sweeper._wake_all", _no_wait),
+    "takeover": ("validator.certifier.replicas.ReplicaSet.is_ours", _ours_for_ever),
     "replay-on-restore": (f"{_EFFECTS}._rebuild_reservation", _nothing),
     "restore-detection": ("validator.store.sqlite.Sqlite.is_copy", _nothing),
     "stream-rewind": ("validator.certifier.follow.Follower.is_ahead_of", _nothing),
     "hold": ("validator.store.position.Position.hold", property(_nothing, _nothing)),
-    "drain": ("validator.certifier.sweep.Watcher._drain", _lift_at_once),
+    "drain": ("validator.certifier.sweep.Sweeper._drain", _lift_at_once),
     "idempotency-key": (import_module("validator.rules.judge"), "check_idempotency_key", _nothing),
     "x402-hold": ("validator.store.payments.Payments.is_held", _nothing),
     "grant-period": ("validator.rules.grants._period_limit", _period_without_cap),

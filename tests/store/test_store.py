@@ -145,16 +145,16 @@ async def test_work_that_a_turn_has_no_time_for_keeps_its_order(store, monkeypat
     assert done == list(range(20))
 
 
-async def test_patient_work_lets_later_work_pass(store):
+async def test_low_priority_work_lets_later_work_pass(store):
     done = []
-    flood = [store.run_patiently(lambda _: done.append("flood")) for _ in range(600)]
+    flood = [store.run_low_priority(lambda _: done.append("flood")) for _ in range(600)]
     await asyncio.gather(*flood, store.run(lambda _: done.append("urgent")))
     assert (done.index("urgent"), len(done)) == (0, 601)
 
 
 async def test_nothing_waits_for_ever_on_a_store_that_is_closed(databases):
     with Store(databases.new_database()) as store:
-        queued = [asyncio.create_task(run(print)) for run in (store.run, store.run_patiently)]
+        queued = [asyncio.create_task(run(print)) for run in (store.run, store.run_low_priority)]
         await asyncio.sleep(0)
     for work in *queued, store.run(print):
         with pytest.raises(StoreUnavailable, match="closed"):

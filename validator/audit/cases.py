@@ -204,7 +204,7 @@ class _Undo(Exception):
 
 @contextmanager
 def _empty_store() -> Iterator[Transaction]:
-    """One that is used again, since making its tables takes longer than judging."""
+    """A scratch store that is rolled back and reused, since making its tables is slow."""
     with suppress(_Undo), _scratch().transaction() as tx:
         yield tx
         raise _Undo

@@ -56,7 +56,7 @@ class Audit:
     async def judge_stored(self) -> AsyncIterator[Step]:
         """`done` counts verdicts."""
         last = ""
-        while page := await self.runtime.store.run_patiently(partial(_page, last)):
+        while page := await self.runtime.store.run_low_priority(partial(_page, last)):
             findings = [Finding(row[0], text) for row in page if (text := self._fault(*row[1:]))]
             self.judged, last = self.judged + len(page), page[-1][0]
             yield Step(len(page), findings)
@@ -156,7 +156,7 @@ class Audit:
                     findings.append(Finding(hash or each.contract_id, str(error)))
             return hashes, findings
 
-        hashes, findings = await self.runtime.store.run_patiently(compare)
+        hashes, findings = await self.runtime.store.run_low_priority(compare)
         self.compared += len(hashes)
         self._unseen.difference_update(hashes)
         return findings

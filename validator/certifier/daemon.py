@@ -11,16 +11,16 @@ from collections.abc import Sequence
 from functools import partial
 
 from resolvers import Unavailable
-from resolvers.concurrency import Slots, together
+from resolvers.concurrency import KeyedSemaphore, together
 from validator.certifier import backoff
 from validator.certifier.decide import Conditions, decide
 from validator.certifier.follow import Follower
 from validator.certifier.gather import Gathered, Gatherer, handed_in, without_stale
-from validator.certifier.outbox import Errand, Outbox, Step
-from validator.certifier.replicas import Team
+from validator.certifier.outbox import Outbox, Step, Submission
+from validator.certifier.replicas import ReplicaSet
 from validator.certifier.submit import Submitter
-from validator.certifier.sweep import Watcher
-from validator.certifier.work_queue import Lanes
+from validator.certifier.sweep import Sweeper
+from validator.certifier.work_queue import WorkQueue
 from validator.ledger import LedgerError
 from validator.ledger.errors import Fault
 from validator.mandates.meta import PREFIX, X402_PAYMENT
@@ -41,21 +41,21 @@ class Certifier:
         self._runtime = runtime
         self._settings, self._store, self._clock = runtime.settings, runtime.store, runtime.clock
         self._shadow, limits = self._settings.mode == "shadow", self._settings.certifier
-        self._vitals = runtime.vitals
+        self._metrics = runtime.metrics
         self._gatherer = Gatherer(runtime.resolver, runtime.store, patient=not self._shadow)
         # Waiting here does not run down a fetch's timeout, as waiting in the resolver would.
-        self._gathering = Slots(_GATHERING_AT_ONCE)
+        self._gathering = KeyedSemaphore(_GATHERING_AT_ONCE)
         self._outbox = Outbox(
             self._decide,
-            Submitter(runtime.ledger, runtime.clock, runtime.vitals),
+            Submitter(runtime.ledger, runtime.clock, runtime.metrics),
             places=limits.max_in_flight,
             max_batch=limits.max_batch,
         )
         places = max(_MIN_ATTEMPTS_AT_ONCE, limits.max_in_flight * limits.max_batch)
-        self._lanes = Lanes(self._attempt, places)
-        self._team = Team(runtime.store, runtime.settings)
+        self._work = WorkQueue(self._attempt, places)
+        self._replicas = ReplicaSet(runtime.store, runtime.settings)
         self._follower = Follower(runtime, self._wake, skip_missing_history=skip_missing_history)
-        self._watcher = Watcher(runtime, self._follower, self._team, self._lanes, self._wake)
+        self._sweeper = Sweeper(runtime, self._follower, self._replicas, self._work, self._wake)
 
     async def run(self) -> None:
         """Certify until cancelled. `HistoryError` and `StoreError` need the operator."""
@@ -64,11 +64,11 @@ class Certifier:
             log.error("SHADOW MODE: every payment is let through, and no limit is enforced")
         if self._settings.registry.profile is Profile.CIP:
             log.warning("the cip profile lets an agent escape its limits; see docs/rules.md")
-        parts = self._follower, self._watcher, self._lanes, self._outbox
+        parts = self._follower, self._sweeper, self._work, self._outbox
         try:
             await together(*(part.run() for part in parts))
         finally:
-            await self._team.leave()
+            await self._replicas.leave()
 
     async def ready(self) -> None:
         """Wait until the store has caught up with the ledger."""
@@ -78,8 +78,8 @@ class Certifier:
         transfer = instruction.transfer
         self._announce(transfer)
         is_served = instruction.needs_us and transfer.instrument in self._settings.by_instrument
-        if is_served and self._team.is_ours(instruction):
-            self._lanes.wake(instruction.id, transfer.sender)
+        if is_served and self._replicas.is_ours(instruction):
+            self._work.wake(instruction.id, transfer.sender)
 
     def _announce(self, transfer: Transfer) -> None:
         if payment := transfer.meta.get(X402_PAYMENT):
@@ -97,19 +97,19 @@ class Certifier:
             lost = fault in (Fault.STATE, Fault.DUPLICATE) and not failures
             level = logging.DEBUG if quiet or lost else logging.WARNING
             log.log(level, "%s waits: %s", id, error, extra={"instruction": id})
-            self._vitals.causes[id] = str(error)[:500]
+            self._metrics.causes[id] = str(error)[:500]
             if not lost:
-                self._vitals.note_error(error)
+                self._metrics.note_error(error)
             error.__traceback__ = None  # It is in a cycle, and an outage makes very many.
             # It may never succeed, and a try costs.
             if fault in (Fault.STATE, Fault.DUPLICATE, Fault.INVALID):
                 return backoff.delay(failures, _LONGEST_WAIT_AFTER_REFUSAL_SECONDS)
         except Exception as error:
             log.exception("%s waits after an unexpected error", id, extra={"instruction": id})
-            self._vitals.causes[id] = "an unexpected error, which is in the log"
-            self._vitals.note_error(error)
+            self._metrics.causes[id] = "an unexpected error, which is in the log"
+            self._metrics.note_error(error)
         else:
-            self._vitals.causes.pop(id, None)
+            self._metrics.causes.pop(id, None)
             return None
         return backoff.delay(failures)
 
@@ -117,18 +117,18 @@ class Certifier:
         gathered, conditions = Gathered(began=time.monotonic()), await self._conditions()
 
         def begin(tx: Transaction) -> tuple[Instruction | None, Step, bytes | None]:
-            if not (known := tx.instructions.get(id)) or not self._team.is_ours(known):
+            if not (known := tx.instructions.get(id)) or not self._replicas.is_ours(known):
                 return None, None, None
             step = decide(tx, known, gathered, conditions)
             wants_bundle = isinstance(step, Wanted) and step.bundle
             return known, step, handed_in(tx, known.transfer) if wants_bundle else None
 
-        instruction, step, bundle = await self._store.run_patiently(begin)
+        instruction, step, bundle = await self._store.run_low_priority(begin)
         if not instruction:
             return
         transfer = instruction.transfer
         registry = self._runtime.registry(transfer.instrument)
-        errand = Errand(
+        submission = Submission(
             id=id,
             sender=transfer.sender,
             party=self._settings.by_instrument[transfer.instrument].party,
@@ -138,30 +138,30 @@ class Certifier:
         while step:
             async with self._gathering[_source(transfer)]:
                 if isinstance(step, Wanted):
-                    with self._vitals.timing("gather"):
-                        errand.gathered = await self._gatherer.gather(
-                            transfer, step, errand.gathered
+                    with self._metrics.timing("gather"):
+                        submission.gathered = await self._gatherer.gather(
+                            transfer, step, submission.gathered
                         )
-                elif registry and errand.contexts is not None:
+                elif registry and submission.contexts is not None:
                     context = await registry.context(step.choice, step.contract_id)
-                    errand.contexts[step.choice, step.contract_id] = context
-            step = await self._outbox.send(errand)
+                    submission.contexts[step.choice, step.contract_id] = context
+            step = await self._outbox.send(submission)
         self._announce(transfer)
 
     async def _conditions(self) -> Conditions:
         await self.ready()
         policies, now = await self._runtime.policies(), await self._clock.now()
-        return Conditions(self._settings.by_instrument, policies, now, self._shadow, self._vitals)
+        return Conditions(self._settings.by_instrument, policies, now, self._shadow, self._metrics)
 
-    async def _decide(self, errands: Sequence[Errand]) -> list[Step | BaseException]:
+    async def _decide(self, submissions: Sequence[Submission]) -> list[Step | BaseException]:
         conditions = await self._conditions()
         await self._runtime.ledger.tokens.metadata()  # Any renewal comes before the check too.
 
-        def check(errand: Errand, tx: Transaction) -> Step:
-            fresh = without_stale(errand.gathered, self._settings.resolvers)
-            return decide(tx, tx.instructions.get(errand.id), fresh, conditions)
+        def check(submission: Submission, tx: Transaction) -> Step:
+            fresh = without_stale(submission.gathered, self._settings.resolvers)
+            return decide(tx, tx.instructions.get(submission.id), fresh, conditions)
 
-        return await self._store.run_each(partial(check, each) for each in errands)
+        return await self._store.run_each(partial(check, each) for each in submissions)
 
 
 def _source(transfer: Transfer) -> str:

@@ -19,7 +19,7 @@ from validator.mandates import AgentMeta, Instrument
 from validator.rules import Policy, Reason, Stage, Wanted
 from validator.rules.idempotency import REPEATS
 from validator.rules.limits import totals_in_meta
-from validator.runtime.metrics import Vitals
+from validator.runtime.metrics import Metrics
 from validator.runtime.settings import InstrumentSettings
 from validator.store import Duty, Instruction, StoredVerdict, Transaction
 
@@ -58,7 +58,7 @@ class Conditions(NamedTuple):
     policies: Mapping[Instrument, Policy]
     now: int
     shadow: bool
-    vitals: Vitals | None = None
+    metrics: Metrics | None = None
 
 
 def decide(
@@ -84,7 +84,7 @@ def decide(
         policy,
         now,
         shadow=shadow and not expired,
-        vitals=conditions.vitals,
+        metrics=conditions.metrics,
     )
     if not isinstance(verdict, StoredVerdict):
         return verdict
@@ -108,7 +108,7 @@ def _judge(
     now: int,
     *,
     shadow: bool,
-    vitals: Vitals | None,
+    metrics: Metrics | None,
 ) -> StoredVerdict | Wanted | None:
     expired, awaiting = now >= instruction.transfer.execute_before, instruction.duty is Duty.JUDGE
     # An allocation is a promise to its executors until its deadline.
@@ -158,7 +158,7 @@ def _judge(
         )
     if not answer.verdict.reason and (certification or not awaiting):
         return certification if awaiting else None
-    return _store(tx, instruction, answer, shadow=shadow, vitals=vitals)
+    return _store(tx, instruction, answer, shadow=shadow, metrics=metrics)
 
 
 def _store(
@@ -167,7 +167,7 @@ def _store(
     judgement: Judgement,
     *,
     shadow: bool,
-    vitals: Vitals | None,
+    metrics: Metrics | None,
 ) -> StoredVerdict:
     verdict, is_review = judgement.verdict, judgement.question.stage is not Stage.NEW
     stored = StoredVerdict(
@@ -193,19 +193,19 @@ def _store(
     tx.instructions.save(instruction)
     first_since = None if is_review else instruction.created_at
     tx.history.note_verdict(stored, instruction.transfer.sender)
-    tx.once_durable.append(partial(_announce, stored, first_since, vitals))
+    tx.once_durable.append(partial(_announce, stored, first_since, metrics))
     return stored
 
 
-def _announce(verdict: StoredVerdict, first_since: int | None, vitals: Vitals | None) -> None:
+def _announce(verdict: StoredVerdict, first_since: int | None, metrics: Metrics | None) -> None:
     id, reason = verdict.instruction, verdict.reason
     fields = {"instruction": id, "reason": reason}
     if verdict.shadow:
         log.warning("%s is let through in SHADOW MODE, despite %s", id, reason, extra=fields)
     else:
         log.info("%s: %s", id, f"reject, {reason}" if reason else "certify", extra=fields)
-    if vitals:
-        vitals.note_verdict(verdict, first_since)
+    if metrics:
+        metrics.note_verdict(verdict, first_since)
 
 
 def _rejection(verdict: StoredVerdict) -> Decision:

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 T = TypeVar("T")
 
 
-class Shares(Generic[T]):
+class FairQueue(Generic[T]):
     """A queue for each sender, served in turn.
 
     A sender gets a place only while it holds fewer than are free. So one flooder takes half of

@@ -96,7 +96,7 @@ class Follower:
         self._ours = runtime.settings.by_instrument
         self._settings = runtime.settings
         self._effects = partial(Effects, ours=self._ours, holds_x402=bool(self._settings.x402))
-        self._vitals = runtime.vitals
+        self._metrics = runtime.metrics
         self._on_change = on_change
         self._skip_missing_history = skip_missing_history
         self._interfaces: list[Name] = []
@@ -116,7 +116,7 @@ class Follower:
                     end,
                 )
                 self.catch_ups += 1
-                self._vitals.note_following()
+                self._metrics.note_following()
                 if not self._outdated.is_set():
                     self.caught_up.set()
                 await together(self._follow(end, None), self._until_outdated())
@@ -128,7 +128,7 @@ class Follower:
                 routine = isinstance(error, LedgerError) and error.has_lapsed
                 level = logging.DEBUG if routine else logging.WARNING
                 log.log(level, "cannot follow the ledger, and will try again: %s", error)
-                self._vitals.note_interruption(None if routine else error)
+                self._metrics.note_interruption(None if routine else error)
             lasted = self.caught_up.is_set() and time.monotonic() - began > 1
             failures = 0 if lasted or self.offset > offset else failures + 1
             self.caught_up.clear()
@@ -174,7 +174,7 @@ class Follower:
                 async with asyncio.timeout(PACKAGE_CHECK_SECONDS):
                     await self._outdated.wait()
                 raise _Outdated
-            with self._vitals.asking_the_ledger():
+            with self._metrics.asking_the_ledger():
                 uploaded = await self._ledger.uploaded(INTERFACES)
             if self._saw_failed_view or uploaded != self._interfaces:
                 raise _Outdated
@@ -259,7 +259,7 @@ class Follower:
         if live and (
             times := [each.record_time for each in updates if each.id and each.record_time]
         ):
-            self._vitals.note_update(times[0])
+            self._metrics.note_update(times[0])
         if live:
             for instruction in changed:
                 self._on_change(instruction)

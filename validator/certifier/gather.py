@@ -81,7 +81,7 @@ class Gatherer:
             return NotFound(str(error))
 
     async def _bundle(self, transfer: Transfer, began: float) -> Fetched:
-        if bundle := await self._store.run_patiently(lambda tx: handed_in(tx, transfer)):
+        if bundle := await self._store.run_low_priority(lambda tx: handed_in(tx, transfer)):
             return bundle
         meta = AgentMeta.parse(transfer.meta)
         if meta.mandate_uri:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from cachetools import LRUCache, TTLCache
 
 from validator.certifier.decide import Send
-from validator.certifier.fair_queue import Shares
+from validator.certifier.fair_queue import FairQueue
 from validator.certifier.gather import Gathered
 from validator.certifier.submit import Submitter
 from validator.ledger import LedgerError
@@ -26,7 +26,7 @@ _SPOILED_BEFORE_APART = 2
 
 
 @dataclass(slots=True, kw_only=True)
-class Errand:
+class Submission:
     """One instruction, with what has been fetched for it."""
 
     id: str
@@ -58,7 +58,7 @@ class _Past(NamedTuple):
 
 @dataclass(slots=True)
 class _Entry:
-    errand: Errand
+    submission: Submission
     company: _Company
     result: asyncio.Future[Step] = field(default_factory=asyncio.Future)
 
@@ -81,7 +81,7 @@ class Outbox:
 
     def __init__(
         self,
-        decide: Callable[[Sequence[Errand]], Awaitable[list[Step | BaseException]]],
+        decide: Callable[[Sequence[Submission]], Awaitable[list[Step | BaseException]]],
         submitter: Submitter,
         *,
         places: int,
@@ -90,23 +90,23 @@ class Outbox:
         self._decide = decide
         self._submitter = submitter
         self._unspoiled = _Past(0, max_batch)
-        self._waiting: Shares[_Entry] = Shares(places)
+        self._waiting: FairQueue[_Entry] = FairQueue(places)
         self._pasts: LRUCache[str, _Past] = LRUCache(_REMEMBERED)
         self._spoilers: TTLCache[str, bool] = TTLCache(_REMEMBERED, _APART_SECONDS, time.monotonic)
 
-    async def send(self, errand: Errand) -> Step:
+    async def send(self, submission: Submission) -> Step:
         """Returns what must be fetched first: evidence, or the choice context for a send."""
-        entry = _Entry(errand, self._company(errand))
-        self._waiting.put(errand.sender, entry)
+        entry = _Entry(submission, self._company(submission))
+        self._waiting.put(submission.sender, entry)
         return await entry.result
 
     async def run(self) -> None:
         await self._waiting.serve(self._carry, _has_room)
 
-    def _company(self, errand: Errand) -> _Company:
-        past = self._pasts.get(errand.id, self._unspoiled)
-        is_apart = past.spoiled >= _SPOILED_BEFORE_APART or errand.sender in self._spoilers
-        return _Company(errand.party, past.size, errand.sender if is_apart else None)
+    def _company(self, submission: Submission) -> _Company:
+        past = self._pasts.get(submission.id, self._unspoiled)
+        is_apart = past.spoiled >= _SPOILED_BEFORE_APART or submission.sender in self._spoilers
+        return _Company(submission.party, past.size, submission.sender if is_apart else None)
 
     async def _carry(self, batch: list[_Entry]) -> None:
         try:
@@ -114,13 +114,13 @@ class Outbox:
         except Exception as error:
             for entry in batch:
                 entry.end(error)
-        self._waiting.release(entry.errand.sender for entry in batch)
+        self._waiting.release(entry.submission.sender for entry in batch)
 
     async def _decide_and_send(self, batch: list[_Entry]) -> None:
         going: list[tuple[_Entry, Send, Context]] = []
-        steps = await self._decide([entry.errand for entry in batch])
+        steps = await self._decide([entry.submission for entry in batch])
         for entry, step in zip(batch, steps, strict=True):
-            if not isinstance(step, Send) or not (context := entry.errand.context_for(step)):
+            if not isinstance(step, Send) or not (context := entry.submission.context_for(step)):
                 entry.end(step)
             elif step.is_stale:
                 entry.end(Wanted())  # Nothing more is needed, but it must be checked again.
@@ -140,18 +140,18 @@ class Outbox:
             raise error
         named = error.contracts & failed.keys() if len(failed) > 1 else failed.keys()
         for contract_id, entry in reversed(failed.items()):
-            errand = entry.errand
+            submission = entry.submission
             if contract_id in named:
-                self._spoilers[errand.sender] = True
+                self._spoilers[submission.sender] = True
                 entry.end(error)
                 continue
-            spoiled, size = self._pasts.get(errand.id, self._unspoiled)
-            self._pasts[errand.id] = _Past(spoiled + 1, size if named else len(failed) // 2)
+            spoiled, size = self._pasts.get(submission.id, self._unspoiled)
+            self._pasts[submission.id] = _Past(spoiled + 1, size if named else len(failed) // 2)
             if error.fault in (Fault.TIMEOUT, Fault.DUPLICATE):
                 entry.end(error)  # It may have happened, so give the stream time to show that.
             else:
-                entry.company = self._company(errand)
-                self._waiting.put(errand.sender, entry, first=True)
+                entry.company = self._company(submission)
+                self._waiting.put(submission.sender, entry, first=True)
 
 
 def _has_room(batch: list[_Entry], entry: _Entry) -> bool:

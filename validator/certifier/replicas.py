@@ -26,7 +26,7 @@ SILENT_SECONDS = 3.0
 """A daemon that has not been heard for this long is taken for dead."""
 
 
-class Team:
+class ReplicaSet:
     def __init__(self, store: Store, settings: Settings) -> None:
         self._store = store
         self._name = secrets.token_hex(8)

@@ -10,14 +10,14 @@ from validator.ledger import Ledger, LedgerError, standard
 from validator.ledger.clock import SynchronizerClock
 from validator.ledger.registry import Context
 from validator.ledger.values import Message
-from validator.runtime.metrics import Vitals
+from validator.runtime.metrics import Metrics
 
 
 class Submitter:
     def __init__(
-        self, ledger: Ledger, clock: SynchronizerClock, vitals: Vitals | None = None
+        self, ledger: Ledger, clock: SynchronizerClock, metrics: Metrics | None = None
     ) -> None:
-        self._vitals = vitals or Vitals(clock)
+        self._metrics = metrics or Metrics(clock)
         self._ledger = ledger
         self._clock = clock
         # What we have consumed and the stream has yet to show. Sending again would only fail.
@@ -39,7 +39,7 @@ class Submitter:
         }
         send_by = min(step.send_by for step, _ in steps)
         try:
-            with self._vitals.timing("submit"):
+            with self._metrics.timing("submit"):
                 await self._ledger.submit(party, commands, command_id, disclosed.values(), send_by)
         except LedgerError as error:
             if error.metadata.get("error_id") == "stdlib.daml.com/deadline-exceeded":

@@ -9,8 +9,8 @@ from functools import partial
 from resolvers.concurrency import together
 from validator.certifier.effects import lift_hold, release_superseded
 from validator.certifier.follow import Follower
-from validator.certifier.replicas import Team
-from validator.certifier.work_queue import Lanes
+from validator.certifier.replicas import ReplicaSet
+from validator.certifier.work_queue import WorkQueue
 from validator.ledger import LedgerError
 from validator.mandates.times import SECOND
 from validator.runtime.runtime import Runtime
@@ -27,21 +27,21 @@ _FEW = 64
 _TICK_SECONDS = 0.25
 
 
-class Watcher:
+class Sweeper:
     def __init__(
         self,
         runtime: Runtime,
         follower: Follower,
-        team: Team,
-        lanes: Lanes,
+        team: ReplicaSet,
+        work: WorkQueue,
         wake: Callable[[Instruction], None],
     ) -> None:
         self._store, self._clock = runtime.store, runtime.clock
         self._drain_seconds = runtime.settings.certifier.drain_seconds
-        self._vitals = runtime.vitals
+        self._metrics = runtime.metrics
         self._follower = follower
-        self._team = team
-        self._lanes = lanes
+        self._replicas = team
+        self._work = work
         self._wake = wake
         self._signals, self._serves_x402 = runtime.signals, bool(runtime.settings.x402)
         self._orders: int | None = None
@@ -55,7 +55,7 @@ class Watcher:
         # Apart, so that a long sweep does not make this daemon look dead.
         with self._signals.listen(ORDER) as orders:
             await together(
-                *map(self._repeat, (self._team.keep_up, self._tick, self._help_out)),
+                *map(self._repeat, (self._replicas.keep_up, self._tick, self._help_out)),
                 *([self._repeat(self._take_orders, orders)] if self._serves_x402 else []),
             )
 
@@ -68,7 +68,7 @@ class Watcher:
                 await work()
             except (LedgerError, StoreUnavailable) as error:
                 log.warning("cannot look for expired, revoked or orphaned instructions: %s", error)
-                self._vitals.note_error(error)
+                self._metrics.note_error(error)
                 await asyncio.sleep(1)
             await (hints.next() if hints else asyncio.sleep(_TICK_SECONDS))
 
@@ -89,14 +89,14 @@ class Watcher:
     async def _help_out(self) -> None:
         """With time to spare, take on whatever has waited for a whole round."""
         await asyncio.sleep(OVERDUE_SECONDS)
-        is_idle = not self._team.is_alone and self._lanes.under_way < _FEW
-        self._team.overdue = self._last_round if is_idle else 0
+        is_idle = not self._replicas.is_alone and self._work.under_way < _FEW
+        self._replicas.overdue = self._last_round if is_idle else 0
         self._last_round = await self._store.run(lambda tx: tx.position.record_time)
         if is_idle:
             await self._wake_all()
 
     async def _tick(self) -> None:
-        outside = self._follower.catch_ups, self._team.changes
+        outside = self._follower.catch_ups, self._replicas.changes
         is_restored, revision, hold, hold_id, deadline = await self._store.run(self._look)
         if is_restored:
             return self._follower.catch_up_again()

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
-from validator.certifier.fair_queue import Shares
+from validator.certifier.fair_queue import FairQueue
 
 
 @dataclass(slots=True)
@@ -27,13 +27,13 @@ class _Job:
         return f"{self.sender} again" if self.failures else self.sender
 
 
-class Lanes:
+class WorkQueue:
     """Calls `attempt` for each id until it returns no time to wait. Attempts never overlap."""
 
     def __init__(self, attempt: Callable[[str, int], Awaitable[float | None]], places: int) -> None:
         self._attempt = attempt
         self._jobs: dict[str, _Job] = {}
-        self._waiting: Shares[_Job] = Shares(places)
+        self._waiting: FairQueue[_Job] = FairQueue(places)
 
     @property
     def under_way(self) -> int:

@@ -47,13 +47,13 @@ def export_records(tx: Transaction) -> str:
 
 
 def require_used(tx: Transaction) -> None:
-    """A mistyped path, or a file that is gone, opens as a new store."""
+    """Refuse an empty store, since a mistyped path or a lost file opens as a new one."""
     if not tx.position.participant and not tx.enrolments.any():
         raise Refusal("this store is new and empty: is store.url right?")
 
 
 def require_current(tx: Transaction) -> None:
-    """A scheduled export must not replace the last good one just when that is needed."""
+    """Refuse a restored store, so that a scheduled export does not replace the last good one."""
     require_used(tx)
     if tx.position.hold is Hold.UNCONFIRMED:
         raise Refusal("this store is on hold, and its records may be old: `confirm` them first")
@@ -71,7 +71,7 @@ def read_export(path: Path) -> Export:
 def import_records(tx: Transaction, export: Export, *, update: bool) -> bool:
     """Adds all or nothing, and removes nothing. Returns whether the store is on hold."""
     if export.enrolments and not tx.enrolments.any():
-        tx.position.hold = Hold.UNCONFIRMED  # It replaces a store whose commands may yet land.
+        tx.position.hold = Hold.UNCONFIRMED  # The lost store's commands may still land.
     by = local_user()
     for each in export.revocations:
         revocation = Revocation(

@@ -46,7 +46,7 @@ class _Fault(Exception):
 
 
 class _Doubt(Exception):
-    """It may be as the operator means it."""
+    """Something looks wrong, but the operator may have intended it."""
 
 
 async def examine(settings: Settings) -> AsyncIterator[Finding]:
@@ -213,7 +213,7 @@ class _Doctor:
                 try:
                     await probe()
                 except Unresolvable:
-                    continue  # A definite no shows that it works.
+                    continue  # The answer "not found" shows that the service works.
                 except Unavailable as error:
                     raise _Fault(error, f"Check resolvers.{name}: its URL, CA and pins.") from None
         return ", ".join(

@@ -10,7 +10,7 @@ from validator.operations.permissions import authorities_over, is_known
 from validator.rules import RegisteredGrant
 from validator.rules.grants import check_chain, revokers_of
 from validator.rules.limits import grant_total, nullifier_total
-from validator.rules.verdict import Refused, Trail
+from validator.rules.verdict import Checklist, Refused
 from validator.runtime.errors import Forbidden, GrantRefused, QuotaExceeded, Unknown
 from validator.runtime.runtime import Runtime
 from validator.runtime.settings import Settings
@@ -34,7 +34,7 @@ async def register(runtime: Runtime, caller: str, signed: SignedGrant) -> None:
             if tx.grants.count(caller) >= quota:
                 raise QuotaExceeded(f"{caller} already has {quota} grants that are still usable")
         tx.grants.put(entry, caller)
-        if is_new and grant.delegator != grant.delegatee:  # Not one for each payment.
+        if is_new and grant.delegator != grant.delegatee:  # Leaves out per-payment grants.
             tx.changes.add(grant.delegator, "gave the grant", grant.hash, f"to {grant.delegatee}")
 
     await runtime.store.run(check)
@@ -44,11 +44,11 @@ async def register(runtime: Runtime, caller: str, signed: SignedGrant) -> None:
 
 
 def _checked(chain: Sequence[RegisteredGrant]) -> list[Grant]:
-    trail = Trail()
+    checklist = Checklist()
     try:
-        return [each.grant for each in check_chain(trail, chain)]
+        return [each.grant for each in check_chain(checklist, chain)]
     except Refused:
-        failed = trail.verdict().checks[-1]
+        failed = checklist.verdict().checks[-1]
         cause = failed.compared.get("cause") or failed.reason.sentence
         raise GrantRefused(failed.reason, str(cause)) from None
 

@@ -35,7 +35,7 @@ async def hand_in(runtime: Runtime, caller: str, content: bytes) -> str:
         for body in bodies:
             if not isinstance(body, Cart) and bundle.signature(type(body)):
                 root = body.root.hex()
-                # Not intents, of which a DID with no controller can sign itself any number.
+                # Intents are not logged: a DID with no controller can sign itself any number.
                 if isinstance(body, Delegation) and not tx.mandates.principals(root):
                     tx.changes.add(
                         caller, "handed in the delegation", root, f"for {enrolled[0].did}"

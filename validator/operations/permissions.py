@@ -1,4 +1,4 @@
-"""Who has a say over whom. The rules decide this for a payment; this is for requests."""
+"""Who may see or act for an agent through the API. For payments, the rules decide that."""
 
 from validator.rules import Enrolment
 from validator.runtime.settings import Settings

@@ -6,6 +6,7 @@ from functools import partial
 
 from validator.api import (
     AgentInfo,
+    AgentStatus,
     CheckInfo,
     DryRun,
     EnrolmentInfo,
@@ -14,7 +15,6 @@ from validator.api import (
     InstructionInfo,
     MandateInfo,
     MandateStatus,
-    Standing,
     VerdictInfo,
 )
 from validator.audit.explanations import EDITED, explain
@@ -52,9 +52,9 @@ async def agent(runtime: Runtime, did: str, caller: str | None) -> AgentInfo:
     )
 
 
-def standing_of(
+def status_of(
     tx: Transaction, enrolment: Enrolment, settings: Settings, root: str | None = None
-) -> Standing:
+) -> AgentStatus:
     """The worst among the agent, its controller, and a mandate's `root`."""
     signers = set(map(canonical_did, authorities_over(enrolment, settings)))
     subjects = filter(None, [enrolment.did, enrolment.controller, root])
@@ -68,21 +68,19 @@ def agent_report(tx: Transaction, enrolment: Enrolment, settings: Settings, now:
     known = tx.mandates.of_principal(enrolment.did, Delegation.NAME)
     known += tx.mandates.of_principal(enrolment.did, Intent.NAME, MAX_INTENTS_SHOWN)
     mandates = [
-        _mandate_report(
-            tx, enrolment.did, each, standing_of(tx, enrolment, settings, each.root), now
-        )
+        _mandate_report(tx, enrolment.did, each, status_of(tx, enrolment, settings, each.root), now)
         for each in known
     ]
     return AgentInfo(
         enrolment=EnrolmentInfo.of(enrolment),
-        status=standing_of(tx, enrolment, settings),
+        status=status_of(tx, enrolment, settings),
         as_of=Timestamp.at(now).text,
         mandates=mandates,
     )
 
 
 def _mandate_report(
-    tx: Transaction, did: str, mandate: Summary, standing: Standing, now: int
+    tx: Transaction, did: str, mandate: Summary, standing: AgentStatus, now: int
 ) -> MandateInfo:
     if mandate.kind == Delegation.NAME:
         spending = tx.totals.spending(principal_total(did).id, now, DAY)

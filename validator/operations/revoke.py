@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 
 def _as_enrolled(tx: Transaction, subject: str) -> str:
-    """Payments use the enrolled way to write a DID, so another way would revoke nothing."""
+    """The enrolled spelling of a DID. Payments use that one, so another would revoke nothing."""
     enrolment = tx.enrolments.of_identity(subject := parse_subject(subject))
     return canonical_did(enrolment.did) if enrolment else subject
 
@@ -50,7 +50,7 @@ def _unseen(tx: Transaction, subjects: list[str], settings: Settings) -> Revoked
 def add_revocation(
     tx: Transaction, revocation: Revocation, by: str, *, permanent: bool = True
 ) -> None:
-    if not tx.revocations.among([revocation.subject]):  # A second one gives no new grace.
+    if not tx.revocations.among([revocation.subject]):  # Only the first starts a grace period.
         tx.grants.note_revocation(revocation.subject, tx.position.record_time)
     if tx.revocations.add(revocation, permanent=permanent):
         tx.changes.add(by, "revoked" if permanent else "suspended", revocation.subject)
@@ -68,7 +68,7 @@ async def revoke(
         return _unseen(tx, listed, runtime.settings)
 
     revoked = await runtime.store.run(add)
-    await _outwait_earlier_checks(runtime.store)
+    await _wait_for_earlier_checks(runtime.store)
     return revoked
 
 
@@ -114,7 +114,7 @@ async def accept_statement(runtime: Runtime, statement: RevocationStatement) -> 
     quota = settings.api.revocations_per_signer
     revoked = await runtime.store.run(add)
     log.info("%s revoked %s", signer, " ".join(revoked.subjects))
-    await _outwait_earlier_checks(runtime.store)
+    await _wait_for_earlier_checks(runtime.store)
     if unknown := [each for each in revoked.unseen if each.startswith("did:")]:
         # An error, because a controller's agents are all enrolled, so the one it meant still pays.
         raise Refusal(
@@ -147,7 +147,7 @@ def _check_has_effect(
         raise Forbidden(f"{signer} is no authority for {subject}")
 
 
-async def _outwait_earlier_checks(store: Store) -> None:
+async def _wait_for_earlier_checks(store: Store) -> None:
     """A daemon may have checked a certification just before the revocation, and not sent it yet."""
     deadline = time.monotonic() + SEND_WITHIN_SECONDS
     while time.monotonic() < deadline:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from validator.mandates import AgentMeta, Malformed, Signature, party_hint
 from validator.mandates.amounts import to_units
 from validator.mandates.meta import GRANT, unknown_key
-from validator.rules.evaluation import STRICT, Hearing
+from validator.rules.evaluation import STRICT, Evaluation
 from validator.rules.inputs import Enrolment, Requirement
 from validator.rules.reasons import Reason
 
@@ -27,23 +27,23 @@ class Claim:
         return bool(self.cart_signature) and self.meta.mandate_issuer in self.authorities
 
 
-def read_claim(hearing: Hearing) -> Claim:
+def read_claim(evaluation: Evaluation) -> Claim:
     """Section 3: the keys and their forms."""
-    hearing.require_supported()
-    unknown = unknown_key(hearing.transfer.meta)
-    hearing.require(Reason.UNKNOWN_META_KEY, "§3", unknown is None, unknown=unknown)
+    evaluation.require_supported()
+    unknown = unknown_key(evaluation.transfer.meta)
+    evaluation.require(Reason.UNKNOWN_META_KEY, "§3", unknown is None, unknown=unknown)
     try:
-        meta = AgentMeta.parse(hearing.transfer.meta)
+        meta = AgentMeta.parse(evaluation.transfer.meta)
     except Malformed as error:
-        raise hearing.refuse(Reason.MALFORMED_META, "§3", cause=error) from None
-    hearing.require(Reason.MALFORMED_META, "§3", True)
+        raise evaluation.refuse(Reason.MALFORMED_META, "§3", cause=error) from None
+    evaluation.require(Reason.MALFORMED_META, "§3", True)
     if not (principal := meta.principal_did):
-        raise hearing.refuse(Reason.MISSING_META_KEY, "§3", missing=["principal_did"])
-    authorities = hearing.authorities(principal, meta.controller_did)
+        raise evaluation.refuse(Reason.MISSING_META_KEY, "§3", missing=["principal_did"])
+    authorities = evaluation.authorities(principal, meta.controller_did)
     signature = None
     if meta.cart_mandate_root and meta.mandate_issuer and meta.mandate_signature:
         signature = Signature(meta.mandate_issuer, meta.mandate_signature)
-    return Claim(meta, principal, hearing.enrolments.get(principal), authorities, signature)
+    return Claim(meta, principal, evaluation.enrolments.get(principal), authorities, signature)
 
 
 _COMPANIONS = {
@@ -58,13 +58,13 @@ _STRICT_COMPANIONS = {
 }
 
 
-def check_claim(hearing: Hearing, claim: Claim) -> int:
+def check_claim(evaluation: Evaluation, claim: Claim) -> int:
     """Returns the amount, in units."""
-    transfer, meta, enrolment = hearing.transfer, claim.meta, claim.enrolment
-    _require_companions(hearing, "§3, §6(b), (d)", meta, _COMPANIONS)
-    if hearing.strict:
-        _require_companions(hearing, STRICT, meta, _STRICT_COMPANIONS)
-    if hearing.strict and enrolment:
+    transfer, meta, enrolment = evaluation.transfer, claim.meta, claim.enrolment
+    _require_companions(evaluation, "§3, §6(b), (d)", meta, _COMPANIONS)
+    if evaluation.strict:
+        _require_companions(evaluation, STRICT, meta, _STRICT_COMPANIONS)
+    if evaluation.strict and enrolment:
         present = {
             Requirement.INTENT: meta.intent_mandate_root,
             Requirement.CART: meta.cart_mandate_root,
@@ -72,34 +72,36 @@ def check_claim(hearing: Hearing, claim: Claim) -> int:
             Requirement.GRANT: GRANT in transfer.meta,
         }
         absent = {each for each in enrolment.requires if not present.get(each)}
-        hearing.require(
+        evaluation.require(
             Reason.MANDATE_REQUIRED, STRICT, not absent, requires=enrolment.requires, absent=absent
         )
 
     try:
-        amount = to_units(transfer.amount, hearing.policy.decimals)
+        amount = to_units(transfer.amount, evaluation.policy.decimals)
     except Malformed as error:
-        raise hearing.refuse(Reason.INVALID_AMOUNT, "§4", cause=error) from None
-    hearing.require(Reason.INVALID_AMOUNT, "§4", amount > 0, amount=transfer.amount, units=amount)
-    hearing.require_unexpired()
+        raise evaluation.refuse(Reason.INVALID_AMOUNT, "§4", cause=error) from None
+    evaluation.require(
+        Reason.INVALID_AMOUNT, "§4", amount > 0, amount=transfer.amount, units=amount
+    )
+    evaluation.require_unexpired()
 
-    hearing.require(
+    evaluation.require(
         Reason.PRINCIPAL_MISMATCH,
         "§6(a)",
-        transfer.signed_by_sender and hearing.is_party_of(claim.principal, transfer.sender),
+        transfer.signed_by_sender and evaluation.is_party_of(claim.principal, transfer.sender),
         sender=transfer.sender,
         signed_by_sender=transfer.signed_by_sender,
         principal_party=enrolment.party if enrolment else party_hint(claim.principal),
     )
-    if hearing.strict:
-        hearing.require(
+    if evaluation.strict:
+        evaluation.require(
             Reason.PRINCIPAL_NOT_ENROLLED, STRICT, enrolment is not None, principal=claim.principal
         )
     return amount
 
 
 def _require_companions(
-    hearing: Hearing, clause: str, meta: AgentMeta, companions: dict[str, list[str]]
+    evaluation: Evaluation, clause: str, meta: AgentMeta, companions: dict[str, list[str]]
 ) -> None:
     missing = [
         companion
@@ -108,4 +110,4 @@ def _require_companions(
         for companion in needed
         if not getattr(meta, companion)
     ]
-    hearing.require(Reason.MISSING_META_KEY, clause, not missing, missing=missing)
+    evaluation.require(Reason.MISSING_META_KEY, clause, not missing, missing=missing)

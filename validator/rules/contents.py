@@ -7,7 +7,7 @@ from validator.mandates import Bundle, Cart, Delegation, Intent, Malformed, Sign
 from validator.mandates.bodies import Body
 from validator.mandates.bundle import MAX_BUNDLE_BYTES
 from validator.rules.claim import Claim
-from validator.rules.evaluation import Hearing
+from validator.rules.evaluation import Evaluation
 from validator.rules.inputs import NotFound, TooLarge
 from validator.rules.reasons import Reason
 
@@ -44,8 +44,8 @@ def roots_called_for(claim: Claim) -> dict[type[Body], bytes]:
     return {kind: root for kind, root in roots.items() if root}
 
 
-def read_contents(hearing: Hearing, claim: Claim) -> Contents:
-    data, roots = hearing.evidence.bundle, roots_called_for(claim)
+def read_contents(evaluation: Evaluation, claim: Claim) -> Contents:
+    data, roots = evaluation.evidence.bundle, roots_called_for(claim)
     if not roots:
         return Contents()
     if isinstance(data, TooLarge):
@@ -61,7 +61,7 @@ def read_contents(hearing: Hearing, claim: Claim) -> Contents:
     for kind in roots:
         signed = kind is Delegation or (kind is Intent and not claim.cart_is_approved)
         try:
-            if hearing.strict and signed and (signature := bundle.signature(kind)):
+            if evaluation.strict and signed and (signature := bundle.signature(kind)):
                 contents.signatures[kind.NAME] = signature
             contents.bodies[kind.NAME] = bundle.body(kind)
         except Malformed as error:
@@ -71,19 +71,21 @@ def read_contents(hearing: Hearing, claim: Claim) -> Contents:
     return contents
 
 
-def check_contents(hearing: Hearing, claim: Claim, contents: Contents) -> None:
+def check_contents(evaluation: Evaluation, claim: Claim, contents: Contents) -> None:
     if not (roots := roots_called_for(claim)):
         return
-    hearing.require(
+    evaluation.require(
         Reason.BODY_MISSING,
         "§6(b), (c), (d)",
         contents.missing is None,
         uri=claim.meta.mandate_uri,
         cause=contents.missing,
     )
-    hearing.require(Reason.BODY_INVALID, "§4, §5", contents.invalid is None, cause=contents.invalid)
+    evaluation.require(
+        Reason.BODY_INVALID, "§4, §5", contents.invalid is None, cause=contents.invalid
+    )
     for kind, root in roots.items():
         hashed = contents.bodies[kind.NAME].root
-        hearing.require(
+        evaluation.require(
             Reason.ROOT_MISMATCH, _CLAUSES[kind.NAME], hashed == root, body=hashed, meta=root
         )

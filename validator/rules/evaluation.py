@@ -7,13 +7,13 @@ from validator.mandates import Timestamp, party_hint
 from validator.mandates.dids import canonical_did, hint_of, namespace_of
 from validator.rules.inputs import Enrolment, Evidence, Policy, Profile, Transfer
 from validator.rules.reasons import Reason
-from validator.rules.verdict import Trail
+from validator.rules.verdict import Checklist
 
 STRICT = "strict"
 """Stands for the clause of a rule that the CIP lacks and the `cip` profile leaves out."""
 
 
-class Hearing(Trail):
+class Evaluation(Checklist):
     def __init__(self, transfer: Transfer, evidence: Evidence, policy: Policy, now: int) -> None:
         super().__init__()
         self.transfer = transfer

@@ -6,7 +6,7 @@ from validator.mandates.times import DAY, SECOND
 from validator.rules import terms
 from validator.rules.claim import Claim, check_claim, read_claim
 from validator.rules.contents import Contents, check_contents, read_contents
-from validator.rules.evaluation import STRICT, Hearing
+from validator.rules.evaluation import STRICT, Evaluation
 from validator.rules.grants import check_grant, check_grant_revocation
 from validator.rules.idempotency import check_idempotency_key
 from validator.rules.identities import check_identities, check_revocation
@@ -24,46 +24,46 @@ def judge(
 
     A verdict with a reservation is not final until it has passed `check_limits`.
     """
-    hearing = Hearing(transfer, evidence, policy, now)
+    evaluation = Evaluation(transfer, evidence, policy, now)
     try:
         if stage is Stage.CERTIFIED:
-            _review_certified(hearing)
-            return hearing.verdict()
-        check_idempotency_key(hearing)
+            _review_certified(evaluation)
+            return evaluation.verdict()
+        check_idempotency_key(evaluation)
         if has_agent_keys(transfer.meta):
-            return _judge_mandate(hearing)
+            return _judge_mandate(evaluation)
         if stage is Stage.RESERVED:
-            hearing.require_unexpired()
-        check_keyless(hearing)
+            evaluation.require_unexpired()
+        check_keyless(evaluation)
     except Refused:
         pass
-    return hearing.verdict()
+    return evaluation.verdict()
 
 
-def _judge_mandate(hearing: Hearing) -> Verdict | Wanted:
-    claim = read_claim(hearing)
-    amount = check_claim(hearing, claim)
-    contents = read_contents(hearing, claim)
-    if wanted := check_identities(hearing, claim, contents):
+def _judge_mandate(evaluation: Evaluation) -> Verdict | Wanted:
+    claim = read_claim(evaluation)
+    amount = check_claim(evaluation, claim)
+    contents = read_contents(evaluation, claim)
+    if wanted := check_identities(evaluation, claim, contents):
         return wanted
-    check_contents(hearing, claim, contents)
+    check_contents(evaluation, claim, contents)
 
     intent, cart = contents.body(Intent), contents.body(Cart)
     if delegation := contents.body(Delegation):
         signature = contents.signatures.get(Delegation.NAME)
-        terms.check_delegation(hearing, claim, delegation, signature, amount)
+        terms.check_delegation(evaluation, claim, delegation, signature, amount)
     if intent:
-        terms.check_intent(hearing, claim, intent)
-    terms.check_instrument(hearing, claim, intent, cart)
-    issuer_key = terms.check_cart_origin(hearing, claim, cart) if cart else None
-    if intent and hearing.strict:
-        terms.check_intent_origin(hearing, claim, intent, contents.signatures.get(Intent.NAME))
+        terms.check_intent(evaluation, claim, intent)
+    terms.check_instrument(evaluation, claim, intent, cart)
+    issuer_key = terms.check_cart_origin(evaluation, claim, cart) if cart else None
+    if intent and evaluation.strict:
+        terms.check_intent_origin(evaluation, claim, intent, contents.signatures.get(Intent.NAME))
     if cart:
-        terms.check_cart(hearing, cart, amount)
-    if hearing.strict:
+        terms.check_cart(evaluation, cart, amount)
+    if evaluation.strict:
         start, end = claim.meta.spending_window_start, claim.meta.spending_window_end
-        hearing.require_window(Reason.OUTSIDE_SPENDING_WINDOW, STRICT, start, end)
-    if isinstance(of_grants := check_grant(hearing, claim, amount), Wanted):
+        evaluation.require_window(Reason.OUTSIDE_SPENDING_WINDOW, STRICT, start, end)
+    if isinstance(of_grants := check_grant(evaluation, claim, amount), Wanted):
         return of_grants
 
     # Every total is charged, with a limit or without, so that a later limit finds it complete.
@@ -72,10 +72,10 @@ def _judge_mandate(hearing: Hearing) -> Verdict | Wanted:
         totals += (issuer_key_total(issuer_key).id,)
     totals += tuple(limit.total.id for limit in of_grants)
     return Verdict(
-        tuple(hearing.entries),
+        tuple(evaluation.entries),
         Reservation(amount, totals, cart.nonce if cart else None),
-        of_grants + _limits(hearing.policy, claim, contents, issuer_key),
-        hearing.valid_until,
+        of_grants + _limits(evaluation.policy, claim, contents, issuer_key),
+        evaluation.valid_until,
         tuple(body for body in (delegation, intent) if body),
     )
 
@@ -98,12 +98,12 @@ def _limits(
     return tuple(limits)
 
 
-def _review_certified(hearing: Hearing) -> None:
+def _review_certified(evaluation: Evaluation) -> None:
     """A certified payment may wait for its receiver beyond its cart's expiry, but not these."""
-    hearing.require_unexpired()
-    if has_agent_keys(hearing.transfer.meta):
-        claim = read_claim(hearing)
-        check_revocation(hearing, claim, read_contents(hearing, claim))
-        check_grant_revocation(hearing, claim, with_grace=False)
+    evaluation.require_unexpired()
+    if has_agent_keys(evaluation.transfer.meta):
+        claim = read_claim(evaluation)
+        check_revocation(evaluation, claim, read_contents(evaluation, claim))
+        check_grant_revocation(evaluation, claim, with_grace=False)
     else:
-        check_keyless_revocation(hearing)
+        check_keyless_revocation(evaluation)

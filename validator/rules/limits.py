@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from validator.mandates.dids import canonical_did
 from validator.rules.reasons import Reason
-from validator.rules.verdict import Refused, Total, Trail, Verdict
+from validator.rules.verdict import Checklist, Refused, Total, Verdict
 
 
 def principal_total(did: str) -> Total:
@@ -42,14 +42,14 @@ def check_limits(verdict: Verdict, *, nonce_taken: bool, spent: Mapping[Total, i
     reservation = verdict.reservation
     if reservation is None:
         return verdict
-    trail = Trail(verdict.entries)
+    checklist = Checklist(verdict.entries)
     try:
         if reservation.nonce:
-            trail.require(
+            checklist.require(
                 Reason.NONCE_REPLAYED, "§6(d)(vi), F7", not nonce_taken, nonce=reservation.nonce
             )
         for limit in verdict.limits:
-            trail.require(
+            checklist.require(
                 limit.reason,
                 limit.clause,
                 reservation.amount + spent[limit.total] <= limit.ceiling,
@@ -58,5 +58,5 @@ def check_limits(verdict: Verdict, *, nonce_taken: bool, spent: Mapping[Total, i
                 limit=limit.ceiling,
             )
     except Refused:
-        return trail.verdict()
-    return verdict._replace(entries=tuple(trail.entries))
+        return checklist.verdict()
+    return verdict._replace(entries=tuple(checklist.entries))

@@ -3,40 +3,44 @@
 from validator.mandates import Cart, Delegation, Intent, Signature
 from validator.mandates.meta import X402_PAYMENT
 from validator.rules.claim import Claim
-from validator.rules.evaluation import STRICT, Hearing
+from validator.rules.evaluation import STRICT, Evaluation
 from validator.rules.identities import verifying_key
 from validator.rules.inputs import Requirement
 from validator.rules.reasons import Reason
 
 
 def check_delegation(
-    hearing: Hearing, claim: Claim, delegation: Delegation, signature: Signature | None, amount: int
+    evaluation: Evaluation,
+    claim: Claim,
+    delegation: Delegation,
+    signature: Signature | None,
+    amount: int,
 ) -> None:
     named = delegation.principal_did, delegation.controller_did
     claimed = claim.principal, claim.meta.controller_did
-    hearing.require(
+    evaluation.require(
         Reason.DELEGATION_MISMATCH, "§6(b)(iii)", named == claimed, delegation=named, meta=claimed
     )
-    if hearing.strict:
+    if evaluation.strict:
         # In the CIP nobody signs a delegation, so an agent could write its own.
         signers = frozenset({delegation.controller_did})
-        _require_signed(hearing, Reason.DELEGATION_UNAUTHORIZED, delegation, signature, signers)
-    hearing.require_window(
+        _require_signed(evaluation, Reason.DELEGATION_UNAUTHORIZED, delegation, signature, signers)
+    evaluation.require_window(
         Reason.DELEGATION_NOT_IN_FORCE,
         "§6(b)(iv), F2",
         delegation.time_bound_start,
         delegation.time_bound_end,
     )
-    if hearing.strict:
+    if evaluation.strict:
         for used, allowed in (
-            (hearing.transfer.operation, delegation.allowed_operations),
-            (_protocol(hearing, claim), delegation.allowed_payment_protocols),
-            (hearing.policy.chain, delegation.allowed_chains),
+            (evaluation.transfer.operation, delegation.allowed_operations),
+            (_protocol(evaluation, claim), delegation.allowed_payment_protocols),
+            (evaluation.policy.chain, delegation.allowed_chains),
         ):
-            hearing.require(
+            evaluation.require(
                 Reason.SCOPE_NOT_ALLOWED, STRICT, used in allowed, used=used, allowed=allowed
             )
-    hearing.require(
+    evaluation.require(
         Reason.PER_TRANSACTION_EXCEEDED,
         "§6(b)(v), F3",
         amount <= delegation.max_per_transaction,
@@ -45,40 +49,40 @@ def check_delegation(
     )
 
 
-def _protocol(hearing: Hearing, claim: Claim) -> str:
-    if X402_PAYMENT in hearing.transfer.meta:
+def _protocol(evaluation: Evaluation, claim: Claim) -> str:
+    if X402_PAYMENT in evaluation.transfer.meta:
         return "x402"
     return "ap2" if claim.meta.intent_mandate_root else "direct"
 
 
-def check_intent(hearing: Hearing, claim: Claim, intent: Intent) -> None:
-    if hearing.strict:
-        hearing.require(
+def check_intent(evaluation: Evaluation, claim: Claim, intent: Intent) -> None:
+    if evaluation.strict:
+        evaluation.require(
             Reason.INTENT_MISMATCH,
             STRICT,
             intent.principal_did == claim.principal,
             intent=intent.principal_did,
             meta=claim.principal,
         )
-    hearing.require_window(
+    evaluation.require_window(
         Reason.INTENT_NOT_IN_FORCE, "§6(c)(ii)", intent.valid_from, intent.valid_until
     )
 
 
 def check_instrument(
-    hearing: Hearing, claim: Claim, intent: Intent | None, cart: Cart | None
+    evaluation: Evaluation, claim: Claim, intent: Intent | None, cart: Cart | None
 ) -> None:
-    instrument = hearing.transfer.instrument
-    actual = hearing.policy.instrument_id_hash or instrument.id_hash
+    instrument = evaluation.transfer.instrument
+    actual = evaluation.policy.instrument_id_hash or instrument.id_hash
     for clause, body in ("§6(c)(iv)", intent), ("§5.2", cart):
         if body:
             named = body.instrument_id_hash
-            hearing.require(
+            evaluation.require(
                 Reason.INSTRUMENT_MISMATCH, clause, named == actual, mandate=named, transfer=actual
             )
     # A delegation names no instrument, so only the enrolment can say what its ceilings are in.
-    if hearing.strict and claim.enrolment and (pinned := claim.enrolment.instrument):
-        hearing.require(
+    if evaluation.strict and claim.enrolment and (pinned := claim.enrolment.instrument):
+        evaluation.require(
             Reason.INSTRUMENT_MISMATCH,
             STRICT,
             pinned == instrument,
@@ -87,51 +91,55 @@ def check_instrument(
         )
 
 
-def check_cart_origin(hearing: Hearing, claim: Claim, cart: Cart) -> bytes:
+def check_cart_origin(evaluation: Evaluation, claim: Claim, cart: Cart) -> bytes:
     """Returns the key that signed the cart."""
-    meta, receiver = claim.meta, hearing.transfer.receiver
-    hearing.require(
+    meta, receiver = claim.meta, evaluation.transfer.receiver
+    evaluation.require(
         Reason.CART_INTENT_MISMATCH,
         "§6(d)(ii)",
         cart.intent_mandate_root == meta.intent_mandate_root,
         cart=cart.intent_mandate_root,
         meta=meta.intent_mandate_root,
     )
-    hearing.require(
+    evaluation.require(
         Reason.COUNTERPARTY_MISMATCH,
         "§6(d)(iii), F9",
-        hearing.is_party_of(cart.counterparty_did, receiver),
+        evaluation.is_party_of(cart.counterparty_did, receiver),
         counterparty=cart.counterparty_did,
         receiver=receiver,
     )
     signature, issuer = claim.cart_signature, meta.mandate_issuer
-    if not signature or not (key := verifying_key(hearing, signature, cart.root)):
-        raise hearing.refuse(Reason.SIGNATURE_INVALID, "§6(d)(iv), F8", issuer=issuer)
-    hearing.require(Reason.SIGNATURE_INVALID, "§6(d)(iv), F8", True, issuer=issuer, key=key)
-    if hearing.strict:
+    if not signature or not (key := verifying_key(evaluation, signature, cart.root)):
+        raise evaluation.refuse(Reason.SIGNATURE_INVALID, "§6(d)(iv), F8", issuer=issuer)
+    evaluation.require(Reason.SIGNATURE_INVALID, "§6(d)(iv), F8", True, issuer=issuer, key=key)
+    if evaluation.strict:
         # The CIP takes any issuer, and an agent can make a did:key at will.
         issuers = claim.authorities
         if claim.enrolment and Requirement.APPROVED_CART not in claim.enrolment.requires:
             issuers |= {claim.principal}
-        hearing.require(
+        evaluation.require(
             Reason.ISSUER_UNAUTHORIZED, STRICT, issuer in issuers, issuer=issuer, allowed=issuers
         )
     return key
 
 
 def check_intent_origin(
-    hearing: Hearing, claim: Claim, intent: Intent, signature: Signature | None
+    evaluation: Evaluation, claim: Claim, intent: Intent, signature: Signature | None
 ) -> None:
     """Otherwise an agent could write itself a new intent, and with it a fresh budget."""
     if claim.cart_is_approved:
-        hearing.require(Reason.INTENT_UNAUTHORIZED, STRICT, True, signer=claim.meta.mandate_issuer)
+        evaluation.require(
+            Reason.INTENT_UNAUTHORIZED, STRICT, True, signer=claim.meta.mandate_issuer
+        )
     else:
-        _require_signed(hearing, Reason.INTENT_UNAUTHORIZED, intent, signature, claim.authorities)
+        _require_signed(
+            evaluation, Reason.INTENT_UNAUTHORIZED, intent, signature, claim.authorities
+        )
 
 
-def check_cart(hearing: Hearing, cart: Cart, amount: int) -> None:
-    hearing.require_window(Reason.CART_EXPIRED, "§6(d)(v), F6", None, cart.expires_at)
-    hearing.require(
+def check_cart(evaluation: Evaluation, cart: Cart, amount: int) -> None:
+    evaluation.require_window(Reason.CART_EXPIRED, "§6(d)(v), F6", None, cart.expires_at)
+    evaluation.require(
         Reason.AMOUNT_MISMATCH,
         "§6(e)",
         cart.total_amount == amount,
@@ -141,7 +149,7 @@ def check_cart(hearing: Hearing, cart: Cart, amount: int) -> None:
 
 
 def _require_signed(
-    hearing: Hearing,
+    evaluation: Evaluation,
     reason: Reason,
     body: Delegation | Intent,
     signature: Signature | None,
@@ -149,6 +157,6 @@ def _require_signed(
 ) -> None:
     key = None
     if signature and signature.signer in signers:
-        key = verifying_key(hearing, signature, body.root)
+        key = verifying_key(evaluation, signature, body.root)
     signer = signature.signer if signature else None
-    hearing.require(reason, STRICT, key is not None, signer=signer, allowed=signers, key=key)
+    evaluation.require(reason, STRICT, key is not None, signer=signer, allowed=signers, key=key)

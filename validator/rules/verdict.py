@@ -141,7 +141,7 @@ class Refused(Exception):
     """Ends the checking at the first rule that fails."""
 
 
-class Trail:
+class Checklist:
     """The checks made so far."""
 
     def __init__(self, entries: tuple[Entry, ...] = ()) -> None:

@@ -1,4 +1,4 @@
-"""Whether the certifier is well, and if not, what the operator should do. It asks no ledger."""
+"""Whether the certifier is healthy, and what to do if not. It makes no call to the ledger."""
 
 import asyncio
 import time
@@ -12,7 +12,7 @@ from validator.store.instructions import Wait
 from validator.store.position import Hold
 
 MAX_LAG_SECONDS = 10
-"""A token's renewal breaks the stream for a moment, which is no illness."""
+"""Renewing a token breaks the stream for a moment, which must not count as unhealthy."""
 LONG_WAIT_SECONDS = 60
 
 _STORE_SECONDS = 3
@@ -52,12 +52,12 @@ async def health_of(runtime: Runtime) -> Health:
     def read(tx: Transaction) -> tuple[Hold | None, int, dict[Wait, tuple[int, int]]]:
         return tx.position.hold, tx.position.record_time, tx.instructions.waiting()
 
-    vitals = runtime.vitals
-    health = Health(runtime.clock.guess() or time.time_ns() // 1000, vitals.lag)
-    if not vitals.is_following and (health.lag >= MAX_LAG_SECONDS or not vitals.has_followed):
-        if vitals.interruption:
+    metrics = runtime.metrics
+    health = Health(runtime.clock.guess() or time.time_ns() // 1000, metrics.lag)
+    if not metrics.is_following and (health.lag >= MAX_LAG_SECONDS or not metrics.has_followed):
+        if metrics.interruption:
             text = "The ledger cannot be followed. `canton-mandate doctor` says what to mend."
-            health.troubles.append(Trouble(text, vitals.interruption))
+            health.troubles.append(Trouble(text, metrics.interruption))
         else:
             health.troubles.append(Trouble("It is waiting for the ledger, or catching up with it."))
     elif health.lag >= MAX_LAG_SECONDS:

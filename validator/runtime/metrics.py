@@ -1,4 +1,4 @@
-"""What this process notices as it works: for its metrics, and for the question "is it well?"."""
+"""Counters, timings and stream state of this process, for Prometheus and health checks."""
 
 import time
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ _FRESH_SECONDS = 10
 _SILENT_SECONDS = 2
 
 
-class Vitals:
+class Metrics:
     def __init__(self, clock: SynchronizerClock) -> None:
         self.registry = CollectorRegistry()
         self.causes: LRUCache[str, str] = LRUCache(10_000)
@@ -58,7 +58,7 @@ class Vitals:
                 ("submit", "From sending a transaction to the ledger's answer."),
             )
         }
-        # From zero, or a rate would miss the first of each.
+        # Each series starts at zero, because Prometheus's `rate` misses a first sample.
         for reason in None, *Reason:
             self._verdicts_with(reason)
         for source in _SOURCES.values():
@@ -92,7 +92,7 @@ class Vitals:
 
     @contextmanager
     def asking_the_ledger(self) -> Iterator[None]:
-        """A stream is as quiet when its ledger hangs as when nobody pays, so a call must tell."""
+        """Time a call, since a silent stream may mean a hung ledger or only that nobody pays."""
         self._asked_at = time.monotonic()
         try:
             yield

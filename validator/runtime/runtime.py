@@ -17,7 +17,7 @@ from validator.mandates import Instrument, Signature
 from validator.mandates.dids import canonical_did, did_method
 from validator.rules import Policy
 from validator.runtime.errors import Refusal
-from validator.runtime.metrics import Vitals
+from validator.runtime.metrics import Metrics
 from validator.runtime.settings import Settings
 from validator.runtime.signals import Signals
 from validator.store import Store
@@ -37,8 +37,13 @@ class Runtime:
         self._policies: dict[Instrument, Policy] = {}
 
     @cached_property
-    def vitals(self) -> Vitals:
-        return Vitals(self.clock)
+    def metrics(self) -> Metrics:
+        return Metrics(self.clock)
+
+    @property
+    def vitals(self) -> Metrics:
+        """The released name of `metrics`."""
+        return self.metrics
 
     @classmethod
     @asynccontextmanager

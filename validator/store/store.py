@@ -106,7 +106,7 @@ class Store:
         self._transaction = Transaction(self._database)
         self._turn = Lock()
         self._queue: deque[_Job] = deque()
-        self._patient: deque[_Job] = deque()
+        self._low_priority: deque[_Job] = deque()
         self._draining: asyncio.Task[None] | None = None
         self._is_closed = False
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="store")
@@ -124,7 +124,7 @@ class Store:
 
     def _abandon_queues(self) -> None:
         """As in any outage, work that was under way may have been committed."""
-        for queue in self._queue, self._patient:
+        for queue in self._queue, self._low_priority:
             while queue:
                 if not (future := queue.popleft()[1]).done() and not future.get_loop().is_closed():
                     future.set_exception(StoreUnavailable("the store has been closed"))
@@ -158,9 +158,12 @@ class Store:
         """Run `work` as one transaction, and return its result once that is durable."""
         return await self._enqueue(work)
 
-    async def run_patiently(self, work: Work[T]) -> T:
+    async def run_low_priority(self, work: Work[T]) -> T:
         """As `run`, but behind all other work: for what a flood can cause any amount of."""
-        return await self._enqueue(work, patient=True)
+        return await self._enqueue(work, low_priority=True)
+
+    run_patiently = run_low_priority
+    """Its released name."""
 
     async def run_each(self, works: Iterable[Work[T]]) -> list[T | BaseException]:
         """As `run` for each, in few commits. One that fails gives its exception."""
@@ -184,9 +187,9 @@ class Store:
         # A new store goes on with the count too, or it would hide a restore that comes after it.
         return Mark(max(stored.commits, witnessed.commits), witnessed.place)
 
-    def _enqueue(self, work: Work[T], patient: bool = False) -> asyncio.Future[T]:
+    def _enqueue(self, work: Work[T], low_priority: bool = False) -> asyncio.Future[T]:
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-        (self._patient if patient else self._queue).append((work, future))
+        (self._low_priority if low_priority else self._queue).append((work, future))
         if self._is_closed:
             self._abandon_queues()
         else:
@@ -195,7 +198,7 @@ class Store:
 
     async def _drain(self) -> None:
         """What arrives during one commit shares the next."""
-        loop, queues = asyncio.get_running_loop(), (self._queue, self._patient)
+        loop, queues = asyncio.get_running_loop(), (self._queue, self._low_priority)
         try:
             while any(queues):
                 waiting = ((queue, job) for queue in queues for job in queue)

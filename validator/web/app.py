@@ -37,7 +37,7 @@ def create_app(runtime: Runtime) -> FastAPI:
     app.state.runtime, app.state.callers = runtime, Callers(runtime)
     app.include_router(agents.router)
     app.include_router(operator.router)
-    app.state.checkups = monitoring.Checkups(runtime)
+    app.state.health_cache = monitoring.HealthCache(runtime)
     app.include_router(monitoring.router)
     app.mount("/console", console_app(app))
     app.add_route("/", lambda _: RedirectResponse("/console/"), include_in_schema=False)

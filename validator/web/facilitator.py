@@ -45,7 +45,9 @@ def router_for(runtime: Runtime, settings: X402Settings) -> APIRouter:
     @router.get("/x402/proofs/{hash}", response_class=Response)
     async def proof(hash: Annotated[str, Path(pattern="^[0-9a-f]{64}$")]) -> Response:
         """A STARK receipt's proof. It is public, since it shows neither amount nor payer."""
-        if not (content := await runtime.store.run_patiently(lambda tx: tx.payments.proof(hash))):
+        if not (
+            content := await runtime.store.run_low_priority(lambda tx: tx.payments.proof(hash))
+        ):
             raise Unknown("the store has no proof with that hash")
         return Response(content, media_type="application/octet-stream")
 

@@ -19,7 +19,7 @@ router = APIRouter(include_in_schema=False)
 disable_created_metrics()  # type: ignore[no-untyped-call]
 
 
-class Checkups:
+class HealthCache:
     """Counting a large backlog takes the store's time, so strangers get a tenth of it at most."""
 
     def __init__(self, runtime: Runtime) -> None:
@@ -48,7 +48,7 @@ class _Gauges(Collector):
         runtime, health = self._runtime, self._health
         for name, text, value in (
             ("ready", "1 if /readyz answers 200.", health.is_ready),
-            ("following", "1 while the ledger's stream is open.", runtime.vitals.is_following),
+            ("following", "1 while the ledger's stream is open.", runtime.metrics.is_following),
             ("lag_seconds", "How late updates come, or how long the stream is lost.", health.lag),
             ("store_up", "1 if the store answers.", health.has_store),
             ("on_hold", "1 from a restore until certifying resumes.", health.is_on_hold),
@@ -72,7 +72,7 @@ async def livez() -> Response:
 
 @router.get("/readyz")
 async def readyz(request: Request) -> Response:
-    health: Health = await request.app.state.checkups.health()
+    health: Health = await request.app.state.health_cache.health()
     lines = [each.text for each in health.troubles if each.stops_work] or ["ok"]
     return PlainTextResponse("\n".join(lines) + "\n", 200 if health.is_ready else 503)
 
@@ -80,6 +80,6 @@ async def readyz(request: Request) -> Response:
 @router.get("/metrics")
 async def metrics(request: Request) -> Response:
     runtime: Runtime = request.app.state.runtime
-    gauges = _Gauges(runtime, await request.app.state.checkups.health())
-    text = generate_latest(gauges) + generate_latest(runtime.vitals.registry)
+    gauges = _Gauges(runtime, await request.app.state.health_cache.health())
+    text = generate_latest(gauges) + generate_latest(runtime.metrics.registry)
     return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)

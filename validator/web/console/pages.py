@@ -30,7 +30,7 @@ Before = Annotated[str, Query(pattern="^([0-9]{1,18}-[0-9a-f]{64})?$")]
 
 
 async def _health(request: Request) -> Health:
-    health: Health = await request.app.state.checkups.health()
+    health: Health = await request.app.state.health_cache.health()
     return health
 
 
@@ -65,7 +65,7 @@ async def overview(
 
     health = await _health(request)
     stored = await runtime.store.run(read) if health.has_store else {}
-    causes = runtime.vitals.causes
+    causes = runtime.metrics.causes
     return render(
         request, "overview", health=health, span=span, spans=SPANS, causes=causes, **stored
     )
@@ -122,7 +122,7 @@ async def payment(request: Request, runtime: Validator, id: Words) -> Response:
         found=found[0],
         again=await asyncio.to_thread(_judged_again, found),
         currency=_currency(instruction.transfer.instrument, runtime.settings),
-        cause=runtime.vitals.causes.get(instruction.id),
+        cause=runtime.metrics.causes.get(instruction.id),
     )
 
 
@@ -138,7 +138,7 @@ async def agents(
 ) -> Response:
     def read(tx: Transaction) -> list[Any]:
         page = tx.enrolments.page(after, q.strip(), _PAGE)
-        return [(each, reports.standing_of(tx, each, runtime.settings)) for each in page]
+        return [(each, reports.status_of(tx, each, runtime.settings)) for each in page]
 
     listed = await runtime.store.run(read)
     more = listed[-1][0].did if len(listed) == _PAGE else None

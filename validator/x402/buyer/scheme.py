@@ -50,7 +50,7 @@ from validator.x402.receipts import CLASSICAL
 from validator.x402.refusals import PENDING, REPLAY
 
 MAX_LOCK_SECONDS = 600
-"""However long a merchant asks for."""
+"""Funds are locked for no longer than this, whatever timeout the merchant asks for."""
 
 _OUTCOME_SECONDS = 60
 
@@ -270,7 +270,7 @@ class MandateClientScheme:
         return None
 
     async def take_back(self, purchase: Purchase) -> bool:
-        """Whether the funds are back. It is always safe: it beats the merchant, or it fails."""
+        """Withdraw it, and say whether the funds are back. If it has settled, nothing happens."""
         payment = purchase.payment
         with suppress(WalletError, LedgerError, ValidatorError):
             await self._wallet.withdraw(payment.contract_id)

@@ -40,7 +40,7 @@ def _prove(intent: Intent, case: str) -> stark.Proven:
 
 
 def _ceiling_in(case: str) -> int:
-    """The delegation's. A cart's or a grant's is often the amount itself, and would show it."""
+    """The delegation's ceiling. A cart's or a grant's often equals the amount, and shows it."""
     for check in check_case(case).checks:
         limit = check.compared.get("limit")
         if check.reason is Reason.PER_TRANSACTION_EXCEEDED and isinstance(limit, int):

@@ -165,7 +165,7 @@ class Facilitator:
             raise
 
     async def _prove(self, claim: Claim, held: Held) -> Proven | None:
-        """Before the order, while a buyer that needs the proof can still be spared the payment."""
+        """Prove before ordering, so that a buyer who requires a proof pays nothing if it fails."""
         hash = held.instruction.certification
         verdict = await self._runtime.store.run(lambda tx: tx.verdicts.get(hash))
         if held.payment.answer or not verdict:

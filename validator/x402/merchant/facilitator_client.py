@@ -1,4 +1,4 @@
-"""The middleware's client of the facilitator. It takes no lost answer for a refusal."""
+"""The middleware's client of the facilitator. A lost answer is retried, not refused."""
 
 import asyncio
 import logging
@@ -44,7 +44,7 @@ class Sale:
 sale: ContextVar[Sale] = ContextVar("sale")
 
 
-class Till:
+class FacilitatorClient:
     """One of the SDK's facilitator clients. `open` must come first, and `sale` be set."""
 
     def __init__(self, url: str, signer: Signer, ca_file: Path | None) -> None:

@@ -25,14 +25,14 @@ from x402.http.x402_http_server_base import with_private_cache_control
 from x402.schemas import PaymentPayload, SettleResponse
 
 from resolvers import Unavailable
-from resolvers.concurrency import Slots
+from resolvers.concurrency import KeyedSemaphore
 from validator.api import REJECT_REASON
 from validator.mandates import Malformed
 from validator.wallet import Signer, ValidatorError
 from validator.x402 import asgi, negotiation, refusals
 from validator.x402.asgi import Answer
 from validator.x402.intents import SCHEME, SignedIntent, read_header, read_model
-from validator.x402.merchant.facilitator_client import Sale, Till, sale
+from validator.x402.merchant.facilitator_client import FacilitatorClient, Sale, sale
 from validator.x402.merchant.prices import PriceList
 from validator.x402.merchant.scheme import MandateServerScheme
 from validator.x402.message_signatures import signatures
@@ -97,12 +97,12 @@ class PaymentMiddleware:
         self._public_url = URL(public_url) if public_url else None
         self._timeout_seconds, self._max_body_bytes = timeout_seconds, max_body_bytes
         self._verifier = MessageVerifier(signatures or SignaturePolicy())
-        self._till = Till(validator, key, ca_file)
+        self._facilitator = FacilitatorClient(validator, key, ca_file)
         self._scheme = MandateServerScheme(key.did)
         self._opening = asyncio.Lock()
         self._opened: tuple[str, str, x402ResourceServer] | None = None
         """The network, the merchant's party, and the SDK's server."""
-        self._turns = Slots(1)
+        self._per_payment = KeyedSemaphore(1)
         self._undelivered: TTLCache[str, str] = TTLCache(100_000, _UNDELIVERED_SECONDS)
         """The idempotency keys of payments that may have settled, and have had no response."""
 
@@ -110,7 +110,7 @@ class PaymentMiddleware:
         if scope["type"] != "http":
             await self._app(scope, receive, send)
             if scope["type"] == "lifespan":
-                await self._till.close()
+                await self._facilitator.close()
                 await self._verifier.key_ids.close()
             return
         if not (price := self._prices.of(scope["method"], asgi.route_path(scope))):
@@ -132,11 +132,11 @@ class PaymentMiddleware:
 
     async def _open(self) -> tuple[str, str, x402ResourceServer]:
         try:
-            network, party = await self._till.open()
+            network, party = await self._facilitator.open()
         except ValidatorError as error:
             log.error("cannot take payments: %s", error)
             raise Refusal(UNAVAILABLE, "the merchant cannot use its facilitator now") from None
-        server = x402ResourceServer(self._till).register(network, self._scheme)
+        server = x402ResourceServer(self._facilitator).register(network, self._scheme)
         server.initialize()
         return network, party, server
 
@@ -159,7 +159,9 @@ class PaymentMiddleware:
             request = replace(request, body=body)
         await self._check_signature(request, signed)
 
-        async with self._turns[hash := signed.hash]:  # So that a handler does not run for copies.
+        async with self._per_payment[
+            hash := signed.hash
+        ]:  # So that a handler does not run for copies.
             sale.set(current := Sale(self._undelivered.get(hash) or secrets.token_hex(16)))
             result = await server.process_http_request(context)
             if not result.payment_payload:
@@ -188,7 +190,7 @@ class PaymentMiddleware:
             await asgi.intercept(self._app, scope, receive, release, self._max_body_bytes)
 
     def _is_goods(self, answer: Answer, scope: Scope, request: Request) -> bool:
-        """Not a redirect to a route of ours that has a price itself, or the buyer pays twice."""
+        """Whether to charge for it. A redirect to another priced route would be charged twice."""
         repeats = (301, 302, 307, 308) if request.method == "GET" else (307, 308)
         if answer.status not in repeats:
             return answer.status < 400 and answer.status != 304
@@ -206,7 +208,7 @@ class PaymentMiddleware:
             raise Refusal(BAD_SIGNATURE, f"the request: {error}") from None
         except Unavailable:
             raise Refusal(PENDING, "the request's keyid cannot be resolved now") from None
-        # Or whoever has seen the payment could sign it as their own request.
+        # Otherwise anyone who has seen the payment could sign it as their own request.
         is_payers = not signatory or (
             did_in(signatory.key_id) == signed.intent.payer
             or signatures.verifies(signatory.key, signed.signature.value, signed.digest)
