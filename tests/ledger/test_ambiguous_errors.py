@@ -46,6 +46,14 @@ async def test_the_wallet_finds_a_commit_behind_any_error(simulated, proxy, scen
     assert await shop.wallet.balance() == len(errors)
 
 
+async def test_a_refusal_that_the_wallet_cannot_verify_is_no_failure(proxy, scene):
+    agent, shop = scene
+    proxy.after[TRANSACT] = [canton_error(StatusCode.PERMISSION_DENIED)]
+    proxy.before["GetUpdates"] = [canton_error(StatusCode.UNAVAILABLE)]
+    assert (await agent.pay(shop, 1)).id
+    assert await agent.wallet.balance() == 9999
+
+
 async def test_the_wallet_calls_only_a_definite_refusal_a_failure(proxy, scene, monkeypatch):
     agent, shop = scene
     monkeypatch.setattr(sending, "_ATTEMPTS", 1)

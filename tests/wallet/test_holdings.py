@@ -2,11 +2,12 @@
 
 import asyncio
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.world import eventually
-from validator.wallet import coin_selection
+from validator.wallet import WalletError, coin_selection
 from validator.wallet.coin_selection import MAX_INPUTS, plan
 
 
@@ -75,3 +76,19 @@ async def test_a_shop_spends_hundreds_of_small_holdings(world):
         assert await (await shop.wallet.pay(bank.party, 1)).verdict() == "settled"
         assert len((await shop.wallet._holdings.read())[0]) < 240
         assert await (await shop.wallet.pay(bank.party, 249)).verdict() == "settled"
+
+
+async def test_a_busy_wallet_refuses_too_much_at_once_and_starves_no_large_payment(world):
+    agent, shop = await world.agent(funds=["10", "10"]), await world.shop()
+
+    async def keep_paying():
+        while True:
+            await agent.pay(shop, 1)
+
+    async with world.certifier():
+        others = [asyncio.create_task(keep_paying()) for _ in range(2)]
+        with pytest.raises(WalletError, match="has only"):
+            await agent.pay(shop, 2001)
+        assert await agent.buy(shop, 1500) == "settled"
+        assert [each.cancel() for each in others] == [True, True]
+        await asyncio.wait(others)

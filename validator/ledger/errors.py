@@ -34,6 +34,7 @@ _BY_ERROR_ID = {
     "ACCESS_TOKEN_EXPIRED": Fault.CREDENTIALS,
     "STALE_STREAM_AUTHORIZATION": Fault.CREDENTIALS,
     "DUPLICATE_COMMAND": Fault.DUPLICATE,
+    "UPDATE_NOT_FOUND": Fault.TIMEOUT,  # Reading a transaction back, after it was committed.
     "PARTICIPANT_PRUNED_DATA_ACCESSED": Fault.PRUNED,
 }
 # Every category of Canton's ErrorCategory.scala. One that is not listed counts as `TIMEOUT`.

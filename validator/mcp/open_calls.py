@@ -105,6 +105,7 @@ class Delivery:
             call.close()
 
     def abandon(self) -> None:
+        """Only the first time counts, since a retry may have resumed and closed the call since."""
+        if self._calls and not self._is_abandoned:
+            self._calls[-1].abandon()
         self._is_abandoned = True
-        for call in self._calls[-1:]:
-            call.abandon()

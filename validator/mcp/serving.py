@@ -4,6 +4,7 @@ import asyncio
 import hmac
 import json
 import os
+import secrets
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
@@ -31,6 +32,7 @@ from validator.x402.refusals import Refusal
 
 MAX_MESSAGE_BYTES = 4 * 1024 * 1024
 
+_SESSION_ID = "mcp-session-id"
 _DELIVERY = "canton_mandate.delivery"
 _INSTRUCTIONS = (
     "Pay merchants and buy HTTP resources with real money, within limits that a person has fixed."
@@ -44,18 +46,18 @@ class _Deliveries:
     def __init__(self) -> None:
         self._by_id: LRUCache[str, Delivery] = LRUCache(10_000)
 
-    def note_incoming(self, message: bytes) -> Delivery:
+    def note_incoming(self, message: bytes, session: str = "") -> Delivery:
         """Called before the SDK sees the message, so that a retry finds its call abandoned."""
         delivery = Delivery()
         match json.loads(message):
             case {"method": "notifications/cancelled", "params": {"requestId": id}}:
-                self.of(id).abandon()
+                self.of(id, session).abandon()
             case {"method": _, "id": id}:
-                self._by_id[str(id)] = delivery
+                self._by_id[f"{session} {id}"] = delivery
         return delivery
 
-    def of(self, id: object) -> Delivery:
-        return self._by_id.get(str(id)) or Delivery()
+    def of(self, id: object, session: str = "") -> Delivery:
+        return self._by_id.get(f"{session} {id}") or Delivery()
 
 
 class _Stdout:
@@ -174,11 +176,28 @@ async def serve_http(tools: Tools, listener: socket.socket, token: str) -> None:
         if body and (objection := _objection(body)):
             refusal = JSONResponse(objection.model_dump(exclude_unset=True), 400)
             return await refusal(scope, replay, send)
-        delivery = scope[_DELIVERY] = deliveries.note_incoming(body) if body else Delivery()
+        # The server keeps no sessions. Their ids only tell one client's request ids from another's.
+        session = Fields.decode(scope["headers"]).get(_SESSION_ID) or ""
+        if body and _is_initialize(body):
+            send = partial(_with_new_session, send)
+        delivery = deliveries.note_incoming(body, session) if body else Delivery()
+        scope[_DELIVERY] = delivery
         return await _answer_over_http(partial(app, scope, replay), receive, send, delivery)
 
     config = uvicorn.Config(guarded, ws="none", log_config=None, timeout_graceful_shutdown=5)
     await uvicorn.Server(config).serve([listener])
+
+
+def _is_initialize(message: bytes) -> bool:
+    members = json.loads(message)
+    return isinstance(members, dict) and members.get("method") == "initialize"
+
+
+async def _with_new_session(send: Send, message: Message) -> None:
+    if message["type"] == "http.response.start":
+        header = _SESSION_ID.encode(), secrets.token_hex(16).encode()
+        message = {**message, "headers": [*message["headers"], header]}
+    await send(message)
 
 
 async def _answer_over_http(

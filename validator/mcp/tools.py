@@ -23,7 +23,8 @@ from validator.mandates import Malformed
 from validator.mandates.canonical import canonical
 from validator.mandates.dids import parse_did, parse_party
 from validator.mandates.grants import MERCHANT_URN
-from validator.mandates.idempotency import parse_idempotency_key
+from validator.mandates.idempotency import parse_idempotency_key, summarize_request
+from validator.mandates.meta import X402_PAYMENT
 from validator.mcp import arguments
 from validator.mcp.open_calls import Delivery, OpenCalls
 from validator.rules import Reason
@@ -33,14 +34,16 @@ from validator.wallet import (
     IdempotencyConflict,
     Mandate,
     OutcomeUnknown,
+    Payment,
     PaymentState,
     ValidatorClient,
     ValidatorError,
     Wallet,
     WalletError,
     narrow_grant,
+    to_units,
 )
-from validator.x402.buyer.scheme import AlreadyPaid, MandateClientScheme
+from validator.x402.buyer.scheme import AlreadyPaid, MandateClientScheme, PaymentDeclined
 from validator.x402.buyer.transport import PayingTransport, receipt_of, refusal_of
 from validator.x402.intents import read_model
 from validator.x402.message_signatures.verifier import SignaturePolicy
@@ -218,7 +221,7 @@ class Tools:
         except OutcomeUnknown:
             raise
         except Exception as error:
-            has_ended = isinstance(error, _Unpaid | IdempotencyConflict)
+            has_ended = isinstance(error, _Unpaid)
             # Any other failure of a resumed call says nothing of what the earlier one has paid.
             call.is_decided = has_ended or not call.is_resumed
             if not (call.is_resumed and isinstance(error, _Unpaid) and error.reason in _LAPSED):
@@ -330,9 +333,7 @@ class Tools:
             )
         with suppress(TimeoutError, LedgerError):
             await asyncio.wait_for(payment.verdict(), _VERDICT_SECONDS)
-        if payment.state in (PaymentState.REJECTED, PaymentState.RETURNED):
-            reason, _, sentence = (payment.reason or "returned: it was taken back").partition(": ")
-            raise _Unpaid(reason, sentence)
+        _require_not_unpaid(payment)
         if payment.state not in (PaymentState.SETTLED, PaymentState.CERTIFIED):
             raise OutcomeUnknown(f"the transfer {payment.id} has no verdict yet")
         return {
@@ -358,7 +359,7 @@ class Tools:
         key = parse_idempotency_key(asked.idempotency_key)
         # A restart forgets the sub-grants, and a payment that has been made needs none.
         is_forgotten = asked.grant_hash not in {None, self._authority.leaf.hash, *self._grants}
-        is_paid = is_forgotten and await self._wallet.has_used(key)
+        is_paid = is_forgotten and await self._wallet.first_payment(key)
         grant = self._authority if is_paid else self._grant(asked.grant_hash)
         terms = {"grant": grant, "max_price": asked.max_price, "idempotency_key": key}
         request = httpx.Request(
@@ -373,14 +374,15 @@ class Tools:
                 response = await self._transport.handle_async_request(request)
         except TimeoutError:
             raise OutcomeUnknown("the merchant has not answered in time") from None
-        except AlreadyPaid as paid_before:
-            return {
-                "state": paid_before.payment.state,
-                "paid": paid_before.amount,
-                "payment_hash": paid_before.payment_hash,
-                "payment_id": paid_before.payment.id,
-                "note": f"{_REPEAT} The merchant does not send the response again.",
-            }
+        except AlreadyPaid as error:
+            return self._earlier_purchase(error.payment)
+        except (IdempotencyConflict, PaymentDeclined):
+            # The merchant may have changed its terms since this very call was first made.
+            first = await self._wallet.first_payment(key)
+            summary = summarize_request(key, request.method, str(request.url), request.content)
+            if first and first.transfer and first.transfer.terms.request == summary:
+                return self._earlier_purchase(first)
+            raise
         fetched = await _read(response)
         if refusal := refusal_of(response):
             raise _Unpaid(refusal.reason, refusal.message)
@@ -393,6 +395,18 @@ class Tools:
                 self._receipts[paid.hash] = fetched["receipt"] = receipt
         return fetched
 
+    def _earlier_purchase(self, payment: Payment) -> Json:
+        _require_not_unpaid(payment)
+        if payment.state is not PaymentState.SETTLED or not payment.transfer:
+            raise OutcomeUnknown(f"an earlier call made the transfer {payment.id}, which is held")
+        return {
+            "state": payment.state,
+            "paid": str(to_units(payment.transfer.amount, self._wallet.registry.decimals)),
+            "payment_hash": payment.transfer.meta.get(X402_PAYMENT),
+            "payment_id": payment.id,
+            "note": f"{_REPEAT} The merchant does not send the response again.",
+        }
+
     async def _verify(self, asked: arguments.VerifyReceipt) -> Json:
         if len(receipt := self._receipts.get(asked.receipt, asked.receipt)) == 64:
             raise _Refused("invalid_receipt", "no receipt with that hash was fetched here")
@@ -400,6 +414,12 @@ class Tools:
             return asdict(verify_receipt(receipt, await self._validator.receipt_keys()))
         except InvalidReceipt as error:
             raise _Refused("invalid_receipt", error) from None
+
+
+def _require_not_unpaid(payment: Payment) -> None:
+    if payment.state in (PaymentState.REJECTED, PaymentState.RETURNED):
+        reason, _, sentence = (payment.reason or "returned: it was taken back").partition(": ")
+        raise _Unpaid(reason, sentence)
 
 
 async def _read(response: httpx.Response) -> Json:

@@ -119,7 +119,7 @@ async def accept_statement(runtime: Runtime, statement: RevocationStatement) -> 
         # An error, because a controller's agents are all enrolled, so the one it meant still pays.
         raise Refusal(
             f"no payment is stopped now by revoking {unknown[0]}, which is not enrolled here: is it"
-            " spelt right? The whole statement has been recorded all the same."
+            " spelt right? It has been recorded all the same, with any other subjects."
         )
     return revoked
 

@@ -129,15 +129,22 @@ class ValidatorClient:
     async def post_revocations(self, subjects: Iterable[str]) -> api.Revoked:
         """As `revoke`, with the validator's whole answer."""
         listed, revoked = [*map(parse_subject, subjects)], api.Revoked(subjects=[], unseen=[])
+        refusal = None
         for start in range(0, len(listed), api.MAX_SUBJECTS):
             some, did = listed[start : start + api.MAX_SUBJECTS], self.signer.did
             signature = self.signer.sign(revocation_digest(did, some)).hex()
             statement = api.RevocationStatement(signer=did, subjects=some, signature=signature)
             body = statement.model_dump_json().encode()
-            answer = await self._call(api.Revoked, "/v1/revocations", body, signed=False)
+            try:
+                answer = await self._call(api.Revoked, "/v1/revocations", body, signed=False)
+            except ValidatorError as error:
+                refusal = refusal or error  # One mistyped subject must not spare the later ones.
+                continue
             revoked.subjects += answer.subjects
             revoked.unseen += answer.unseen
             revoked.shadow = answer.shadow
+        if refusal:
+            raise refusal
         return revoked
 
     async def register_grant(self, chain: GrantChain) -> None:

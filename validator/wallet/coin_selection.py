@@ -41,10 +41,12 @@ def plan(
     unit: int,
     may_split: bool,
     may_merge: bool,
+    in_order: bool = False,
 ) -> Plan:
     """Share out the `free` holdings among the `wanted` amounts, first come first served.
 
     `expected` counts the holdings that are on their way back, and `unit` is the smallest amount.
+    With `in_order`, no payment overtakes one that is waiting for change.
     """
     by_size, result = sorted((amount, id) for id, amount in free.items()), Plan()
     if may_split:
@@ -54,6 +56,8 @@ def plan(
             result.inputs[place] = inputs
         elif may_merge and sum(size for size, _ in by_size) >= amount:
             result.self_transfers += _merges(by_size, amount, unit)
+        elif in_order:
+            break
     if result.inputs and len(by_size) > MAX_INPUTS:
         _sweep(by_size, next(iter(result.inputs.values())))
     return result

@@ -71,9 +71,7 @@ class InputQueue:
             idle_since = time.monotonic()
             while self._waiting:
                 self._changed.clear()
-                if await self._share_out(
-                    is_patient=time.monotonic() - idle_since < MAX_WAIT_SECONDS
-                ):
+                if await self._share_out(may_wait=time.monotonic() - idle_since < MAX_WAIT_SECONDS):
                     await self._changed.wait()
                     idle_since = time.monotonic()
                 elif self._waiting:
@@ -86,7 +84,7 @@ class InputQueue:
             for request in self._waiting:
                 request.inputs.set_exception(failure)
 
-    async def _share_out(self, *, is_patient: bool) -> bool:
+    async def _share_out(self, *, may_wait: bool) -> bool:
         """Returns whether some payments still wait for work of ours that will wake the queue."""
         # What is in use as the read begins stays out, since the read may still show it as active.
         taken = {id for inputs in self._in_use.values() for id in inputs}
@@ -96,21 +94,15 @@ class InputQueue:
         # A provider's token locks nothing until the provider agrees.
         promised = {id for each in outgoing for id in each.inputs} & unlocked.keys() - taken
         free = {id: size for id, size in unlocked.items() if id not in taken and id not in promised}
+        total = sum(unlocked.values()) + _coming_back(outgoing, unlocked)
+        has = from_units(total, LEDGER_DECIMALS).rstrip("0").rstrip(".")
+        _refuse([each for each in askers if each.amount > total], f"the wallet has only {has}")
         if waiting := self._waiting:
             self._carry_out(free, waiting, expected + len(promised))
         if self._in_use or self._self_transfers or self._changed.is_set():
             return bool(self._waiting)
-        total = sum(unlocked.values()) + _coming_back(outgoing, unlocked)
-        for request in (each for each in askers if not each.inputs.done()):
-            if request.amount > total:
-                has = from_units(total, LEDGER_DECIMALS).rstrip("0").rstrip(".")
-                request.inputs.set_exception(
-                    WalletError(f"nothing was sent: the wallet has only {has}")
-                )
-            elif not is_patient:
-                request.inputs.set_exception(
-                    WalletError("nothing was sent: payments under way name the funds; withdraw one")
-                )
+        if not may_wait:
+            _refuse(askers, "payments under way name the funds; withdraw one")
         return False
 
     def _carry_out(self, free: dict[str, int], waiting: list[_Request], expected: int) -> None:
@@ -121,6 +113,7 @@ class InputQueue:
             unit=self._unit,
             may_split=not self._failures,
             may_merge=not self._self_transfers,  # Those under way may be all that is needed.
+            in_order=bool(self._in_use),
         )
         if chosen.self_transfers and len(self._failures) >= _MAX_FAILED_SELF_TRANSFERS:
             cause = self._failures[-1]
@@ -141,6 +134,12 @@ class InputQueue:
             self._failures.append(error)
         finally:
             self._release(user)
+
+
+def _refuse(requests: list[_Request], cause: str) -> None:
+    for request in requests:
+        if not request.inputs.done():
+            request.inputs.set_exception(WalletError(f"nothing was sent: {cause}"))
 
 
 def _coming_back(outgoing: list[Created], unlocked: dict[str, int]) -> int:

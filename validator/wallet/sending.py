@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import time
 from collections.abc import Sequence
-from contextlib import suppress
 from itertools import count
 from typing import TYPE_CHECKING
 
@@ -42,8 +41,12 @@ async def send_once(
         if not is_final:
             await asyncio.sleep(min(0.1 * 2**attempt, 2))
         # Even after a plain refusal: Canton may commit, and then fail to read the transaction back.
-        if transaction := await _find(ledger, party, command_id, before):
-            return transaction
+        try:
+            if transaction := await _find(ledger, party, command_id, before):
+                return transaction
+        except (LedgerError, TimeoutError):
+            if not failure.contracts:  # Nothing shows that it was not committed.
+                in_doubt, is_final = True, False
         is_in_flight = failure.error_id == "SUBMISSION_ALREADY_IN_FLIGHT"
         has_tries = attempt < _ATTEMPTS or (is_in_flight and time.monotonic() < deadline)
         if is_final or not has_tries or failure.fault is Fault.DUPLICATE:
@@ -57,8 +60,6 @@ async def send_once(
 
 async def _find(ledger: Ledger, party: str, command_id: str, after: int) -> api.Transaction | None:
     """Our transaction, if it was committed and only its answer was lost."""
-    with suppress(LedgerError, TimeoutError):  # The next attempt asks again.
-        async with asyncio.timeout(ledger.settings.timeout_seconds):
-            found = transactions(ledger, party, after, await ledger.end())
-            return next(iter([each async for each in found if each.command_id == command_id]), None)
-    return None
+    async with asyncio.timeout(ledger.settings.timeout_seconds):
+        found = transactions(ledger, party, after, await ledger.end())
+        return next(iter([each async for each in found if each.command_id == command_id]), None)

@@ -153,9 +153,10 @@ class Wallet:
             leg["amount"] = first.transfer.amount
         return _matching(first, key, self._terms("transfer", leg))
 
-    async def has_used(self, idempotency_key: str) -> bool:
+    async def first_payment(self, idempotency_key: str) -> Payment | None:
+        """The payment that a key belongs to, whatever its terms. It may search the ledger."""
         key = parse_idempotency_key(idempotency_key)
-        return bool(await self._first_payments.find(key, search_ledger=True))
+        return await self._first_payments.find(key, search_ledger=True)
 
     async def accept(self, contract_id: str) -> None:
         """As the receiver, take a certified payment."""

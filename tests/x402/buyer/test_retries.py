@@ -12,9 +12,11 @@ from mcp import Client, StdioServerParameters
 from tests.mcp.test_mcp import TOKEN, command, is_listening, start
 from tests.support.world import eventually
 from validator.mcp import Tools
+from validator.mcp.open_calls import Delivery
 from validator.sandbox.hosting import free_port
 from validator.wallet import IdempotencyConflict, Mandate
 from validator.x402 import AlreadyPaid, refusal_of
+from validator.x402.merchant.prices import PriceList
 
 KEYED = {"extensions": {"idempotency_key": "order 1"}}
 
@@ -96,6 +98,26 @@ async def test_tools_pay_once_with_a_key_and_again_without_one(market):
     assert await market.balances() == (9994, 6)
 
 
+async def test_a_resumed_call_reports_its_payment_although_the_price_has_changed(
+    market, monkeypatch
+):
+    agent, url = market.agent, await market.sell()
+    validator = await market.world.client(agent.key)
+    wallet, mandate = (
+        await validator.wallet(market.world.ledger),
+        Mandate(agent.key.did, agent.delegation),
+    )
+    tools = await market.enter(Tools(validator, wallet, mandate, market.grant(), [url]))
+    given, lost = {"url": f"{url}/a/b", "max_price": "2"}, Delivery()
+    await tools.call("fetch_paid_url", given, lost)
+    for price in "0.02", "0.03":
+        lost.abandon()
+        monkeypatch.setattr(PriceList, "of", lambda *_, price=price: price)
+        resumed = await tools.call("fetch_paid_url", given, lost := Delivery())
+        assert (resumed.is_error, resumed.content["paid"]) == (False, "1")
+    assert await market.balances() == (9999, 1)
+
+
 def has_sent(market):
     return market.world.simulator._participant._in_flight
 
@@ -149,6 +171,15 @@ async def test_a_call_is_resumed_after_a_kill_a_hang_up_or_a_late_cancellation(s
 
     process = await serve()
     await pay("1")
+    own = dict(headers)
+    client = {
+        "protocolVersion": "2025-06-18",
+        "capabilities": {},
+        "clientInfo": {"name": "b", "version": "1"},
+    }
+    headers["mcp-session-id"] = (await post("initialize", client, id=0)).headers["mcp-session-id"]
+    await post("tools/list", {}, id="1")  # Another client, with the same request id.
+    headers = own
     await post("notifications/cancelled", {"requestId": "1"})
     await interrupted("10", lambda call: call.cancel())
     assert ["note" in await pay(each) for each in ("1", "10")] == [True, True]

@@ -78,12 +78,12 @@ class Purchase:
 class AlreadyPaid(OutcomeUnknown):
     """An earlier call with this idempotency key has paid, and its response is not sent again."""
 
-    def __init__(self, payment: Payment, amount: str) -> None:
-        self.payment, self.amount = payment, amount
-        self.payment_hash = payment.transfer.meta.get(X402_PAYMENT) if payment.transfer else None
+    def __init__(self, payment: Payment) -> None:
+        self.payment = payment
+        hash = payment.transfer.meta.get(X402_PAYMENT) if payment.transfer else None
         super().__init__(
             f"nothing more was paid: the transfer {payment.id} is settled, and the merchant does"
-            f" not send the response for the payment {self.payment_hash} again"
+            f" not send the response for the payment {hash} again"
         )
 
 
@@ -249,7 +249,7 @@ class MandateClientScheme:
                 ends, key = datetime.fromtimestamp(deadline, UTC), order.idempotency_key
                 return Purchase(payload, hash, first, order.subject, ends, order.seconds, True, key)
         if first.state is PaymentState.SETTLED:
-            raise AlreadyPaid(first, order.requirements.amount)
+            raise AlreadyPaid(first)
         if first.state in (PaymentState.REJECTED, PaymentState.RETURNED):
             raise PaymentDeclined(f"the first payment with this idempotency key was {first.state}")
         raise OutcomeUnknown(

@@ -129,7 +129,7 @@ class PayingTransport(httpx.AsyncBaseTransport):
                 if await self._scheme.take_back(purchase):
                     return response
                 if reason == REPLAY and purchase.idempotency_key and _has_settled(purchase):
-                    raise AlreadyPaid(purchase.payment, purchase.payload.accepted.amount)
+                    raise AlreadyPaid(purchase.payment)
                 if reason == REPLAY:
                     break
             # It has settled, or may have, so the merchant owes a response.
