@@ -11,10 +11,13 @@ from collections.abc import AsyncIterator, Callable, Iterable
 from dataclasses import asdict
 from pathlib import Path
 
-from benchmarks import console, end_to_end, memory, paying, proofs, verdicts
+from benchmarks import console, end_to_end, memory, paying, postgresql, proofs, verdicts
 from benchmarks.scene import Figure
 
-_DEFAULT = ["rules", "history", "rates", "delay", "waiting", "verdicts", "x402", "console", "stark"]
+_DEFAULT = [
+    *("rules", "history", "rates", "finality", "delay", "postgresql"),
+    *("waiting", "verdicts", "x402", "console", "stark"),
+]
 
 
 def _collect(figures: AsyncIterator[Figure]) -> list[Figure]:
@@ -33,6 +36,8 @@ def _parts(options: argparse.Namespace, folder: Path) -> dict[str, Callable[[], 
         "rules": lambda: verdicts.rules(rounds),
         "history": lambda: verdicts.history(folder, sized(1_000_000), rounds),
         "rates": lambda: _collect(end_to_end.rates(folder, sized(5000))),
+        "finality": lambda: _collect(end_to_end.finality(folder, sized(20_000))),
+        "postgresql": lambda: _collect(postgresql.on_own_server(folder, sized(5000))),
         "delay": lambda: _collect(end_to_end.delays(folder, sized(2000))),
         "waiting": lambda: memory.memory(folder, sized(100_000), is_down=True),
         "verdicts": lambda: memory.memory(folder, sized(options.verdicts), is_down=False),
@@ -42,7 +47,7 @@ def _parts(options: argparse.Namespace, folder: Path) -> dict[str, Callable[[], 
         ],
         "console": lambda: _collect(console.pages(folder, sized(1_000_000))),
         "stark": lambda: proofs.proofs(rounds),
-        "postgresql": lambda: _collect(end_to_end.on_postgresql(options.postgresql, sized(3000))),
+        "given": lambda: _collect(postgresql.on_given_server(options.postgresql, sized(3000))),
         "canton": lambda: _collect(
             end_to_end.on_canton(folder, sized(600), options.ledger, options.dar)
         ),
@@ -61,9 +66,7 @@ def main() -> None:
     options = parser.parse_args()
     if options.ledger and not options.dar:
         parser.error("--ledger needs --dar")
-    names = (
-        options.only + ["postgresql"] * bool(options.postgresql) + ["canton"] * bool(options.ledger)
-    )
+    names = options.only + ["given"] * bool(options.postgresql) + ["canton"] * bool(options.ledger)
     figures: list[Figure] = []
     # Not the system's temporary folder, which may be in memory and so make commits free.
     with tempfile.TemporaryDirectory(prefix=".bench-", dir=".") as folder:
@@ -76,8 +79,10 @@ def main() -> None:
         return
     for each in figures:
         mark = {True: "met", False: "MISSED", None: ""}[each.is_met]
-        measured = ", ".join(f"{value:.0f} {name}" for name, value in each.measured.items())
-        value = f"{each.value:.{2 if each.unit == 'x' else 0}f} {each.unit}"
+        measured = ", ".join(
+            f"{value:.{0 if value >= 20 else 1}f} {name}" for name, value in each.measured.items()
+        )
+        value = f"{each.value:.{2 if each.unit in ('x', '') else 0}f} {each.unit}"
         print(f"{each.what:<58}{value:>8}  {each.target:<16}{mark:<8}{measured}")
     print(machine)
 

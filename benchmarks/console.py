@@ -12,7 +12,8 @@ from validator.mandates import Timestamp
 from validator.mandates.times import DAY
 from validator.runtime import Runtime
 from validator.store import Store
-from validator.store.history import MINUTE
+from validator.store.evidence import compress
+from validator.store.verdicts import MINUTE, sender_id
 from validator.wallet import Key
 from validator.web.app import create_app
 
@@ -24,24 +25,24 @@ def _fill(store: Store, agent: Agent, count: int) -> None:
     """Spread over 30 days, with empty evidence. A tenth are rejected, and a seventh the agent's."""
     database, now = store._database, Timestamp.at(NOW).instant
     numbers = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ?)"
-    id, at = "printf('%064x', i)", f"{now} - i * {30 * DAY // count}"
+    id, at = "CAST(char(1) || printf('z%063x', i) AS BLOB)", f"{now} - i * {30 * DAY // count}"
     reason = "CASE WHEN i % 10 = 0 THEN 'nonce_replayed' END"
     sender = f"CASE WHEN i % 7 = 0 THEN '{agent.party}' ELSE 'other::' || (i % 1000) END"
+    listed = f"CASE WHEN i % 7 = 0 THEN {sender_id(agent.party)} ELSE i % 1000 END"
+    record = f"x'{compress(b'{}', None).hex()}'"
     database.execute("PRAGMA cache_size = -500000")
     with store.transaction() as tx:
         tx.enrolments.put(agent.enrolment)
         for table, values in {
-            "verdicts": f"{id}, {id}, {reason}, {at}, NULL, 0, '{{}}'",
-            "listings": f"{at}, {id}, {id}, {sender}, COALESCE({reason}, '')",
-            "contracts": f"{id}, {id}",
-            "steps": f"{id}, {id}",
-            "instructions": f"{id}, {id}, '', NULL, NULL, 1, '', NULL, 'completed', i, '', i, '',"
-            f" {sender}, '', '1', '{_ADMIN}', 'USDX', i, '{{}}', 1, 0, 'transfer', NULL",
+            "verdicts": f"{id}, {id}, {reason}, {at}, NULL, 0, {listed}, NULL, NULL, {record}, ''",
+            "ended_instructions": f"{id}, NULL, 1, NULL, NULL, '', i, {id}, 'completed', i, {id},"
+            f" NULL, {sender}, '', '1', '{_ADMIN}', 'USDX', i, '{{}}', 1, 0, 'transfer', NULL,"
+            " NULL",
         }.items():
             database.execute(f"{numbers} INSERT INTO {table} SELECT {values} FROM n", count)
         database.execute(
-            f"INSERT INTO tallies SELECT judged_at / {MINUTE}, reason, COUNT(*) FROM listings"
-            " GROUP BY 1, 2"
+            f"""INSERT INTO tallies SELECT judged_at / {MINUTE}, COALESCE(reason, ''), COUNT(*)
+            FROM verdicts GROUP BY 1, 2"""
         )
 
 
@@ -56,7 +57,7 @@ async def _milliseconds(folder: Path, count: int) -> dict[str, float]:
         "verdicts": f"verdicts?before={middle}",
         "filtered": f"verdicts?q={agent.key.did}&show=nonce_replayed",
         "no match": "verdicts?show=revoked",
-        "payment": f"payment?id={7:064x}",
+        "payment": f"payment?id=z{7:063x}",
         "agent": f"agent?did={agent.key.did}",
     }
     api = {"operator_token": _TOKEN, "requests_per_second": 10_000}

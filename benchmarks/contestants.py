@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Coroutine
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, NamedTuple
 
 from resolvers.concurrency import first
 from validator.certifier import Certifier
@@ -16,24 +16,33 @@ from validator.ledger.updates import read_update
 from validator.ledger.views import INTERFACES, Created
 from validator.runtime import Runtime, Settings
 from validator.runtime.runtime import ease_garbage_collection
+from validator.store import Store
 
-Contestant = Callable[[Settings, int, Callable[[], None]], Coroutine[Any, Any, None]]
+Contestant = Callable[[Settings, int, Callable[[], None]], Coroutine[Any, Any, float]]
+"""It returns the seconds for which it held the store's lock."""
 
 
-async def validator(settings: Settings, count: int, begin: Callable[[], None]) -> None:
-    async def until_settled(runtime: Runtime) -> None:
-        sql = "SELECT COUNT(*) FROM nonces WHERE instruction IS NULL"
-        while await runtime.store.run(lambda _: runtime.store._database.one(sql)[0]) < count:
-            await asyncio.sleep(0.05)
+class Finish(NamedTuple):
+    seconds: float
+    seconds_locked: float
+
+
+async def validator(settings: Settings, count: int, begin: Callable[[], None]) -> float:
+    async def until_settled(store: Store) -> None:
+        sql = "SELECT COUNT(*) FROM ended_instructions WHERE outcome = 'completed'"
+        while await store.read(lambda _: store._database.one(sql)[0]) < count:
+            await asyncio.sleep(0.1)
 
     async with Runtime.open(settings) as runtime:
         begin()
-        await first(Certifier(runtime).run(), until_settled(runtime))
+        await first(Certifier(runtime).run(), until_settled(runtime.store))
+        return runtime.store.seconds_locked
 
 
-async def bot(settings: Settings, count: int, begin: Callable[[], None]) -> None:
+async def bot(settings: Settings, count: int, begin: Callable[[], None]) -> float:
     """It reads the same stream with the same client, and has as many transactions in flight."""
-    admin, places = settings.instruments[0].admin, asyncio.Semaphore(64)
+    admin = settings.instruments[0].admin
+    places = asyncio.Semaphore(settings.certifier.max_in_flight)
 
     async def certify(id: str) -> None:
         command = Decision(certify=True, verdict=None).at_gate(v1.UPDATE_TRANSFER, id)
@@ -50,18 +59,20 @@ async def bot(settings: Settings, count: int, begin: Callable[[], None]) -> None
                 else:
                     count -= 1
             if not count:
-                return
+                break
+    return 0
 
 
 def compete(contestant: Contestant, tables: dict[str, Any], count: int, pipe: Connection) -> None:
-    """Says when it begins, and then how long it took until the stream had shown `count` settle."""
+    """Says when it is ready, waits for the start, and runs until `count` payments have settled."""
     began = 0.0
 
     def begin() -> None:
         nonlocal began
         ease_garbage_collection()
         pipe.send(None)
+        pipe.recv()
         began = time.perf_counter()
 
-    asyncio.run(contestant(Settings(**tables), count, begin))
-    pipe.send(time.perf_counter() - began)
+    seconds_locked = asyncio.run(contestant(Settings(**tables), count, begin))
+    pipe.send(Finish(time.perf_counter() - began, seconds_locked))

@@ -1,190 +1,45 @@
 """From an instruction on the ledger to its settlement, against a bot that checks nothing."""
 
-import asyncio
-import gc
-import multiprocessing
-import secrets
-import statistics
-import time
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
-from itertools import cycle, islice
+import sqlite3
+from collections.abc import AsyncIterator
+from contextlib import closing
 from pathlib import Path
-from typing import Any, Self
 
-from benchmarks import contestants
-from benchmarks.contestants import Contestant
-from benchmarks.scene import CHAIN, LATER, NOW, Agent, Figure
-from resolvers import ipfs
-from validator.ledger import Ledger, LedgerSettings, ReferenceToken, standard
-from validator.ledger.client import event_format
-from validator.ledger.reference_token import MINT
-from validator.ledger.standard import v1
-from validator.ledger.values import Message
-from validator.mandates import Bundle, Instrument, Timestamp, party_hint
-from validator.mandates.times import SECOND
-from validator.sandbox import Simulator
-from validator.store import Store
-from validator.wallet import Key
-
-_PER_TRANSACTION = 50
-
-
-class _Race:
-    """A new token on a ledger, with payments ready to be sent. Their bundles are handed in."""
-
-    def __init__(self, ledger: Ledger, store: str) -> None:
-        self._ledger, self._store = ledger, store
-        self._starts: list[tuple[str, list[Message]]] = []
-
-    async def prepare(self, agents: int, count: int) -> Self:
-        ledger, shop, self._count = self._ledger, Key.generate(), count
-        self._admin = await ledger.allocate_party(f"bench-{secrets.token_hex(4)}")
-        token = ReferenceToken(ledger, Instrument(self._admin, "USDX"))
-        await token.preapprove(receiver := await ledger.allocate_party(party_hint(shop.did)))
-        to_shop = {"transfer": {"sender": self._admin, "receiver": receiver}}
-        self._factory = await token.factory(v1.START_TRANSFER, to_shop)
-        payers = [Agent(self._admin, shop, await ledger.namespace()) for _ in range(agents)]
-        await asyncio.gather(*(ledger.allocate_party(party_hint(a.key.did)) for a in payers))
-        with Store(self._store) as store:
-            for agent in islice(cycle(payers), count // _PER_TRANSACTION):
-                mint = MINT.command(self._factory.contract_id, owner=agent.party, amount="1")
-                minted = await ledger.transact(self._admin, [mint] * _PER_TRANSACTION)
-                holdings = [e.created.contract_id for e in minted.events if e.HasField("created")]
-                self._starts.append((agent.party, self._commands(store, agent, holdings)))
-        return self
-
-    def _commands(self, store: Store, agent: Agent, holdings: list[str]) -> list[Message]:
-        commands = []
-        with store.transaction() as tx:
-            tx.enrolments.put(agent.enrolment)
-            for holding in holdings:
-                terms, bundle = agent.payment()
-                bodies = Bundle.parse(bundle).bodies()
-                tx.bundles.put(ipfs.uri_of(bundle), bundle, bodies, owner=agent.key.did, now=0)
-                transfer = {
-                    "sender": terms.sender,
-                    "receiver": terms.receiver,
-                    "amount": terms.amount,
-                    "instrumentId": {"admin": self._admin, "id": "USDX"},
-                    "requestedAt": Timestamp.at(NOW).instant - 60 * SECOND,
-                    "executeBefore": Timestamp.at(LATER).instant,
-                    "inputHoldingCids": [holding],
-                    "meta": {"values": terms.meta},
-                }
-                commands.append(
-                    v1.START_TRANSFER.command(
-                        self._factory.contract_id,
-                        expectedAdmin=self._admin,
-                        transfer=transfer,
-                        extraArgs=standard.extra_args(self._factory.context.values),
-                    )
-                )
-        return commands
-
-    async def rate(
-        self, contestant: Contestant, before: Callable[[], None] = lambda: None
-    ) -> float:
-        """Payments a second, from a standing start with all of them waiting."""
-        for party, commands in self._starts:
-            await self._send(party, commands)
-        before()
-        async with self._running(contestant) as result:
-            return self._count / float(await asyncio.to_thread(result))
-
-    async def delay(self, contestant: Contestant, per_second: int) -> float:
-        """The 99th percentile, in ms, from an instruction's record time to its certification's."""
-        singly = [(party, each) for party, commands in self._starts for each in commands]
-        async with self._running(contestant) as result:
-            await asyncio.sleep(1)
-            began = time.monotonic()
-            for number, (party, command) in enumerate(singly):
-                await asyncio.sleep(began + number / per_second - time.monotonic())
-                await self._send(party, [command])
-            await asyncio.to_thread(result)
-        created, delays = {}, []
-        events = event_format([self._admin], interfaces=[v1.TRANSFER_INSTRUCTION])
-        async for response in self._ledger.updates(events, 0, await self._ledger.end()):
-            at = response.transaction.record_time.ToMicroseconds()
-            for event in response.transaction.events:
-                if event.HasField("created"):
-                    created[event.created.contract_id] = at
-                else:
-                    delays.append((at - created[event.exercised.contract_id]) / 1000)
-        return statistics.quantiles(delays[per_second:], n=100)[-1]  # A second warms the caches.
-
-    async def _send(self, party: str, commands: list[Message]) -> None:
-        await self._ledger.submit(
-            party, commands, secrets.token_hex(8), self._factory.context.disclosed
-        )
-
-    @asynccontextmanager
-    async def _running(self, contestant: Contestant) -> AsyncIterator[Callable[[], Any]]:
-        tables = {
-            "ledger": {"address": self._ledger.settings.address},
-            "registry": {"chain": CHAIN},
-            "instruments": [{"admin": self._admin, "id": "USDX", "decimals": 0}],
-            "store": {"url": self._store},
-        }
-        processes = multiprocessing.get_context("spawn")
-        ours, theirs = processes.Pipe()
-        arguments = contestant, tables, self._count, theirs
-        (process := processes.Process(target=contestants.compete, args=arguments)).start()
-        theirs.close()
-        gc.disable()  # The simulator is in this process, and its pauses are no contestant's.
-        try:
-            await asyncio.to_thread(ours.recv)
-            yield ours.recv
-        finally:
-            gc.enable()
-            process.kill()
-            process.join()
-
-
-def _new_file(folder: Path) -> str:
-    return f"sqlite:///{folder}/{secrets.token_hex(4)}.db"
-
-
-@asynccontextmanager
-async def _simulated(store: str, agents: int, count: int) -> AsyncIterator[tuple[_Race, Simulator]]:
-    async with (
-        Simulator() as simulator,
-        Ledger(LedgerSettings(address=simulator.address)) as ledger,
-    ):
-        yield await _Race(ledger, store).prepare(agents, count), simulator
-
-
-async def _rate(
-    contestant: Contestant, store: str, agents: int, count: int, finality: float = 0
-) -> float:
-    async with _simulated(store, agents, count) as (race, simulator):
-        return await race.rate(contestant, lambda: simulator.delay_finality(finality))
+from benchmarks.contestants import Contestant, bot, validator
+from benchmarks.race import PER_TRANSACTION, Race, new_file, simulated, simulated_rate
+from benchmarks.scene import Figure, at_least, at_most
+from validator.ledger import Ledger, LedgerSettings
+from validator.store.database import SQLITE
 
 
 async def rates(folder: Path, count: int) -> AsyncIterator[Figure]:
-    bot = await _rate(contestants.bot, _new_file(folder), 20, count)
-    ours = await _rate(contestants.validator, _new_file(folder), 20, count)
-    measured = {"validator /s": ours, "bot /s": bot}
-    yield Figure(
-        "On the simulator, against the bot", ours / bot, "x", "at least 1", ours >= bot, measured
-    )
-    yield Figure("On the simulator", ours, "/s", "at least 500", ours >= 500)
-    ours = await _rate(contestants.validator, _new_file(folder), 1, 2 * count, finality=3)
-    yield Figure("With 3 s finality, all from one agent", ours, "/s", "at least 300", ours >= 300)
+    theirs = await simulated_rate(bot, new_file(folder), 20, count)
+    ours = await simulated_rate(validator, store := new_file(folder), 20, count)
+    measured = {"validator /s": ours, "bot /s": theirs}
+    yield at_least(1, "On the simulator, against the bot", ours / theirs, "x", measured)
+    yield at_most(4000, "Stored for each settled payment", _bytes_in(store) / count, "B")
 
 
-async def on_postgresql(url: str, count: int) -> AsyncIterator[Figure]:
-    ours = await _rate(contestants.validator, url, 20, count)
-    yield Figure("On the simulator, with PostgreSQL", ours, "/s", "", None)
+async def finality(folder: Path, count: int) -> AsyncIterator[Figure]:
+    slow, instant = [await simulated_rate(validator, new_file(folder), 1, count, s) for s in (3, 0)]
+    what = "With 3 s finality and one agent, against none"
+    yield at_least(0.8, what, slow / instant, "x", {"with /s": slow, "without /s": instant})
+
+
+def _bytes_in(url: str) -> int:
+    """The whole file, with its indexes and its free pages."""
+    with closing(sqlite3.connect(url.removeprefix(SQLITE))) as store:
+        sql = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+        return int(store.execute(sql).fetchone()[0])
 
 
 async def delays(folder: Path, count: int) -> AsyncIterator[Figure]:
     measured = {}
-    for contestant in contestants.validator, contestants.bot:
-        async with _simulated(_new_file(folder), 20, count) as (race, _):
+    for contestant in validator, bot:
+        async with simulated(new_file(folder), 20, count) as (race, _):
             measured[f"{contestant.__name__} ms"] = await race.delay(contestant, 100)
-    ours = measured["validator ms"]
-    yield Figure("Delay at 100 a second, p99", ours, "ms", "under 25", ours < 25, measured)
+    ratio = measured["validator ms"] / measured["bot ms"]
+    yield at_most(3, "Delay at 100 a second, p99, against the bot's", ratio, "x", measured)
 
 
 async def on_canton(folder: Path, count: int, address: str, dar: Path) -> AsyncIterator[Figure]:
@@ -192,13 +47,10 @@ async def on_canton(folder: Path, count: int, address: str, dar: Path) -> AsyncI
         await ledger.upload(dar.read_bytes())
 
         async def rate(contestant: Contestant, count: int) -> float:
-            return await (await _Race(ledger, _new_file(folder)).prepare(5, count)).rate(contestant)
+            return await (await Race(ledger, new_file(folder)).prepare(5, count)).rate(contestant)
 
-        both = contestants.validator, contestants.bot
-        for contestant in both:  # The JVM must be warm.
-            await rate(contestant, 2 * _PER_TRANSACTION)
-        ours, bot = [await rate(contestant, count) for contestant in both]
-    measured = {"validator /s": ours, "bot /s": bot}
-    yield Figure(
-        "On Canton, against the bot", ours / bot, "x", "at least 5", ours >= 5 * bot, measured
-    )
+        for contestant in validator, bot:  # The JVM must be warm.
+            await rate(contestant, 2 * PER_TRANSACTION)
+        ours, theirs = [await rate(contestant, count) for contestant in (validator, bot)]
+    measured = {"validator /s": ours, "bot /s": theirs}
+    yield at_least(7, "On Canton, against the bot", ours / theirs, "x", measured)

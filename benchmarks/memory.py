@@ -83,9 +83,8 @@ class _Feed(Ledger, Resolver):
 
     async def submit(self, party: str, commands: Any, *_: Any) -> None:
         def paid(exercise: Any) -> Consumed:
-            meta = exercise["choice_argument"]["record"]["fields"][1]["value"]["record"]["fields"][
-                1
-            ]
+            extra_args = exercise["choice_argument"]["record"]["fields"][1]["value"]
+            meta = extra_args["record"]["fields"][1]
             entries = meta["value"]["record"]["fields"][0]["value"]["text_map"]["entries"]
             [verdict] = (e["value"]["text"] for e in entries if e["key"].endswith("/verdict"))
             return Consumed(

@@ -32,6 +32,18 @@ class Figure:
     """What it was worked out from."""
 
 
+def at_least(
+    target: float, what: str, value: float, unit: str, measured: dict[str, float] | None = None
+) -> Figure:
+    return Figure(what, value, unit, f"at least {target}", value >= target, measured or {})
+
+
+def at_most(
+    target: float, what: str, value: float, unit: str, measured: dict[str, float] | None = None
+) -> Figure:
+    return Figure(what, value, unit, f"at most {target}", value <= target, measured or {})
+
+
 def party_of(key: Key, namespace: str = NAMESPACE) -> str:
     return f"{party_hint(key.did)}::{namespace}"
 

@@ -11,12 +11,17 @@ import cedarpy
 from nacl.signing import VerifyKey
 
 from benchmarks.scene import CHAIN, NAMESPACE, NOW, Agent, Figure, microseconds_each, settings_for
-from validator.certifier.decide import Conditions, Send, decide
+from validator.certifier.check import Basis
+from validator.certifier.gather import Gathered
+from validator.certifier.judging import Judgement, judge_question
+from validator.certifier.load import Conditions, Request, load
+from validator.certifier.records import draft_case
+from validator.certifier.reserve import Judged, reserve
 from validator.mandates import Timestamp
 from validator.mandates.times import DAY
 from validator.rules import Evidence, Transfer, Verdict, check_limits, judge
 from validator.rules.limits import intent_total, principal_total
-from validator.store import Duty, Instruction, Store
+from validator.store import Duty, Instruction, Store, Transaction
 from validator.wallet import Key
 
 _ADMIN = f"registry::{NAMESPACE}"
@@ -114,19 +119,17 @@ def _fill(store: Store, agent: Agent, past: int) -> None:
     """Rows as payments leave them, but with empty evidence. A tenth are this agent's, today."""
     own, database = past // 10, store._database
     numbers = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ?)"
-    hexes = {size: f"lower(hex(randomblob({size})))" for size in (32, 69)}
+    hash, id = "randomblob(33)", "randomblob(70)"
     database.execute("PRAGMA cache_size = -500000")
     with store.transaction():
         for table, values in (
-            ("nonces", f"{hexes[32]}, NULL"),
-            ("listings", f"i, {hexes[32]}, {hexes[69]}, '', ''"),
-            ("steps", f"{hexes[32]}, ''"),
-            ("contracts", f"{hexes[69]}, ''"),
-            ("verdicts", f"{hexes[32]}, '', NULL, i, NULL, 0, ''"),
+            ("nonces", "lower(hex(randomblob(32))), NULL"),
+            ("evidence", f"{hash}, NULL, x'', 1"),
+            ("verdicts", f"{hash}, {id}, NULL, i, NULL, 0, i % 999, NULL, {hash}, x'', ''"),
             (
-                "instructions",
-                f"{hexes[69]}, '', '', NULL, NULL, 1, '', NULL, 'completed', i, '', i, '', '', '',"
-                " '1', '', '', i, '{}', 1, 0, 'transfer', NULL",
+                "ended_instructions",
+                f"{id}, NULL, 1, NULL, NULL, '', i, {hash}, 'completed', i, {hash}, NULL, '', '',"
+                " '1', '', '', i, '{}', 1, 0, 'transfer', NULL, NULL",
             ),
         ):
             database.execute(f"{numbers} INSERT INTO {table} SELECT {values} FROM n", past)
@@ -139,9 +142,29 @@ def _fill(store: Store, agent: Agent, past: int) -> None:
             database.execute("INSERT INTO totals VALUES (?, '0', ?, ?)", total.id, str(own), _NOW)
 
 
+def _store_verdict(tx: Transaction, transfer: Transfer, gathered: Gathered) -> None:
+    """One payment's steps through the pipeline, as a batch of one."""
+    instruction = Instruction(
+        id=(id := secrets.token_hex(69)),
+        contract_id=id,
+        interface="TransferInstruction",
+        duty=Duty.JUDGE,
+        created_at=_NOW,
+        created_by="",
+        transfer=transfer,
+    )
+    tx.instructions.save(instruction)
+    [loaded] = load(Conditions(_POLICIES, _NOW, False), [Request(id, gathered)], tx)
+    assert loaded and loaded.question and loaded.evidence
+    judgement = judge_question(loaded.question, loaded.evidence)
+    assert isinstance(judgement, Judgement)
+    basis = Basis(loaded.question, loaded.evidence, loaded.revision)
+    [stored] = reserve([Judged(instruction, basis, judgement, draft_case(judgement), False)], tx)
+    assert stored and stored.reservation
+
+
 def history(folder: Path, past: int, rounds: int = 30) -> Iterator[Figure]:
     agent, size = Agent(_ADMIN, Key.generate()), 50
-    conditions = Conditions(_SETTINGS.by_instrument, _POLICIES, _NOW, False)
     with Store(f"sqlite:///{folder}/full.db") as store:
         _fill(store, agent, past)
     with ExitStack() as stack:
@@ -154,18 +177,8 @@ def history(folder: Path, past: int, rounds: int = 30) -> Iterator[Figure]:
 
             def verdict(number: int) -> None:
                 transfer, bundle = payments[number]
-                instruction = Instruction(
-                    id=(id := secrets.token_hex(69)),
-                    contract_id=id,
-                    interface="TransferInstruction",
-                    duty=Duty.JUDGE,
-                    created_at=_NOW,
-                    created_by="",
-                    transfer=transfer,
-                )
                 with store.transaction() as tx:
-                    step = decide(tx, instruction, agent.gathered(bundle), conditions)
-                assert isinstance(step, Send) and instruction.certification
+                    _store_verdict(tx, transfer, agent.gathered(bundle))
 
             return verdict
 

@@ -126,10 +126,20 @@ def test_each_make_command_has_its_target():
 
 def test_the_benchmarks_run(tmp_path):
     command = [sys.executable, "-m", "benchmarks", "--json", "--scale", "0", "--only"]
-    parts = ["rules", "history", "delay", "waiting", "verdicts", "x402", "console"]
+    parts = [
+        "rules",
+        "history",
+        "rates",
+        "delay",
+        "postgresql",
+        "waiting",
+        "verdicts",
+        "x402",
+        "console",
+    ]
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     report = json.loads(subprocess.check_output(command + parts, cwd=tmp_path, env=environment))
-    assert [each["value"] > 0 for each in report["figures"]] == [True] * 9
+    assert [each["value"] > 0 for each in report["figures"]] == [True] * 15
 
 
 def test_the_example_settings_load(tmp_path):

@@ -14,6 +14,8 @@ from tests.support.stores import on_both
 from tests.support.world import HOSTILE
 from validator.audit.cases import check_case
 from validator.certifier.replicas import note_settings
+from validator.store.evidence import compress
+from validator.store.rows import pack
 
 
 class History:
@@ -90,33 +92,29 @@ async def test_changes_say_who_did_what(history, monkeypatch):
     assert rows[-1]["actor"] == "dana, at the command line"
 
 
+def replacing(old, record, new):
+    """Another text in a verdict's row, which then refers to no other evidence."""
+    sql = "UPDATE verdicts SET record = ?, base = NULL, bundle = NULL, ending = '', hash = ?"
+    return f"{sql} WHERE hash = ?", compress(record.encode(), None), pack(new), pack(old)
+
+
 def evidence_edited(history):
     hash = history.good.certification
-    forged = history.record(hash).replace("19.99", "19.98")
-    return [("UPDATE verdicts SET record = ? WHERE hash = ?", forged, hash)]
+    return [replacing(hash, history.record(hash).replace("19.99", "19.98"), hash)]
 
 
 def evidence_replaced_under_a_new_hash(history):
     """Whole in itself, so only the ledger can tell."""
     old = history.bad.rejection
-    forged = history.record(old).replace("50.01", "50.02")
-    new = hash_of(forged)
-    return [
-        ("UPDATE verdicts SET record = ?, hash = ? WHERE hash = ?", forged, new, old),
-        ("UPDATE listings SET hash = ? WHERE hash = ?", new, old),
-        ("UPDATE instructions SET rejection = ? WHERE rejection = ?", new, old),
-        ("UPDATE instructions SET amount = '50.0200000000' WHERE rejection = ?", new),
-    ]
+    new = hash_of(forged := history.record(old).replace("50.01", "50.02"))
+    sql = "UPDATE ended_instructions SET amount = '50.0200000000', rejection = ?"
+    return [replacing(old, forged, new), (f"{sql} WHERE rejection = ?", pack(new), pack(old))]
 
 
 def certification_invented(history):
-    forged = history.record(old := history.good.certification) + " "
-    new = hash_of(forged)
-    return [
-        ("UPDATE verdicts SET record = ?, hash = ? WHERE hash = ?", forged, new, old),
-        ("UPDATE listings SET hash = ? WHERE hash = ?", new, old),
-        ("UPDATE instructions SET certification = ? WHERE certification = ?", new, old),
-    ]
+    new = hash_of(forged := history.record(old := history.good.certification) + " ")
+    sql = "UPDATE ended_instructions SET certification = ? WHERE certification = ?"
+    return [replacing(old, forged, new), (sql, pack(new), pack(old))]
 
 
 def hash_of(record):
@@ -135,19 +133,20 @@ EDITS = [
     (statement("UPDATE verdicts SET shadow = 1"), "took it as a rejection"),
     (statement("UPDATE verdicts SET judged_at = 5"), "another instruction or time"),
     (statement("DELETE FROM verdicts WHERE reason IS NULL"), "the store has not"),
-    (statement("DELETE FROM listings WHERE reason <> ''"), "the lists hide it"),
-    (statement("UPDATE instructions SET amount = '1.0000000000'"), "than its evidence has"),
-    (statement("UPDATE instructions SET outcome = 'failed'"), "another outcome"),
+    (statement("DELETE FROM evidence WHERE is_handed_in = 0"), "no longer has its hash"),
+    (statement("UPDATE evidence SET content = hash"), "no longer has its hash"),
+    (statement("UPDATE ended_instructions SET amount = '1.0000000000'"), "than its evidence has"),
+    (statement("UPDATE ended_instructions SET outcome = 'failed'"), "another outcome"),
     (statement("UPDATE verdicts SET shadow = 1 WHERE reason IS NULL"), "stored as let through"),
     (statement("UPDATE verdicts SET valid_until = 1"), "another instruction or time"),
-    (statement("UPDATE listings SET sender = 'x'"), "show it as another"),
+    (statement("UPDATE verdicts SET sender_id = 1"), "show it as another"),
     (certification_invented, "the ledger does not have it"),
 ]
 
 
 @on_both
 async def test_audit_finds_each_edit_of_the_database(history):
-    database, tables = history.world.store._database, ["verdicts", "listings", "instructions"]
+    database, tables = history.world.store._database, ["verdicts", "evidence", "ended_instructions"]
     with history.world.store.transaction():
         for table in tables:
             database.execute(f"CREATE TEMP TABLE clean_{table} AS SELECT * FROM {table}")

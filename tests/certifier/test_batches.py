@@ -125,3 +125,18 @@ def test_flooders_leave_a_share_of_the_places(flooders):
     assert set(held.values()) <= {64 // (flooders + 1), 64 // (flooders + 1) + 1}
     shares.put("newcomer", "served")
     assert shares.take() == ["served"]
+
+
+async def test_an_error_that_looks_like_an_outage_cannot_hold_other_senders_for_ever(scene):
+    """Another participant's rejection of one member can arrive with no error id."""
+
+    honest_are_done = False
+
+    async def refuse(batch, payments):
+        nonlocal honest_are_done
+        if payments[0].id in batch and not honest_are_done:
+            raise LedgerError(grpc.StatusCode.UNAVAILABLE, "the connection broke")
+        honest_are_done = honest_are_done or payments[-1].id in batch
+
+    _, outcomes = await scene[1](refuse)
+    assert outcomes == ["completed"] * 16

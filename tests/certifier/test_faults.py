@@ -9,8 +9,9 @@ import pytest
 
 from tests.support.world import HOUR, World, eventually
 from validator.certifier import judging
-from validator.certifier.effects import Effects
 from validator.certifier.follow import register_instruments
+from validator.certifier.ingest import Ingest
+from validator.certifier.ways_in import ways_in
 from validator.ledger import LedgerError
 from validator.ledger.client import event_format
 from validator.ledger.updates import read_update
@@ -262,7 +263,7 @@ async def test_steps_on_two_synchronizers_count_once_in_any_order(world, order):
     with world.store.transaction() as tx:
         register_instruments(tx, world.settings)
         shown = [replace(updates[place], offset=offset) for offset, place in enumerate(order, 1)]
-        Effects(tx, world.settings.by_instrument).apply(shown)
+        Ingest(tx, ways_in(world.settings)).apply(shown)
         assert tx.instructions.open() == []
     assert agent.spending() == (0, 100)
 

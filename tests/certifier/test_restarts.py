@@ -81,7 +81,7 @@ async def test_a_crash_before_or_after_each_step_loses_and_doubles_nothing(simul
         async with world.certifier() as runtime:
             runtime.store.run = mortal(runtime.store.run)
             runtime.store.run_low_priority = mortal(runtime.store.run_low_priority)
-            runtime.store.run_each = mortal(runtime.store.run_each)
+            runtime.store.read = mortal(runtime.store.read)
             runtime.ledger.submit = mortal(runtime.ledger.submit)
             payments = await agent.pay_many(shop, 1, 2)
 

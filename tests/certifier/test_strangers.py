@@ -9,12 +9,14 @@ from hypothesis import strategies as st
 from tests.support.command import canton_mandate
 from tests.support.scenario import Scenario
 from validator.audit import cases
-from validator.certifier.records import write_case
+from validator.certifier.records import case_ending, draft_case
 from validator.ledger import standard
 from validator.ledger.standard import v2
 from validator.mandates import Timestamp
 from validator.mandates.meta import OWN_KEYS, PREFIX, AgentMeta, relevant_part
 from validator.rules import Transfer
+from validator.store import Store
+from validator.store.verdicts import Summary
 
 VERDICT = "canton-mandate/verdict"
 NO_META = {"values": {}}
@@ -107,5 +109,13 @@ def test_check_accepts_every_verdict_whatever_text_the_ledger_allowed(terms, met
 
     with patch.object(cases, "Transfer", from_the_ledger):
         judgement = cases.judge_case(Scenario().to_json())
-    reproduced = cases.check_case(write_case("00ab", judgement))
+    draft = draft_case(judgement)
+    ending = case_ending(judgement, is_limited=judgement.needs_limits)
+    with Store("sqlite:///:memory:") as store, store.transaction() as tx:
+        tx.verdicts.add(
+            Summary(hash := draft.hash(ending), "00", None, 0, 0, False), "", draft, ending
+        )
+        stored = tx.verdicts.get(hash)
+    assert stored.hash == hash
+    reproduced = cases.check_case(stored.record)
     assert reproduced.reason == judgement.verdict.reason

@@ -7,9 +7,11 @@ import pytest
 
 from validator.ledger import LedgerError, ReferenceToken, standard
 from validator.ledger.client import event_format
+from validator.ledger.contract_index import MAX_PER_KEY
 from validator.ledger.decisions import COMPLETES, Decision
-from validator.ledger.reference_token import MINT
+from validator.ledger.reference_token import MINT, PREAPPROVAL, PREAPPROVAL_KEY
 from validator.ledger.standard import v1
+from validator.ledger.values import archive, create
 from validator.ledger.views import read_views
 from validator.mandates import Instrument, Timestamp
 from validator.wallet import PaymentState
@@ -162,3 +164,22 @@ async def test_the_factory_refuses_what_the_sender_does_not_have(world):
     minting = world.ledger.transact(agent.party, [mint], disclosed=factory.context.disclosed)
     assert await refusal(minting) == "DAML_AUTHORIZATION_ERROR"
     await start()
+
+
+async def test_each_preapproval_is_read_once_and_a_withdrawn_one_is_forgotten(world):
+    agent, shop, stranger = await world.agent(), await world.shop(), await world.shop()
+    instrument, reads = {"admin": world.admin, "id": "USDX"}, []
+    assert (await world.factory(agent, shop)).kind == "direct"
+    junk = create(PREAPPROVAL, receiver=stranger.party, instrumentId=instrument)
+    await world.ledger.submit(stranger.party, [junk] * 20, "junk")
+    key_of = (index := world.token._preapprovals)._key_of
+    index._key_of = lambda created: reads.append(created) or key_of(created)
+    for _ in range(3):
+        factory = await world.factory(agent, shop)
+    assert len(reads) == 20 and len(index._by_key[stranger.party]) == MAX_PER_KEY
+    _, preapproval = factory.context.values[PREAPPROVAL_KEY]
+    await world.ledger.transact(shop.party, [archive(PREAPPROVAL.name).command(preapproval)])
+    assert (await world.factory(agent, shop)).kind == "offer"
+    await world.token.preapprove(shop.party)
+    async with world.certifier():
+        assert await agent.buy(shop, 1) == "settled"

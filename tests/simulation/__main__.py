@@ -8,15 +8,17 @@ import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import nullcontext
+from functools import partial
 
 from tests.simulation.safeguards import SAFEGUARDS, without
 from tests.simulation.story import Result, play
+from tests.support.postgres import Postgres
 
 
-def attempt(seed, removed=None):
+def attempt(seed, removed=None, postgres=None):
     with without(removed) if removed else nullcontext():
         try:
-            return play(seed)
+            return play(seed, postgres)
         except Exception:
             return Result([traceback.format_exc()], {}, "")
 
@@ -26,15 +28,15 @@ def first_failure(seeds, removed):
     return next(((seed, faults[0]) for seed, faults in failures if faults), None)
 
 
-def soak(pool, seeds):
+def soak(pool, seeds, postgres):
     struck, failed = Counter(), 0
-    for count, result in enumerate(pool.map(attempt, seeds, chunksize=10), 1):
+    results = pool.map(partial(attempt, postgres=postgres), seeds, chunksize=10)
+    for count, result in enumerate(results, 1):
         struck.update(result.struck)
         if result.faults:
             failed += 1
-            print(
-                f"FAIL {result.faults[0]}\n  python -m tests.simulation --seed {seeds[count - 1]}"
-            )
+            replay = f"--seed {seeds[count - 1]}{' --postgresql' if postgres else ''}"
+            print(f"FAIL {result.faults[0]}\n  python -m tests.simulation {replay}", flush=True)
         if count % 250 == 0:
             print(f"{count} of {len(seeds)}", file=sys.stderr, flush=True)
     print(f"{len(seeds) - failed} of {len(seeds)} seeds pass, through:")
@@ -61,18 +63,27 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seed", type=int, help="replay this one, with the daemons' log")
     parser.add_argument("--without", nargs="*", choices=SAFEGUARDS, help="these, or each")
+    parser.add_argument("--postgresql", action="store_true", help="on a server that it starts")
+    parser.add_argument("--processes", type=int, default=os.cpu_count())
     options = parser.parse_args()
+    if options.postgresql and options.without is not None:
+        parser.error("--without runs on SQLite only")
+    with Postgres(is_durable=False) if options.postgresql else nullcontext() as postgres:
+        return run(options, postgres)
+
+
+def run(options, postgres):
     logging.getLogger("validator").addHandler(logging.NullHandler())
     if options.seed is not None:
         logging.basicConfig(format="%(levelname)s %(message).200s")
         logging.getLogger("validator").setLevel(logging.DEBUG)
-        result = attempt(options.seed, *(options.without or ())[:1])
+        result = attempt(options.seed, next(iter(options.without or ()), None), postgres)
         print(*result.faults or ["It passes."], f"history {result.digest}", sep="\n")
         return not result.faults
     seeds = range(options.first, options.first + options.seeds)
-    with ProcessPoolExecutor(os.cpu_count()) as pool:
+    with ProcessPoolExecutor(options.processes) as pool:
         if options.without is None:
-            return soak(pool, seeds)
+            return soak(pool, seeds, postgres)
         return remove_each(pool, seeds, options.without or SAFEGUARDS)
 
 

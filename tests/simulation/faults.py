@@ -16,6 +16,9 @@ from validator.ledger import Ledger, protos
 from validator.runtime import Runtime
 from validator.sandbox.errors import Failure
 from validator.store import StoreUnavailable
+from validator.store.database import Statement
+from validator.store.postgresql import Postgresql
+from validator.store.rows import unpack
 from validator.store.sqlite import Sqlite
 
 LONGEST_PAUSE_SECONDS = 4
@@ -73,7 +76,8 @@ class Process:
     def __init__(self, settings, services, bundles, weather, on_submit=None):
         self.weather, self.on_submit, self.is_dead, self.task = None, on_submit, False, None
         with (
-            patch("validator.store.store.Sqlite", partial(_Database, self)),
+            patch("validator.store.store.Sqlite", partial(_Sqlite, self)),
+            patch("validator.store.postgresql.Postgresql", partial(_Postgresql, self)),
             patch("validator.ledger.client.open_channel", lambda *_: Channel(self, services)),
         ):
             store, ledger = settings.store.open(), Ledger(settings.ledger)
@@ -110,32 +114,47 @@ class Process:
         await asyncio.sleep(self.weather.pause(fault) if self.weather else 0)
 
 
-class _Database(Sqlite):
+class _Failing:
+    """A database connection that can break before a round trip, or after the server has acted."""
+
+    def __init__(self, process, *arguments, **options):
+        self._process = process
+        super().__init__(*arguments, **options)
+
+    def _send(self, statements):
+        process, commits = self._process, statements[-1].sql == "COMMIT" and self.has_changes
+        if process.is_dead or (commits and not process.survives_step()):
+            raise StoreUnavailable("the process is dead")
+        if self.has_changes and process.strikes("full store"):
+            super()._send(statements[:1] * (len(statements) > 1) or [Statement("SELECT 1")])
+            raise StoreUnavailable("database or disk is full")
+        results = super()._send(statements)
+        if commits and (not process.survives_step() or process.strikes("unknown commit")):
+            raise StoreUnavailable("the connection broke during a commit")
+        return results
+
+    def insert(self, table, columns, rows, on_conflict):
+        for _, instruction, reason, *_ in rows if table == "verdicts" else ():
+            if not reason:
+                self._process.weather.note_certification(unpack(instruction))
+        return super().insert(table, columns, rows, on_conflict)
+
+
+class _Sqlite(_Failing, Sqlite):
     """A file that several daemons share, as they would a PostgreSQL."""
 
     is_shared = True
 
-    def __init__(self, process, path):
-        self._process = process
-        super().__init__(path)
+    def tune(self):
         self.execute("PRAGMA synchronous = OFF")  # No crash here takes the page cache with it.
+        super().tune()
 
     def claim(self):
         pass
 
-    def _run(self, sql, parameters):
-        process, commits = self._process, sql == "COMMIT" and self.has_changes
-        if sql != "ROLLBACK":
-            if process.is_dead or (commits and not process.survives_step()):
-                raise StoreUnavailable("the process is dead")
-            if self.has_changes and process.strikes("full store"):
-                raise StoreUnavailable("database or disk is full")
-        result = super()._run(sql, parameters)
-        if sql.startswith("INSERT INTO verdicts") and not parameters[2]:
-            process.weather.note_certification(parameters[1])
-        if commits and (not process.survives_step() or process.strikes("unknown commit")):
-            raise StoreUnavailable("the connection broke during a commit")
-        return result
+
+class _Postgresql(_Failing, Postgresql):
+    pass
 
 
 class _Resolver:

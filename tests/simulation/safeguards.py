@@ -5,15 +5,17 @@ import time
 from importlib import import_module
 from unittest.mock import patch
 
-from validator.certifier import decide
+from validator.certifier import check, outbox, reserve
+from validator.certifier.outbox import Checked
 from validator.certifier.replicas import ReplicaSet
 from validator.certifier.sweep import Sweeper
 from validator.ledger.decisions import Decision
 from validator.rules.grants import _period_limit
+from validator.store.payments import Payments
 
-_EFFECTS = "validator.certifier.effects.Effects"
 _TOTALS = "validator.store.totals.Totals"
-_judge, _drain, _is_ours = decide._judge, Sweeper._drain, ReplicaSet.is_ours
+_end_hold, _is_ours, _hold = Sweeper._end_hold_when_drained, ReplicaSet.is_ours, Payments.hold
+_check_and_send = outbox.Outbox._check_and_send
 
 
 def _nothing(*_, **__):
@@ -24,21 +26,34 @@ async def _no_wait(*_, **__):
     return None
 
 
-def _judge_once(tx, instruction, *rest, **options):
-    stored = not instruction.certified and tx.verdicts.get(instruction.certification)
-    return stored if stored and not tx.position.hold else _judge(tx, instruction, *rest, **options)
+def _all_hold(_, verdicts):
+    return [True] * len(verdicts)
 
 
-async def _lift_at_once(watcher, *hold):
-    watcher._drain_seconds = 0
-    await _drain(watcher, *hold)
+async def _good_for_ever(self, batch):
+    async def check_without_deadline(steps):
+        return Checked((await timed(steps)).still_hold, math.inf)
+
+    timed = self.__dict__.setdefault("timed", self._check)
+    self._check = check_without_deadline
+    await _check_and_send(self, batch)
 
 
-def _ours_for_ever(team, instruction):
-    """A share stays with whoever was ever in the team."""
-    team._members = team.known = tuple({*getattr(team, "known", ()), *team._members})
-    team.overdue = 0
-    return _is_ours(team, instruction)
+async def _lift_at_once(sweeper, *hold):
+    sweeper._drain_seconds = 0
+    await _end_hold(sweeper, *hold)
+
+
+def _ours_for_ever(replicas, instruction):
+    """A share stays with whoever was ever a member."""
+    known = tuple(sorted({*getattr(replicas, "known", ()), *replicas._members}))
+    replicas._members, replicas.known, replicas.overdue = known, known, 0
+    return _is_ours(replicas, instruction)
+
+
+def _hold_nothing(payments, instruction, **options):
+    _hold(payments, instruction, **options)
+    instruction.is_held = False
 
 
 def _without_deadline(**fields):
@@ -60,19 +75,20 @@ _REMOVALS = {
     "release": (f"{_TOTALS}.release", _nothing),
     "nonce-check": (f"{_TOTALS}.is_taken", _nothing),
     "nonce-burning": (f"{_TOTALS}.burn", _nothing),
-    "deadline-on-ledger": ("validator.certifier.decide.Decision", _without_deadline),
-    "check-before-resend": ("validator.certifier.decide._judge", _judge_once),
-    "stale-check": ("validator.certifier.decide.Send.send_by", math.inf),
+    "deadline-on-ledger": ("validator.certifier.steps.Decision", _without_deadline),
+    "check-before-resend": (check, "still_hold", _all_hold),
+    "check-before-reserve": (reserve, "still_hold", _all_hold),
+    "stale-check": (outbox.Outbox, "_check_and_send", _good_for_ever),
     "revocation-wait": ("validator.operations.revoke._wait_for_earlier_checks", _no_wait),
-    "sweep": ("validator.certifier.sweep.Sweeper._wake_all", _no_wait),
+    "sweep": ("validator.certifier.sweep.Sweeper._sweep", _no_wait),
     "takeover": ("validator.certifier.replicas.ReplicaSet.is_ours", _ours_for_ever),
-    "replay-on-restore": (f"{_EFFECTS}._rebuild_reservation", _nothing),
+    "replay-on-restore": ("validator.certifier.settle.Settlement._rebuild_reservation", _nothing),
     "restore-detection": ("validator.store.sqlite.Sqlite.is_copy", _nothing),
     "stream-rewind": ("validator.certifier.follow.Follower.is_ahead_of", _nothing),
     "hold": ("validator.store.position.Position.hold", property(_nothing, _nothing)),
-    "drain": ("validator.certifier.sweep.Sweeper._drain", _lift_at_once),
+    "drain": (Sweeper, "_end_hold_when_drained", _lift_at_once),
     "idempotency-key": (import_module("validator.rules.judge"), "check_idempotency_key", _nothing),
-    "x402-hold": ("validator.store.payments.Payments.is_held", _nothing),
+    "x402-hold": (Payments, "hold", _hold_nothing),
     "grant-period": ("validator.rules.grants._period_limit", _period_without_cap),
     "grant-nullifier": ("validator.mandates.grants.Grant.nullifier", property(_never_the_same)),
     "grant-revocation": ("validator.rules.grants.check_grant_revocation", _nothing),

@@ -5,7 +5,7 @@ import json
 import logging
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from hashlib import sha256
@@ -14,7 +14,7 @@ from pathlib import Path
 from tests.simulation import audit, retrying, virtual
 from tests.simulation.faults import LONGEST_REQUEST_SECONDS, Process, Weather
 from tests.support.stores import SqliteFiles
-from validator.certifier.effects import confirm_records
+from validator.certifier.holds import confirm_records
 from validator.ledger import protos, standard
 from validator.ledger.reference_token import FACTORY, MINT, PREAPPROVAL, PREAPPROVAL_KEY
 from validator.ledger.standard import v1
@@ -80,9 +80,11 @@ class _Errors(logging.Handler):
         self.emit = lambda record: record.exc_info and faults.append(self.format(record))
 
 
-def play(seed):
+def play(seed, postgres=None):
     with tempfile.TemporaryDirectory() as folder:
-        return virtual.run(seed, lambda chance: _Story(chance, Path(folder)).play())
+        databases = postgres or SqliteFiles(Path(folder))
+        with postgres.temporary_databases() if postgres else nullcontext():
+            return virtual.run(seed, lambda chance: _Story(chance, databases).play())
 
 
 def _time(instant):
@@ -90,14 +92,14 @@ def _time(instant):
 
 
 class _Story:
-    def __init__(self, chance, folder):
-        self.chance, self.weather, self.files = chance, Weather(chance), SqliteFiles(folder)
+    def __init__(self, chance, databases):
+        self.chance, self.weather, self.databases = chance, Weather(chance), databases
         self.participant, self.ledger_faults = Participant(), Faults(chance.choice([0, 0.2, 2]))
         self.services = Services(self.participant, self.ledger_faults, Access(None))
         self.admin = self.participant.allocate("registry")
         self.instrument = {"admin": self.admin, "id": "USDX"}
         self.payments, self.bundles, self.mandates, self.faults = [], {}, {}, []
-        self.url, self.daemons, self.is_paused = self.files.new_database(), [], False
+        self.url, self.daemons, self.is_paused = self.databases.new_database(), [], False
         self.has_lost_state = False
         self.has_grants, self.grants, self.revoked_grants = chance.random() < 0.5, [], {}
         self.limits = {
@@ -382,7 +384,9 @@ class _Story:
     async def operate(self):
         chance, backup = self.chance, None
         for _ in range(chance.randint(1, 4)):
-            backup = self.files.dump(self.url) if not backup or chance.random() < 0.3 else backup
+            backup = (
+                self.databases.dump(self.url) if not backup or chance.random() < 0.3 else backup
+            )
             self.weather.certifying.clear()
             with suppress(TimeoutError):
                 async with asyncio.timeout(chance.uniform(0, STORMY_SECONDS / 2)):
@@ -415,11 +419,11 @@ class _Story:
             await self.stop_daemons()
         if action == "loss":
             await self.operator.close()
-            self.url = self.files.new_database()
+            self.url = self.databases.new_database()
             self.operator = self.process(None)
             audit.read_ledger(self.payments, self.participant.log)
         else:
-            self.files.restore(self.url, backup)
+            self.databases.restore(self.url, backup)
         # An empty store knows that it replaces another only once the ledger has a certification.
         if action != "loss" or any(each.certified_at for each in self.payments):
             self.is_paused = False

@@ -2,20 +2,24 @@
 
 import json
 import shutil
-from contextlib import closing
+from contextlib import closing, suppress
+from itertools import count
 
 import pytest
 
 from tests.support.scenario import DATA
 from tests.support.stores import on_both, on_postgresql
 from validator.audit.cases import check_case
+from validator.audit.explanations import entries, judge_again
 from validator.rules import Revocation
 from validator.store import Store, StoreError
-from validator.store.database import SQLITE, placeholders
+from validator.store.database import SQLITE
 from validator.store.history import Selection
 from validator.store.position import Hold
-from validator.store.schema import FORMAT
+from validator.store.schema import FORMAT, migrate
 from validator.store.store import _open_database
+
+REWRITTEN_IN_FORMAT_4 = {"verdicts", "listings", "instructions", "contracts", "bundles"}
 
 
 def connect(url):
@@ -39,7 +43,7 @@ def load(url, version):
         for table, rows in stored["rows"].items():
             for row in rows:
                 row = [bytes.fromhex(v["hex"]) if isinstance(v, dict) else v for v in row]
-                database.execute(f"INSERT INTO {table} VALUES ({placeholders(len(row))})", *row)
+                database.execute(f"INSERT INTO {table} VALUES ({','.join('?' * len(row))})", *row)
 
 
 def change(url, **options):
@@ -58,17 +62,45 @@ def test_a_store_of_each_format_opens_whole(databases, version):
     with Store(url) as store, store.transaction() as tx:
         [waiting], [refusal] = tx.instructions.open(), tx.verdicts.latest_refusals(9)
         assert tx.totals.pending(waiting.id).amount == 20
-        assert check_case(refusal.record).reason == "per_transaction_exceeded"
+        assert check_case(tx.verdicts.get(refusal.hash).record).reason == "per_transaction_exceeded"
         listed = tx.history.page(Selection(), None, 99, newest_first=True)
         assert len(listed) == tx.history.count() == len(before["verdicts"])
         assert tx.history.instructions_named(waiting.created_by) == [waiting.id]
+        hashes = [hash for _, hash in listed]
+        assert [judge_again(each).reason for each in entries(tx, hashes)].count(None) >= 1
+        for hash, *_, record in before["verdicts"] if version < 4 else ():
+            assert tx.verdicts.get(hash).record == record
+        for id, *_ in before.get("instructions", ()):
+            assert tx.instructions.get(id).transfer.amount
     after = contents(url)
     assert dict(after["facts"])["format"] == str(FORMAT)
     before["facts"] = [each for each in before["facts"] if each[0] not in ("format", "mark")]
-    for table, rows in before.items():
-        assert all(any(each[: len(row)] == row for each in after[table]) for row in rows)
+    for table in before.keys() - (REWRITTEN_IN_FORMAT_4 if version < 4 else set()):
+        assert all(any(each[: len(row)] == row for each in after[table]) for row in before[table])
     Store(new := databases.new_database()).__exit__()
     assert after.keys() == contents(new).keys()
+
+
+@on_both
+def test_a_migration_that_is_interrupted_at_any_point_changes_nothing(databases):
+    load(url := databases.new_database(), 3)
+    before = contents(url)
+    for fatal in count(0, 7):
+        with connect(url) as database:
+            send, trips = database._send, count()
+
+            def dying(statements, send=send, trips=trips, fatal=fatal):
+                if next(trips) == fatal:
+                    raise KeyboardInterrupt
+                return send(statements)
+
+            database._send = dying
+            with suppress(KeyboardInterrupt):
+                migrate(database)
+        if (after := contents(url)) != before:
+            break
+    assert fatal > 50 and dict(after["facts"])["format"] == str(FORMAT)
+    assert len(after["verdicts"]) == len(before["verdicts"])
 
 
 @on_both

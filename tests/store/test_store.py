@@ -81,7 +81,10 @@ def test_commits_are_durable_and_the_file_is_private(path):
 
 
 def test_commits_are_durable_whatever_the_servers_default(postgres):
-    with Store(postgres.new_database() + "?options=-c%20synchronous_commit%3Doff") as store:
+    with (
+        Store(postgres.new_database() + "?options=-c%20synchronous_commit%3Doff") as store,
+        store.transaction(),
+    ):
         assert store._database.one("SHOW synchronous_commit") == ("on",)
 
 

@@ -5,6 +5,7 @@ import secrets
 import shutil
 import subprocess
 import tempfile
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -14,6 +15,10 @@ from validator.sandbox.hosting import free_port
 
 
 class Postgres:
+    def __init__(self, *, is_durable=True):
+        """Without `is_durable` it is faster, and must not be killed."""
+        self._settings, self._created = "" if is_durable else "-c fsync=off", []
+
     def __enter__(self):
         self._folder, self.port = Path(tempfile.mkdtemp(prefix="postgres-")), free_port()
         self._data = self._folder / "data"
@@ -35,7 +40,7 @@ class Postgres:
         shutil.rmtree(self._folder)
 
     def start(self):
-        options = f"-h 127.0.0.1 -p {self.port} -k {self._folder}"
+        options = f"-h 127.0.0.1 -p {self.port} -k {self._folder} {self._settings}"
         self._serve("pg_ctl", "start", "-o", options, "-l", self._folder / "log")
 
     def kill(self):
@@ -43,10 +48,15 @@ class Postgres:
         self._serve("pg_ctl", "stop", "-m", "immediate")
 
     def fail_over(self):
-        """Come back as a standby, and be promoted."""
+        self.restart_as_standby()
+        self.promote()
+
+    def restart_as_standby(self):
         self.kill()
         (self._data / "standby.signal").touch()
         self.start()
+
+    def promote(self):
         self._serve("pg_ctl", "promote")
 
     def url(self, database):
@@ -54,9 +64,20 @@ class Postgres:
 
     def new_database(self):
         name = f"store_{secrets.token_hex(4)}"
-        with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
+        self.administer(f"CREATE DATABASE {name}")
+        self._created.append(name)
         return self.url(name)
+
+    @contextmanager
+    def temporary_databases(self):
+        earlier = len(self._created)
+        yield
+        while len(self._created) > earlier:
+            self.administer(f"DROP DATABASE {self._created.pop()} WITH (FORCE)")
+
+    def administer(self, sql, url=None):
+        with psycopg.connect(url or self.url("postgres"), autocommit=True) as connection:
+            connection.execute(sql)
 
     def dump(self, url):
         return subprocess.check_output([self._programs / "pg_dump", "--clean", url])

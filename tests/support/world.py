@@ -9,6 +9,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
+from resolvers import ipfs
 from tests.support.credentials import ADMINISTRATOR, OAuthServer
 from tests.support.host import Host
 from tests.support.stores import SqliteFiles
@@ -19,7 +20,7 @@ from validator.certifier import Certifier
 from validator.ledger import Ledger, LedgerSettings, ReferenceToken, protos, standard
 from validator.ledger.reference_token import MINT
 from validator.ledger.standard import v1
-from validator.mandates import Instrument, Timestamp, party_hint
+from validator.mandates import Bundle, Instrument, Timestamp, party_hint
 from validator.mandates.times import DAY
 from validator.operations.enrol import enroll
 from validator.rules.limits import principal_total
@@ -116,9 +117,16 @@ class Agent:
         with self.world.store.transaction() as tx:
             return tuple(tx.totals.spending(principal_total(self.key.did).id, now, DAY))
 
-    async def pay_many(self, shop, amount, count):
+    async def _hand_in(self, bundle):
+        uri, bodies = ipfs.uri_of(bundle), Bundle.parse(bundle).bodies()
+        with self.world.store.transaction() as tx:
+            tx.bundles.put(uri, bundle, bodies, owner=self.key.did, now=0)
+        return uri
+
+    async def pay_many(self, shop, amount, count, *, hand_in=False):
         """Start many payments in a few transactions, each with fresh funds and its own cart."""
         world, payments = self.world, []
+        publish = self._hand_in if hand_in else world.host.publish
         factory = await world.factory(self, shop)
         decimal, instrument = from_units(amount, 2), world.token.instrument
         for start in range(0, count, 50):
@@ -135,7 +143,7 @@ class Agent:
                     "requestedAt": Timestamp.at(world.now() - HOUR).instant,
                     "executeBefore": Timestamp.at(world.now() + HOUR).instant,
                     "inputHoldingCids": [holding],
-                    "meta": {"values": mandate.meta(await world.host.publish(mandate.bundle()))},
+                    "meta": {"values": mandate.meta(await publish(mandate.bundle()))},
                 }
                 extra = standard.extra_args(factory.context.values)
                 commands.append(
@@ -413,9 +421,10 @@ class World:
 
     def reproduce_verdicts(self):
         """After every test: each verdict that the daemon stored gives the same one offline."""
-        rows = self.store._database.all("SELECT reason, record FROM verdicts LIMIT 60")
-        for reason, record in rows:
-            assert check_case(record).reason == reason
+        with self.store.transaction() as tx:
+            stored = tx.verdicts.among([hash for hash, _ in tx.verdicts.hashes_after("", 60)])
+        for hash, verdict in stored.items():
+            assert (check_case(verdict.record).reason, verdict.hash) == (verdict.reason, hash)
 
 
 @asynccontextmanager

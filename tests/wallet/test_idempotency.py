@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.stores import on_both
 from tests.support.world import HOUR, eventually
-from validator.certifier.effects import confirm_records
+from validator.certifier.holds import confirm_records
 from validator.ledger import Ledger, LedgerSettings
 from validator.mandates import Malformed
 from validator.wallet import IdempotencyConflict, Wallet, WalletError

@@ -12,7 +12,6 @@ import trustme
 from resolvers import ipfs
 from tests.support.command import as_process
 from tests.support.world import HOUR, OPERATOR_TOKEN
-from validator.certifier import decide
 from validator.mandates.statements import revocation_digest
 from validator.wallet import (
     Key,
@@ -243,8 +242,8 @@ async def test_a_new_delegation_revokes_those_before_it(world, keep_earlier, exp
 
 async def test_nothing_is_sent_after_a_revocation_is_acknowledged(world, monkeypatch):
     """The daemon stalls between its last check and its send, while the controller revokes."""
-    for module in "decide", "revoke":
-        monkeypatch.setattr(f"validator.certifier.{module}.SEND_WITHIN_SECONDS", 0.3)
+    for module in "certifier.check", "operations.revoke":
+        monkeypatch.setattr(f"validator.{module}.SEND_WITHIN_SECONDS", 0.3)
     agent, shop, stalled, acknowledged = (
         await world.agent(),
         await world.shop(),
@@ -252,16 +251,15 @@ async def test_nothing_is_sent_after_a_revocation_is_acknowledged(world, monkeyp
         asyncio.Event(),
     )
     async with world.serving() as runtime:
-        run = runtime.store.run_each
+        read = runtime.store.read
 
-        async def stalling(works):
-            [step] = result = await run(works)
-            if isinstance(step, decide.Send) and step.decision.certify:
+        async def stalling(work):
+            if (result := await read(work)) == [True]:  # The check before sending has passed.
                 stalled.set()
                 await acknowledged.wait()
             return result
 
-        runtime.store.run_each = stalling
+        runtime.store.read = stalling
         payment = await agent.pay(shop, 1)
         await stalled.wait()
         await (await world.client(agent.owner)).revoke([agent.key.did])

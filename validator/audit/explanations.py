@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from validator.audit.cases import check_case
-from validator.certifier.records import stored_bundle
 from validator.mandates import Bundle, Instrument, Intent, Malformed
 from validator.mandates.amounts import from_units, show_amount
 from validator.mandates.times import parse_instant
@@ -15,7 +14,8 @@ from validator.rules import Check, Transfer, Verdict
 from validator.rules.verdict import AMOUNT_NAMES
 from validator.runtime.errors import Unknown
 from validator.store import Instruction, Outcome, StoredVerdict, Transaction
-from validator.store.instructions import Wait
+from validator.store.instruction import Wait
+from validator.store.verdicts import stored_bundle
 
 EDITED = "its evidence has been edited: it no longer has its hash"
 WAITS = {

@@ -1,14 +1,14 @@
 """Judging the whole history again, and comparing it with the verdicts' hashes on the ledger."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
 from validator.audit.explanations import Entry, entries, judge_again, terms_of
-from validator.certifier.effects import OUTCOMES
 from validator.certifier.follow import Place, history_gap
+from validator.certifier.settle import OUTCOMES
 from validator.ledger.client import event_format
 from validator.ledger.decisions import Decision
 from validator.ledger.updates import Consumed, read_update
@@ -16,7 +16,8 @@ from validator.ledger.views import INTERFACES
 from validator.mandates import Malformed
 from validator.rules import Transfer
 from validator.runtime.runtime import Runtime
-from validator.store import Outcome, StoreError, Transaction
+from validator.store import Outcome, Store, StoreError, Transaction
+from validator.store.verdicts import sender_id
 
 _PAGE = 200
 
@@ -47,6 +48,7 @@ class Audit:
     """Its three steps run in order, so that the ledger has all that the store said had landed."""
 
     runtime: Runtime
+    archives: Sequence[Store] = ()
     judged: int = 0
     compared: int = 0
     _unseen: set[str] = field(default_factory=set)
@@ -55,20 +57,21 @@ class Audit:
 
     async def judge_stored(self) -> AsyncIterator[Step]:
         """`done` counts verdicts."""
-        last = ""
-        while page := await self.runtime.store.run_low_priority(partial(_page, last)):
-            findings = [Finding(row[0], text) for row in page if (text := self._fault(*row[1:]))]
-            self.judged, last = self.judged + len(page), page[-1][0]
-            yield Step(len(page), findings)
+        for store in self.runtime.store, *self.archives:
+            last = ""
+            while page := await store.read(partial(_page, last)):
+                faults = ((hash, self._fault(sender, entry)) for hash, sender, entry in page)
+                self.judged, last = self.judged + len(page), page[-1][0]
+                yield Step(len(page), [Finding(hash, text) for hash, text in faults if text])
 
-    def _fault(self, listing: tuple[object, ...], entry: Entry | ValueError) -> str | None:
+    def _fault(self, listed_under: int, entry: Entry | ValueError) -> str | None:
         if isinstance(entry, ValueError):
             return str(entry)
         try:
             judge_again(entry)
         except ValueError as error:
             return str(error)
-        stored, instruction = entry.verdict, entry.instruction
+        instruction = entry.instruction
         is_followed = (
             instruction and instruction.transfer.instrument in self.runtime.settings.decimals
         )
@@ -79,9 +82,8 @@ class Audit:
             and instruction.certification == entry.hash
         ):
             self._unseen.add(entry.hash)
-        sender = instruction.transfer.sender if instruction else listing[1]
-        if listing != (stored.instruction, sender, stored.reason or ""):
-            return "the lists hide it, or show it as another"
+        if instruction and listed_under != sender_id(instruction.transfer.sender):
+            return "the lists show it as another sender's"
         return None
 
     async def span(self) -> range:
@@ -142,34 +144,47 @@ class Audit:
                     )
 
     async def _compare(self, batch: list[_OnLedger]) -> list[Finding]:
-        def compare(tx: Transaction) -> tuple[list[str], list[Finding]]:
-            hashes, findings = [], []
-            for each in batch:
-                # A look-alike's choice can name a verdict too, and has no terms that we would read.
-                if not each.transfer and not tx.history.instructions_named(each.contract_id):
-                    continue
-                hash = each.decision.verdict if each.decision else None
-                hashes += [hash] if hash else []
-                try:
-                    _require_agreement(each, tx)
-                except ValueError as error:
-                    findings.append(Finding(hash or each.contract_id, str(error)))
-            return hashes, findings
-
-        hashes, findings = await self.runtime.store.run_low_priority(compare)
-        self.compared += len(hashes)
-        self._unseen.difference_update(hashes)
+        """Each step is compared with the archive that has its instruction, or else the store."""
+        findings: list[Finding] = []
+        for store in *self.archives, self.runtime.store:
+            is_last = store is self.runtime.store
+            compared, found = await store.run_low_priority(partial(_compare, batch, is_last))
+            hashes = [each.decision.verdict for each in compared if each.decision]
+            self.compared += len(hashes)
+            self._unseen.difference_update(hashes)
+            batch, findings = [each for each in batch if each not in compared], findings + found
         return findings
 
 
-def _page(after: str, tx: Transaction) -> list[tuple[str, tuple[object, ...], Entry | ValueError]]:
+def _compare(
+    batch: list[_OnLedger], is_last: bool, tx: Transaction
+) -> tuple[list[_OnLedger], list[Finding]]:
+    compared, findings = [], []
+    for each in batch:
+        # A look-alike's choice can name a verdict too, and has no terms that we would read.
+        if (is_last and each.transfer) or tx.history.instructions_named(each.contract_id):
+            compared.append(each)
+            try:
+                _require_agreement(each, tx)
+            except ValueError as error:
+                hash = each.decision and each.decision.verdict
+                findings.append(Finding(hash or each.contract_id, str(error)))
+    return compared, findings
+
+
+def _page(after: str, tx: Transaction) -> list[tuple[str, int, Entry | ValueError]]:
     def read(hash: str) -> Entry | ValueError:
         try:
             return entries(tx, [hash])[0]
         except ValueError as error:
             return error
 
-    return [(hash, listing, read(hash)) for hash, listing in tx.verdicts.hashes_after(after, _PAGE)]
+    listed = tx.verdicts.hashes_after(after, _PAGE)
+    try:
+        found = {each.hash: each for each in entries(tx, [hash for hash, _ in listed])}
+    except ValueError:  # One of them is damaged, so each must be read alone.
+        found = {}
+    return [(hash, sender, found.get(hash) or read(hash)) for hash, sender in listed]
 
 
 def _require_agreement(shown: _OnLedger, tx: Transaction) -> None:

@@ -1,10 +1,10 @@
-"""The daemon, and the way of one instruction through it.
+"""The daemon: the pipeline that takes an instruction from the ledger to its verdict and its end.
 
-    ledger stream -> follow -> gather -> judge, reserve -> submit -> ledger stream -> settle
+    follow -> ingest -> load -> gather -> judge -> reserve -> check -> send -> follow -> settle
 
-`follow` records the ledger in the store, `gather` fetches evidence, `decide` judges and reserves
-in one transaction, and `daemon` sequences them. `cases` runs the same judging offline. The other
-modules are what operators, controllers and agents ask of a validator between payments.
+Ingest, load, reserve, check and settle each work on the store for a batch of instructions at once.
+Only ingest, reserve and settle take its lock. `daemon` puts the steps in order, `lifecycle` says
+which step comes next, and `ways_in` holds what differs between kinds of token.
 """
 
 from validator.certifier.daemon import Certifier

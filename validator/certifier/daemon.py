@@ -1,70 +1,66 @@
-"""The certifier: takes each instruction from the stream to its verdict on the ledger.
+"""The certifier: it follows the ledger, and keeps each instruction moving until it has its verdict.
 
 All that matters is in the store before anything is sent, so stopping at any point is safe.
 """
 
-from __future__ import annotations
-
 import logging
-import time
-from collections.abc import Sequence
-from functools import partial
 
 from resolvers import Unavailable
-from resolvers.concurrency import KeyedSemaphore, together
+from resolvers.concurrency import together
 from validator.certifier import backoff
-from validator.certifier.decide import Conditions, decide
 from validator.certifier.follow import Follower
-from validator.certifier.gather import Gathered, Gatherer, handed_in, without_stale
-from validator.certifier.outbox import Outbox, Step, Submission
+from validator.certifier.pipeline import Pipeline
 from validator.certifier.replicas import ReplicaSet
-from validator.certifier.submit import Submitter
 from validator.certifier.sweep import Sweeper
+from validator.certifier.ways_in import ways_in
 from validator.certifier.work_queue import WorkQueue
 from validator.ledger import LedgerError
 from validator.ledger.errors import Fault
-from validator.mandates.meta import PREFIX, X402_PAYMENT
-from validator.rules import Profile, Transfer, Wanted
-from validator.runtime.runtime import Runtime
-from validator.store import Instruction, StoreUnavailable, Transaction
+from validator.mandates.meta import X402_PAYMENT
+from validator.rules import Profile
+from validator.runtime import Runtime
+from validator.store import Instruction, StoreUnavailable
+from validator.store.instructions import Reference
 
 log = logging.getLogger(__name__)
 
-
 _MIN_ATTEMPTS_AT_ONCE = 4096
-_GATHERING_AT_ONCE = 64
 _LONGEST_WAIT_AFTER_REFUSAL_SECONDS = 60
 
 
 class Certifier:
     def __init__(self, runtime: Runtime, *, skip_missing_history: bool = False) -> None:
-        self._runtime = runtime
-        self._settings, self._store, self._clock = runtime.settings, runtime.store, runtime.clock
-        self._shadow, limits = self._settings.mode == "shadow", self._settings.certifier
-        self._metrics = runtime.metrics
-        self._gatherer = Gatherer(runtime.resolver, runtime.store, patient=not self._shadow)
-        # Waiting here does not run down a fetch's timeout, as waiting in the resolver would.
-        self._gathering = KeyedSemaphore(_GATHERING_AT_ONCE)
-        self._outbox = Outbox(
-            self._decide,
-            Submitter(runtime.ledger, runtime.clock, runtime.metrics),
-            places=limits.max_in_flight,
-            max_batch=limits.max_batch,
+        self._runtime, self._metrics = runtime, runtime.metrics
+        self._ways_in, limits = (
+            ways_in(runtime.settings, runtime.registry),
+            runtime.settings.certifier,
         )
-        places = max(_MIN_ATTEMPTS_AT_ONCE, limits.max_in_flight * limits.max_batch)
-        self._work = WorkQueue(self._attempt, places)
         self._replicas = ReplicaSet(runtime.store, runtime.settings)
-        self._follower = Follower(runtime, self._wake, skip_missing_history=skip_missing_history)
+        self._pipeline = Pipeline(
+            runtime,
+            self._ways_in,
+            self.ready,
+            lambda each: self._replicas.is_ours(Reference.to(each)),
+        )
+        at_once = max(_MIN_ATTEMPTS_AT_ONCE, limits.max_in_flight * limits.max_batch)
+        self._work = WorkQueue(self._attempt, at_once)
+        self._follower = Follower(
+            runtime,
+            self._ways_in,
+            self._replicas,
+            self._on_change,
+            skip_missing_history=skip_missing_history,
+        )
         self._sweeper = Sweeper(runtime, self._follower, self._replicas, self._work, self._wake)
 
     async def run(self) -> None:
         """Certify until cancelled. `HistoryError` and `StoreError` need the operator."""
-        self._store.claim()
-        if self._shadow:
+        self._runtime.store.claim()
+        if self._runtime.settings.mode == "shadow":
             log.error("SHADOW MODE: every payment is let through, and no limit is enforced")
-        if self._settings.registry.profile is Profile.CIP:
+        if self._runtime.settings.registry.profile is Profile.CIP:
             log.warning("the cip profile lets an agent escape its limits; see docs/rules.md")
-        parts = self._follower, self._sweeper, self._work, self._outbox
+        parts = self._follower, self._sweeper, self._work, self._pipeline
         try:
             await together(*(part.run() for part in parts))
         finally:
@@ -74,21 +70,20 @@ class Certifier:
         """Wait until the store has caught up with the ledger."""
         await self._follower.caught_up.wait()
 
-    def _wake(self, instruction: Instruction) -> None:
-        transfer = instruction.transfer
-        self._announce(transfer)
-        is_served = instruction.needs_us and transfer.instrument in self._settings.by_instrument
-        if is_served and self._replicas.is_ours(instruction):
-            self._work.wake(instruction.id, transfer.sender)
-
-    def _announce(self, transfer: Transfer) -> None:
-        if payment := transfer.meta.get(X402_PAYMENT):
+    def _on_change(self, instruction: Instruction) -> None:
+        if payment := instruction.transfer.meta.get(X402_PAYMENT):
             self._runtime.signals.send(payment)
+        if instruction.needs_us:
+            self._wake(Reference.to(instruction))
+
+    def _wake(self, instruction: Reference) -> None:
+        if instruction.instrument in self._ways_in and self._replicas.is_ours(instruction):
+            self._work.wake(instruction.id, instruction.sender)
 
     async def _attempt(self, id: str, failures: int) -> float | None:
-        """An outage is no verdict, and neither is a bug: the instruction waits."""
+        """Returns the seconds until the next try. Neither an outage nor a bug is ever a verdict."""
         try:
-            await self._handle(id)
+            await self._pipeline.handle(id)
         except (Unavailable, LedgerError, StoreUnavailable) as error:
             # At the 1st, 2nd, 4th, 8th... failure, so that an outage does not flood the log.
             quiet = failures & (failures + 1)
@@ -100,7 +95,7 @@ class Certifier:
             self._metrics.causes[id] = str(error)[:500]
             if not lost:
                 self._metrics.note_error(error)
-            error.__traceback__ = None  # It is in a cycle, and an outage makes very many.
+            error.__traceback__ = None  # Frees a reference cycle. An outage makes very many.
             # It may never succeed, and a try costs.
             if fault in (Fault.STATE, Fault.DUPLICATE, Fault.INVALID):
                 return backoff.delay(failures, _LONGEST_WAIT_AFTER_REFUSAL_SECONDS)
@@ -112,59 +107,3 @@ class Certifier:
             self._metrics.causes.pop(id, None)
             return None
         return backoff.delay(failures)
-
-    async def _handle(self, id: str) -> None:
-        gathered, conditions = Gathered(began=time.monotonic()), await self._conditions()
-
-        def begin(tx: Transaction) -> tuple[Instruction | None, Step, bytes | None]:
-            if not (known := tx.instructions.get(id)) or not self._replicas.is_ours(known):
-                return None, None, None
-            step = decide(tx, known, gathered, conditions)
-            wants_bundle = isinstance(step, Wanted) and step.bundle
-            return known, step, handed_in(tx, known.transfer) if wants_bundle else None
-
-        instruction, step, bundle = await self._store.run_low_priority(begin)
-        if not instruction:
-            return
-        transfer = instruction.transfer
-        registry = self._runtime.registry(transfer.instrument)
-        submission = Submission(
-            id=id,
-            sender=transfer.sender,
-            party=self._settings.by_instrument[transfer.instrument].party,
-            gathered=Gathered(bundle=bundle, began=gathered.began),
-            contexts={} if registry else None,
-        )
-        while step:
-            async with self._gathering[_source(transfer)]:
-                if isinstance(step, Wanted):
-                    with self._metrics.timing("gather"):
-                        submission.gathered = await self._gatherer.gather(
-                            transfer, step, submission.gathered
-                        )
-                elif registry and submission.contexts is not None:
-                    context = await registry.context(step.choice, step.contract_id)
-                    submission.contexts[step.choice, step.contract_id] = context
-            step = await self._outbox.send(submission)
-        self._announce(transfer)
-
-    async def _conditions(self) -> Conditions:
-        await self.ready()
-        policies, now = await self._runtime.policies(), await self._clock.now()
-        return Conditions(self._settings.by_instrument, policies, now, self._shadow, self._metrics)
-
-    async def _decide(self, submissions: Sequence[Submission]) -> list[Step | BaseException]:
-        conditions = await self._conditions()
-        await self._runtime.ledger.tokens.metadata()  # Any renewal comes before the check too.
-
-        def check(submission: Submission, tx: Transaction) -> Step:
-            fresh = without_stale(submission.gathered, self._settings.resolvers)
-            return decide(tx, tx.instructions.get(submission.id), fresh, conditions)
-
-        return await self._store.run_each(partial(check, each) for each in submissions)
-
-
-def _source(transfer: Transfer) -> str:
-    """A sender and its bundle's host, so that a slow host delays only its own."""
-    host = transfer.meta.get(f"{PREFIX}mandate_uri", "")[:300].partition("://")[2]
-    return f"{transfer.sender} {host.partition('/')[0] if '/' in host else ''}"

@@ -1,4 +1,8 @@
-"""Keeping the store in step with the ledger. It never waits for a resolver or a submission."""
+"""Keeping the store in step with the ledger. It never waits for a resolver or a submission.
+
+Of several daemons on one store, one follows the stream and the others only verify that it does.
+That merely saves effort: the store's offset lets each update be applied once, whoever brings it.
+"""
 
 import asyncio
 import logging
@@ -12,7 +16,9 @@ import grpc
 
 from resolvers.concurrency import together
 from validator.certifier import backoff
-from validator.certifier.effects import Effects
+from validator.certifier.ingest import Ingest
+from validator.certifier.replicas import ReplicaSet
+from validator.certifier.ways_in import WaysIn
 from validator.ledger import LedgerError
 from validator.ledger.client import event_format
 from validator.ledger.updates import Update, read_update
@@ -27,9 +33,12 @@ from validator.store import Instruction, StoreUnavailable, Transaction
 log = logging.getLogger(__name__)
 
 PACKAGE_CHECK_SECONDS = 10
+VERIFY_SECONDS = 10
+"""How often a daemon that does not follow the stream looks for updates that were missed."""
+_STALLED_SECONDS = 1
 
 _MAX_READ_AHEAD = 256
-_MAX_EVENTS = 100
+_MAX_EVENTS = 400
 """Once a commit has so many, no further update joins it."""
 _ADVICE = (
     "Totals and nonces cannot be rebuilt without that history. Restore a newer store, or accept"
@@ -80,10 +89,14 @@ class Follower:
     def __init__(
         self,
         runtime: Runtime,
+        ways_in: WaysIn,
+        replicas: ReplicaSet,
         on_change: Callable[[Instruction], None],
         *,
         skip_missing_history: bool,
     ) -> None:
+        self.connected = asyncio.Event()
+        """Set while both the ledger and the store answer."""
         self.caught_up = asyncio.Event()
         """Set while the store has all that the ledger had on connecting, and the stream is open."""
         self.catch_ups = 0
@@ -95,7 +108,10 @@ class Follower:
         self._ledger, self._store, self._clock = runtime.ledger, runtime.store, runtime.clock
         self._ours = runtime.settings.by_instrument
         self._settings = runtime.settings
-        self._effects = partial(Effects, ours=self._ours, holds_x402=bool(self._settings.x402))
+        self._replicas = replicas
+        self._ingest = partial(
+            Ingest, ways_in=ways_in, holds_x402=bool(self._settings.x402), writer=replicas.name
+        )
         self._metrics = runtime.metrics
         self._on_change = on_change
         self._skip_missing_history = skip_missing_history
@@ -119,7 +135,8 @@ class Follower:
                 self._metrics.note_following()
                 if not self._outdated.is_set():
                     self.caught_up.set()
-                await together(self._follow(end, None), self._until_outdated())
+                work = self._follow(end, None) if self._replicas.is_follower else self._verify()
+                await together(work, self._until_outdated())
             except _Outdated:
                 self.caught_up.clear()
                 continue
@@ -132,6 +149,7 @@ class Follower:
             lasted = self.caught_up.is_set() and time.monotonic() - began > 1
             failures = 0 if lasted or self.offset > offset else failures + 1
             self.caught_up.clear()
+            self.connected.clear()
             await asyncio.sleep(backoff.delay(failures))
 
     def catch_up_again(self) -> None:
@@ -153,19 +171,47 @@ class Follower:
         """Bring the store to the ledger's end, and return that offset."""
         self._outdated.clear()
         after, end = await self._find_place()
+        self._replicas.on_role_change = lambda: None
+        await self._replicas.send_heartbeat()
+        self._replicas.on_role_change = self._outdated.set
+        self.connected.set()
+        if not self._replicas.is_follower:
+            after = await self._wait_for_follower(after, end)
         self.offset = after
         if after < end:
             await self._follow(after, end)
         # Contracts may have been hidden from the stream by a package that came later.
         names = " ".join(each.package for each in self._interfaces)
-        known = await self._store.run(lambda tx: tx.position.interfaces)
+        known = await self._store.read(lambda tx: tx.position.interfaces)
         if self._saw_failed_view or known not in ("", names):
             snapshot = await self._snapshot(end, None)
-            await self._store.run(lambda tx: self._effects(tx).adopt(snapshot))
+            await self._store.run(lambda tx: self._ingest(tx).adopt(snapshot))
         if known != names:
             await self._store.run(lambda tx: setattr(tx.position, "interfaces", names))
         self._saw_failed_view = False
         return end
+
+    async def _wait_for_follower(self, offset: int, end: int) -> int:
+        """Returns the store's offset, once that has reached `end` or has stopped moving."""
+        moved_at = time.monotonic()
+        while offset < end and time.monotonic() - moved_at < _STALLED_SECONDS:
+            await asyncio.sleep(_STALLED_SECONDS / 10)
+            stored = await self._store.read(
+                lambda tx: min(tx.position.offsets(self._ours).values())
+            )
+            offset, moved_at = stored, time.monotonic() if stored != offset else moved_at
+        return offset
+
+    async def _verify(self) -> None:
+        """Take the stream over from a follower that is alive and does not record what happens."""
+        while True:
+            await asyncio.sleep(VERIFY_SECONDS)
+            end = await self._ledger.end()
+            # Offsets that show us nothing are never stored, so we must read them to be sure.
+            offset = await self._wait_for_follower(-1, end)
+            if offset < end and await self._follow(offset, end, announce=True):
+                log.warning("the validator that follows the stream has fallen behind: taking over")
+                await self._replicas.send_heartbeat(take_over_stream=True)
 
     async def _until_outdated(self) -> None:
         """A subscription names only what was uploaded when it began."""
@@ -212,14 +258,14 @@ class Follower:
         return Update(offset, now, "", tuple(filter(None, events)))
 
     def _restart(self, snapshot: Update, tx: Transaction) -> None:
-        self._effects(tx).restart_from(snapshot)
+        self._ingest(tx).restart_from(snapshot)
         tx.changes.add(
             local_user(), "skipped missing history", detail=f"to offset {snapshot.offset}"
         )
         tx.position.participant = self._participant
 
-    async def _follow(self, after: int, until: int | None) -> None:
-        """Read ahead while a commit is under way, so that a backlog shares commits."""
+    async def _follow(self, after: int, until: int | None, *, announce: bool = False) -> int:
+        """Returns the number of events. It reads ahead, so that a backlog shares commits."""
         queue: asyncio.Queue[Update | None] = asyncio.Queue(_MAX_READ_AHEAD)
 
         async def read() -> None:
@@ -231,35 +277,40 @@ class Follower:
                 await queue.put(Update(until, None))
             await queue.put(None)
 
-        async def write() -> None:
+        async def write() -> int:
+            count = 0
             while True:
                 batch, events = [last := await queue.get()], 0
                 while (
                     last and queue.qsize() and (events := events + len(last.events)) < _MAX_EVENTS
                 ):
                     batch.append(last := queue.get_nowait())
-                await self._record([each for each in batch if each], live=until is None)
+                updates = [each for each in batch if each]
+                changed = await self._record(updates, live=until is None)
+                for instruction in changed if announce or until is None else ():
+                    self._on_change(instruction)
+                count += sum(len(each.events) for each in updates)
                 if batch[-1] is None:
-                    return
+                    return count
 
-        await together(read(), write())
+        return int((await together(read(), write()))[1])
 
-    async def _record(self, updates: list[Update], *, live: bool) -> None:
+    async def _record(self, updates: list[Update], *, live: bool) -> list[Instruction]:
         def apply(tx: Transaction) -> list[Instruction]:
+            (ingest := self._ingest(tx)).want(updates)
             if self.is_ahead_of(tx):
                 raise _Outdated
-            return self._effects(tx).apply(updates)
+            return ingest.apply(updates)
 
         changed = await self._store.run(apply)
+        admins = {each.admin for each in self._ours}
         for update in updates:
             self.offset = max(self.offset, update.offset)
-            self._saw_failed_view |= update.has_failed_view
+            # A stranger's contract that has no view is no reason to read every contract again.
+            self._saw_failed_view |= not admins.isdisjoint(update.signers_of_failed_views)
             if update.record_time:
                 self._clock.observe(update.record_time, live=live and bool(update.id))
-        if live and (
-            times := [each.record_time for each in updates if each.id and each.record_time]
-        ):
+        times = [each.record_time for each in updates if each.id and each.record_time]
+        if live and times:
             self._metrics.note_update(times[0])
-        if live:
-            for instruction in changed:
-                self._on_change(instruction)
+        return changed

@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 
 from resolvers import Document, Oversized, Resolver, ResolverSettings, Unavailable, Unresolvable
 from resolvers.concurrency import together
@@ -13,16 +14,22 @@ from validator.mandates.bundle import MAX_BUNDLE_BYTES
 from validator.mandates.dids import canonical_did
 from validator.rules import Identity, NotFound, TooLarge, Transfer, Wanted
 from validator.store import Store, Transaction
+from validator.store.evidence import Piece
 
 Fetched = bytes | NotFound | TooLarge
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Gathered:
     documents: Mapping[str, Document | NotFound] = field(default_factory=dict)
     bundle: Fetched | None = None
     began: float = -math.inf
     """When gathering began, on the monotonic clock. An older document came from the cache."""
+    stored_bundle: Piece | None = None
+    """The bundle as evidence, if it came from the store."""
+
+    def with_stored_bundle(self, piece: Piece | None) -> "Gathered":
+        return Gathered(self.documents, piece and piece.content, self.began, piece)
 
     @property
     def identities(self) -> dict[str, Identity | NotFound]:
@@ -39,17 +46,26 @@ class Gathered:
 def _identity(answer: Document | NotFound) -> Identity | NotFound:
     if isinstance(answer, NotFound):
         return answer
-    return Identity(
-        signing_keys=answer.signing_keys, controllers=answer.controllers, active=answer.active
-    )
+    return _identity_with(answer.signing_keys, answer.controllers, answer.active)
+
+
+@lru_cache(maxsize=1024)
+def _identity_with(keys: tuple[bytes, ...], controllers: tuple[str, ...], active: bool) -> Identity:
+    return Identity(signing_keys=keys, controllers=controllers, active=active)
 
 
 class Gatherer:
-    def __init__(self, resolver: Resolver, store: Store, *, patient: bool = True) -> None:
-        """Unless `patient`, an outage is taken for a no, so that nothing waits for it to end."""
-        self._no = Unresolvable if patient else (Unresolvable, Unavailable)
+    def __init__(self, resolver: Resolver, store: Store, *, waits_out_outages: bool = True) -> None:
+        """Without `waits_out_outages`, as in shadow mode, an outage counts as "not found"."""
+        self._no = Unresolvable if waits_out_outages else (Unresolvable, Unavailable)
         self._resolver = resolver
         self._store = store
+
+    def add_cached(self, gathered: Gathered, dids: Iterable[str]) -> Gathered:
+        """With these documents at hand, the rules seldom need to be applied a second time."""
+        cached = {did: each for did in dids if (each := self._resolver.cached(did))}
+        documents = cached | dict(gathered.documents)
+        return Gathered(documents, gathered.bundle, gathered.began, gathered.stored_bundle)
 
     async def gather(self, transfer: Transfer, wanted: Wanted, gathered: Gathered) -> Gathered:
         """Add what is wanted, fetching it all at once. Raises `Unavailable` in an outage."""
@@ -72,7 +88,7 @@ class Gatherer:
                 work.append(resolve(did))
         if work:
             await together(*work)
-        return Gathered(documents, bundle, gathered.began)
+        return Gathered(documents, bundle, gathered.began, gathered.stored_bundle)
 
     async def _resolve(self, did: str, sender: str, since: float) -> Document | NotFound:
         try:
@@ -81,8 +97,7 @@ class Gatherer:
             return NotFound(str(error))
 
     async def _bundle(self, transfer: Transfer, began: float) -> Fetched:
-        if bundle := await self._store.run_low_priority(lambda tx: handed_in(tx, transfer)):
-            return bundle
+        """For one that was not handed in."""
         meta = AgentMeta.parse(transfer.meta)
         if meta.mandate_uri:
             return await self._fetch(meta.mandate_uri, transfer.sender)
@@ -100,7 +115,7 @@ class Gatherer:
             for uri in document.delegation_uris if isinstance(document, Document) else ():
                 if uri not in asked:
                     try:
-                        kept = await self._store.run(partial(_kept_at, uri))
+                        kept = await self._store.read(partial(_kept_at, uri))
                         asked[uri] = answer = kept or await self._fetch(uri, sender)
                     except Unavailable as error:
                         asked[uri] = error
@@ -124,15 +139,19 @@ class Gatherer:
             return NotFound(str(error))
 
 
-def handed_in(tx: Transaction, transfer: Transfer) -> bytes | None:
-    meta = AgentMeta.parse(transfer.meta)
-    if meta.mandate_uri:
-        return _kept_at(meta.mandate_uri, tx)
-    return tx.bundles.with_delegation(meta.delegation_root) if meta.delegation_root else None
+def handed_in(tx: Transaction, transfer: Transfer) -> Piece | None:
+    with suppress(Malformed):
+        meta = AgentMeta.parse(transfer.meta)
+        if meta.mandate_uri:
+            return tx.bundles.get(meta.mandate_uri)
+        if meta.delegation_root:
+            return tx.bundles.with_delegation(meta.delegation_root)
+    return None
 
 
 def _kept_at(uri: str, tx: Transaction) -> bytes | None:
-    return tx.bundles.get(uri)
+    piece = tx.bundles.get(uri)
+    return piece.content if piece else None
 
 
 def _delegation_root(answer: Fetched) -> bytes | None:

@@ -1,4 +1,4 @@
-"""Batching what is sent. The last check and the send have no wait between them."""
+"""Putting steps into ledger transactions. Nothing is awaited between a check and its send."""
 
 import asyncio
 import time
@@ -8,151 +8,143 @@ from typing import NamedTuple
 
 from cachetools import LRUCache, TTLCache
 
-from validator.certifier.decide import Send
 from validator.certifier.fair_queue import FairQueue
-from validator.certifier.gather import Gathered
+from validator.certifier.steps import Step
 from validator.certifier.submit import Submitter
+from validator.certifier.ways_in.interface import Command
 from validator.ledger import LedgerError
 from validator.ledger.errors import Fault
-from validator.ledger.registry import Context
-from validator.ledger.values import Choice
-from validator.rules import Wanted
-
-Step = Send | Wanted | None
 
 _REMEMBERED = 20_000
-_APART_SECONDS = 60
-_SPOILED_BEFORE_APART = 2
+_ISOLATED_SECONDS = 60
+_FAILURES_BEFORE_ISOLATION = 2
 
 
-@dataclass(slots=True, kw_only=True)
-class Submission:
-    """One instruction, with what has been fetched for it."""
-
-    id: str
-    sender: str
-    party: str
-    gathered: Gathered
-    contexts: dict[tuple[Choice, str], Context] | None
-    """By choice and contract, if the token needs them."""
-
-    def context_for(self, send: Send) -> Context | None:
-        contexts = self.contexts
-        return Context() if contexts is None else contexts.get((send.choice, send.contract_id))
+class Checked(NamedTuple):
+    still_hold: list[bool]
+    send_by: float
+    """When the check stops being good, on the monotonic clock."""
 
 
-class _Company(NamedTuple):
-    """Those with the same one may share a transaction."""
+class _BatchKey(NamedTuple):
+    """Steps with equal keys may share a transaction."""
 
     party: str
-    size: int
-    sender: str | None
+    max_size: int
+    only_sender: str | None
 
 
-class _Past(NamedTuple):
-    spoiled: int
-    """How many of its batches have failed."""
-    size: int
-    """The largest that it may still join."""
+class _FailedBatches(NamedTuple):
+    number: int
+    max_size: int
+    """Of the batches that the instruction may still join."""
 
 
 @dataclass(slots=True)
 class _Entry:
-    submission: Submission
-    company: _Company
-    result: asyncio.Future[Step] = field(default_factory=asyncio.Future)
+    step: Step
+    command: Command
+    key: _BatchKey
+    result: asyncio.Future[bool] = field(default_factory=asyncio.Future)
 
-    def end(self, outcome: Step | BaseException) -> None:
+    @property
+    def sender(self) -> str:
+        return self.step.instruction.transfer.sender
+
+    def end(self, outcome: bool | Exception) -> None:
         if self.result.done():
             return
-        if isinstance(outcome, BaseException):
+        if isinstance(outcome, Exception):
             self.result.set_exception(outcome)
         else:
             self.result.set_result(outcome)
 
 
 class Outbox:
-    """Nothing waits for company: a batch is whatever has queued when a place is free.
+    """A batch is sent as soon as it can be, even with one step in it.
 
-    A batch fails as a whole. The member that the ledger names is dropped, and its sender travels
-    apart for a minute. If none is named, the batch is halved. After two failures an instruction
-    shares with its own sender only, so others can delay it by two rounds at most.
+    A transaction fails as a whole. If the ledger names the member at fault, the others are sent
+    again at once, and that member's sender is batched separately for 60 seconds. If it names none,
+    the batch is halved. After two failed batches, an instruction shares a transaction only with its
+    own sender's, so other senders can delay it by two rounds at most.
     """
 
     def __init__(
         self,
-        decide: Callable[[Sequence[Submission]], Awaitable[list[Step | BaseException]]],
+        check: Callable[[Sequence[Step]], Awaitable[Checked]],
         submitter: Submitter,
         *,
-        places: int,
+        max_in_flight: int,
         max_batch: int,
     ) -> None:
-        self._decide = decide
-        self._submitter = submitter
-        self._unspoiled = _Past(0, max_batch)
-        self._waiting: FairQueue[_Entry] = FairQueue(places)
-        self._pasts: LRUCache[str, _Past] = LRUCache(_REMEMBERED)
-        self._spoilers: TTLCache[str, bool] = TTLCache(_REMEMBERED, _APART_SECONDS, time.monotonic)
+        self._check, self._submitter = check, submitter
+        self._no_failures = _FailedBatches(0, max_batch)
+        self._waiting: FairQueue[_Entry] = FairQueue(max_in_flight)
+        self._failures: LRUCache[str, _FailedBatches] = LRUCache(_REMEMBERED)
+        self._isolated: TTLCache[str, bool] = TTLCache(
+            _REMEMBERED, _ISOLATED_SECONDS, time.monotonic
+        )
 
-    async def send(self, submission: Submission) -> Step:
-        """Returns what must be fetched first: evidence, or the choice context for a send."""
-        entry = _Entry(submission, self._company(submission))
-        self._waiting.put(submission.sender, entry)
-        return await entry.result
+    def send(self, party: str, step: Step, command: Command) -> asyncio.Future[bool]:
+        """True once the ledger has taken it, and false if its check failed and it was not sent."""
+        entry = _Entry(step, command, self._key(party, step))
+        self._waiting.put(entry.sender, entry)
+        return entry.result
 
     async def run(self) -> None:
-        await self._waiting.serve(self._carry, _has_room)
+        await self._waiting.serve(self._send_batch, _has_room)
 
-    def _company(self, submission: Submission) -> _Company:
-        past = self._pasts.get(submission.id, self._unspoiled)
-        is_apart = past.spoiled >= _SPOILED_BEFORE_APART or submission.sender in self._spoilers
-        return _Company(submission.party, past.size, submission.sender if is_apart else None)
+    def _key(self, party: str, step: Step) -> _BatchKey:
+        failed = self._failures.get(step.instruction.id, self._no_failures)
+        sender = step.instruction.transfer.sender
+        is_isolated = failed.number >= _FAILURES_BEFORE_ISOLATION or sender in self._isolated
+        return _BatchKey(party, failed.max_size, sender if is_isolated else None)
 
-    async def _carry(self, batch: list[_Entry]) -> None:
+    async def _send_batch(self, batch: list[_Entry]) -> None:
         try:
-            await self._decide_and_send(batch)
+            await self._check_and_send(batch)
         except Exception as error:
             for entry in batch:
                 entry.end(error)
-        self._waiting.release(entry.submission.sender for entry in batch)
+        self._waiting.release(entry.sender for entry in batch)
 
-    async def _decide_and_send(self, batch: list[_Entry]) -> None:
-        going: list[tuple[_Entry, Send, Context]] = []
-        steps = await self._decide([entry.submission for entry in batch])
-        for entry, step in zip(batch, steps, strict=True):
-            if not isinstance(step, Send) or not (context := entry.submission.context_for(step)):
-                entry.end(step)
-            elif step.is_stale:
-                entry.end(Wanted())  # Nothing more is needed, but it must be checked again.
-            else:
-                going.append((entry, step, context))
+    async def _check_and_send(self, batch: list[_Entry]) -> None:
+        still_hold, send_by = await self._check([entry.step for entry in batch])
+        going = [entry for entry, holds in zip(batch, still_hold, strict=True) if holds]
+        for entry in (entry for entry, holds in zip(batch, still_hold, strict=True) if not holds):
+            entry.end(False)
+        if time.monotonic() >= send_by:  # The store was slow, so they must be checked again.
+            for entry in reversed(going):
+                self._waiting.put(entry.sender, entry, first=True)
+            return
+        steps = [(entry.step, entry.command) for entry in going]
         try:
-            await self._submitter.send(batch[0].company.party, [each[1:] for each in going])
+            await self._submitter.send(batch[0].key.party, steps, send_by)
         except LedgerError as error:
-            self._regroup({send.contract_id: entry for entry, send, _ in going}, error)
+            self._regroup({entry.step.instruction.contract_id: entry for entry in going}, error)
         else:
-            for entry, _, _ in going:
-                entry.end(None)
+            for entry in going:
+                entry.end(True)
 
     def _regroup(self, failed: dict[str, _Entry], error: LedgerError) -> None:
-        # A broken connection, a refused token or a busy participant is no member's doing.
-        if not error.error_id or error.fault is Fault.CREDENTIALS or error.is_overload:
-            raise error
+        # A broken connection, a refused token or a busy participant is probably no member's doing.
+        # It still counts, because another participant's rejection can look exactly like one.
+        is_outage = not error.error_id or error.fault is Fault.CREDENTIALS or error.is_overload
         named = error.contracts & failed.keys() if len(failed) > 1 else failed.keys()
         for contract_id, entry in reversed(failed.items()):
-            submission = entry.submission
-            if contract_id in named:
-                self._spoilers[submission.sender] = True
+            if contract_id in named and not is_outage:
+                self._isolated[entry.sender] = True
                 entry.end(error)
                 continue
-            spoiled, size = self._pasts.get(submission.id, self._unspoiled)
-            self._pasts[submission.id] = _Past(spoiled + 1, size if named else len(failed) // 2)
-            if error.fault in (Fault.TIMEOUT, Fault.DUPLICATE):
-                entry.end(error)  # It may have happened, so give the stream time to show that.
+            count, size = self._failures.get(id := entry.step.instruction.id, self._no_failures)
+            size = size if named or is_outage else len(failed) // 2
+            self._failures[id] = _FailedBatches(count + 1, size)
+            if is_outage or error.fault in (Fault.TIMEOUT, Fault.DUPLICATE):
+                entry.end(error)  # It may have landed, so give the stream time to show that.
             else:
-                entry.company = self._company(submission)
-                self._waiting.put(submission.sender, entry, first=True)
+                entry.key = self._key(entry.key.party, entry.step)
+                self._waiting.put(entry.sender, entry, first=True)
 
 
 def _has_room(batch: list[_Entry], entry: _Entry) -> bool:
-    return entry.company == batch[0].company and len(batch) < entry.company.size
+    return entry.key == batch[0].key and len(batch) < entry.key.max_size

@@ -1,70 +1,146 @@
-"""Writing a judgement as a case, so that anyone can reproduce it with `canton-mandate check`."""
+"""Writing a judgement as a case, so that anyone can reproduce it with `canton-mandate check`.
 
-import base64
+The text is made in two parts. The draft has all that is known before the store's lock is taken, and
+the ending has the totals that the payment met there.
+"""
+
 import json
 from collections.abc import Iterator
 from dataclasses import asdict
+from functools import lru_cache
+from typing import Any
 
 from resolvers import Document
-from validator.certifier.judging import Judgement
+from validator.certifier.judging import Judgement, StoredEvidence
 from validator.mandates import Instrument, Timestamp
 from validator.mandates.forms import MAX_U128
-from validator.rules import Enrolment, Policy, RegisteredGrant, Revocation, TooLarge
+from validator.mandates.grants import SignedGrant
+from validator.mandates.meta import OWN_KEYS, PREFIX
+from validator.rules import Enrolment, Policy, Revocation, TooLarge, Transfer, Verdict
+from validator.store.evidence import (
+    MAX_BASE_BYTES,
+    Piece,
+    base_piece,
+    bundle_piece,
+    document_piece,
+    grant_piece,
+)
+from validator.store.verdicts import Draft
+
+_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+_CERTIFIED = '"expect":{"decision":"certify","reason":null,"check":null}'
+_OF_ONE_PAYMENT = frozenset(
+    [
+        *OWN_KEYS,
+        *(PREFIX + name for name in ("cart_mandate_root", "mandate_signature", "mandate_uri")),
+    ]
+)
+_COMMON_TEXT = (
+    '":"'.join(sorted(_OF_ONE_PAYMENT))
+    + '":"ipfs://bafkrei"}},"amount":".0000000000","executeBefore":"Z","instruction":"00","now":"Z",'
+    '"stage":"new","revoked":[],"did_documents":{},"bundle_base64":"'
+).encode()
+"""Words that most cases have after their opening, to compress against."""
 
 
-def write_case(instruction: str, judgement: Judgement) -> str:
-    question, verdict, evidence = judgement.question, judgement.verdict, judgement.evidence
-    transfer, bundle = question.transfer, evidence.bundle
-    case = {
-        "instruction": instruction,
-        "expect": {
-            "decision": verdict.decision,
-            "reason": verdict.reason,
-            "check": verdict.checks[-1].to_json() if verdict.reason else None,
-        },
+def draft_case(judgement: Judgement) -> Draft:
+    question, evidence, verdict = judgement[:3]
+    transfer, gathered = question.transfer, question.gathered
+    # A chain can take megabytes, so it is left out unless a rule has looked at it.
+    has_grants = bool(evidence.grants) and any(e[0].startswith("grant_") for e in verdict.entries)
+    registry = _registry(question.policy, transfer.receiver if has_grants else None)
+    usual_meta = tuple(each for each in transfer.meta.items() if each[0] not in _OF_ONE_PAYMENT)
+    opening, base = _opening(registry, evidence.enrolments, _usual_terms(transfer), usual_meta)
+    own_meta = {key: transfer.meta[key] for key in transfer.meta if key in _OF_ONE_PAYMENT}
+    terms = {"amount": transfer.amount, "executeBefore": Timestamp.at(transfer.execute_before).text}
+    members: dict[str, object] = {
+        "instruction": question.instruction,
         "now": Timestamp.at(question.now).text,
         "stage": question.stage,
-        "registry": _registry(question.policy),
-        "enrolments": [enrolment_json(each) for each in evidence.enrolments],
         "revoked": sorted(map(revocation_json, evidence.revocations), key=str),
-        "did_documents": {
-            did: answer.to_json()
-            for did, answer in question.gathered.documents.items()
-            if isinstance(answer, Document) and not did.startswith("did:key:")
-        },
-        "history": list(_history(judgement)),
-        "transfer": {
-            "sender": transfer.sender,
-            "receiver": transfer.receiver,
-            "amount": transfer.amount,
-            "instrumentId": _instrument(transfer.instrument),
-            "executeBefore": Timestamp.at(transfer.execute_before).text,
-            "meta": {"values": transfer.meta},
-        },
-        "signed_by_sender": transfer.signed_by_sender,
-        "leaves_account": transfer.leaves_account,
-        "operation": transfer.operation,
-        "unsupported": transfer.unsupported,
-        "bundle_base64": base64.b64encode(bundle).decode() if isinstance(bundle, bytes) else None,
-        "bundle_too_large": isinstance(bundle, TooLarge),
     }
     if first := evidence.first_payment:
-        terms = first.terms._asdict() | {"instrument": _instrument(first.terms.instrument)}
-        case["first_payment"] = {"instruction": first.instruction} | terms
-    if evidence.grants:
-        policy = question.policy
-        names = {name: each for name, each in policy.merchants.items() if each == transfer.receiver}
-        case |= {
-            "registry": _registry(policy) | {"ticker": policy.ticker, "merchants": names},
-            "grants": [_grant(each) for each in evidence.grants],
-            "recorded_at": _time(evidence.recorded_at),
-        }
-    return json.dumps(case, separators=(",", ":"))
+        earlier = first.terms._asdict() | {"instrument": _instrument(first.terms.instrument)}
+        members["first_payment"] = {"instruction": first.instruction} | earlier
+    if isinstance(gathered.bundle, TooLarge):
+        members["bundle_too_large"] = True
+    text = f"{',' if usual_meta and own_meta else ''}{_to_json(own_meta)[1:]}}},"
+    text += f"{_to_json(terms)[1:]},{_to_json(members)[1:-1]},"
+    parts: list[bytes | Piece] = [opening, text.encode(), *_documents(judgement)]
+    if has_grants:
+        parts += _grants(evidence, question.recorded_at)
+    bundle = gathered.stored_bundle
+    if not bundle and isinstance(gathered.bundle, bytes):
+        bundle = bundle_piece(gathered.bundle)
+    parts += [b'"bundle_base64":"', bundle, b'",'] if bundle else [b'"bundle_base64":null,']
+    if not judgement.needs_limits:
+        parts.append(f'"history":[],{_expectation(verdict)}'.encode())
+    return Draft(parts, base, bundle)
 
 
-def stored_bundle(record: str) -> bytes | None:
-    encoded = json.loads(record)["bundle_base64"]
-    return base64.b64decode(encoded) if encoded else None
+def case_ending(judgement: Judgement, *, is_limited: bool) -> str:
+    """`is_limited` says whether the draft was made before the limits were applied."""
+    if not is_limited:
+        return "}"
+    return f'"history":{_to_json([*_history(judgement)])},{_expectation(judgement.verdict)}}}'
+
+
+def _expectation(verdict: Verdict) -> str:
+    if not verdict.reason:
+        return _CERTIFIED
+    failed = {"decision": "reject", "reason": verdict.reason, "check": verdict.checks[-1].to_json()}
+    return f'"expect":{_to_json(failed)}'
+
+
+def _usual_terms(each: Transfer) -> tuple[object, ...]:
+    flags = each.signed_by_sender, each.leaves_account, each.operation, each.unsupported
+    return each.sender, each.receiver, each.instrument, *flags
+
+
+@lru_cache(maxsize=1024)
+def _opening(
+    registry: str,
+    enrolments: tuple[Enrolment, ...],
+    terms: tuple[Any, ...],
+    meta: tuple[tuple[str, str], ...],
+) -> tuple[bytes, Piece]:
+    """The start of a case, up to within the meta. An agent's payments to one payee share it."""
+    sender, receiver, instrument, *flags = terms
+    names = "signed_by_sender", "leaves_account", "operation", "unsupported"
+    parties = {"sender": sender, "receiver": receiver, "instrumentId": _instrument(instrument)}
+    members = {
+        "enrolments": [enrolment_json(each) for each in enrolments],
+        **dict(zip(names, flags, strict=True)),
+        "transfer": parties | {"meta": {"values": dict(meta)}},
+    }
+    opening = f'{{"registry":{registry},{_to_json(members)[1:-4]}'.encode()
+    return opening, base_piece((_COMMON_TEXT + opening)[:MAX_BASE_BYTES], of_verdicts=True)
+
+
+def _documents(judgement: Judgement) -> Iterator[bytes | Piece]:
+    separator = ""
+    yield b'"did_documents":{'
+    for did, answer in sorted(judgement.question.gathered.documents.items()):
+        if isinstance(answer, Document) and not did.startswith("did:key:"):
+            yield f"{separator}{_to_json(did)}:".encode()
+            yield document_piece(_to_json(answer.to_json()).encode())
+            separator = ","
+    yield b"},"
+
+
+def _grants(evidence: StoredEvidence, recorded_at: int | None) -> Iterator[bytes | Piece]:
+    yield f'"recorded_at":{_to_json(_time(recorded_at))},"grants":['.encode()
+    for number, entry in enumerate(evidence.grants):
+        head = _to_json({"hash": entry.hash, "revoked_at": _time(entry.revoked_at)})[:-1]
+        yield f'{"," if number else ""}{head},"signed":'.encode()
+        yield _grant_piece(entry.hash, entry.signed)
+        yield b"}"
+    yield b"],"
+
+
+@lru_cache(maxsize=128)
+def _grant_piece(hash: str, signed: SignedGrant | None) -> Piece:
+    return grant_piece(hash, _to_json(signed and signed.to_json()).encode())
 
 
 def enrolment_json(enrolment: Enrolment) -> dict[str, object]:
@@ -82,11 +158,6 @@ def revocation_json(revocation: Revocation) -> dict[str, object]:
     return {"subject": revocation.subject, "signer": revocation.signer, **inherited}
 
 
-def _grant(entry: RegisteredGrant) -> dict[str, object]:
-    signed = entry.signed and entry.signed.to_json()
-    return {"hash": entry.hash, "signed": signed, "revoked_at": _time(entry.revoked_at)}
-
-
 def _time(instant: int | None) -> str | None:
     return Timestamp.at(instant).text if instant else None
 
@@ -95,9 +166,11 @@ def _instrument(instrument: Instrument) -> dict[str, str]:
     return {"admin": instrument.admin, "id": instrument.id}
 
 
-def _registry(policy: Policy) -> dict[str, object]:
+@lru_cache(maxsize=256)
+def _registry(policy: Policy, merchant: str | None) -> str:
+    """With a `merchant`, also what the rules for grants need."""
     limit, id_hash = policy.issuer_key_limit, policy.instrument_id_hash
-    return {
+    members: dict[str, object] = {
         "profile": policy.profile,
         "chain": policy.chain,
         "decimals": policy.decimals,
@@ -107,13 +180,17 @@ def _registry(policy: Policy) -> dict[str, object]:
         "trusted_issuers": sorted(policy.trusted_issuers),
         "issuer_key_limit": limit and asdict(limit) | {"amount": str(limit.amount)},
     }
+    if merchant is not None:
+        names = {name: party for name, party in policy.merchants.items() if party == merchant}
+        members |= {"ticker": policy.ticker, "merchants": names}
+    return _to_json(members)
 
 
 def _history(judgement: Judgement) -> Iterator[dict[str, str]]:
     """One pending entry stands for all that counted against a total."""
     if judgement.taken_nonce:
         yield {"state": "released", "amount": "0", "nonce": judgement.taken_nonce.hex()}
-    for total, spent in judgement.spent.items():
+    for total, spent in judgement.spent:
         while spent:
             # A total can pass 2^128 - 1, and an entry cannot.
             amount = min(spent, MAX_U128)

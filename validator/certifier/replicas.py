@@ -9,14 +9,17 @@ import json
 import logging
 import secrets
 import time
+from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache, partial
 from hashlib import blake2b, sha256
 from urllib.parse import urlsplit
 
 from resolvers.settings import Endpoint
 from validator.runtime.actors import local_user
 from validator.runtime.settings import Settings
-from validator.store import Instruction, Store, StoreError, Transaction
+from validator.store import Store, StoreError, Transaction
+from validator.store.instructions import Reference
 from validator.store.replicas import Replica
 
 log = logging.getLogger(__name__)
@@ -27,37 +30,38 @@ SILENT_SECONDS = 3.0
 
 
 class ReplicaSet:
+    """Senders are divided among the daemons, and one of them follows the stream for all."""
+
     def __init__(self, store: Store, settings: Settings) -> None:
-        self._store = store
-        self._name = secrets.token_hex(8)
-        self._settings = sha256(repr(deciding(settings)).encode()).hexdigest()
-        self._members: tuple[str, ...] = (self._name,)
+        self.name = secrets.token_hex(8)
+        self.is_follower = not store.is_shared
+        self.on_role_change: Callable[[], None] = lambda: None
         self.changes = 0
-        """Counts them, since a share that has gone and come back needs a new look too."""
+        """How often the members have changed. Each change calls for a new look at what is ours."""
         self.overdue = 0
         """What has waited since this instant is anyone's: a live daemon may be unable to do it."""
+        self._store = store
+        self._settings = sha256(repr(deciding(settings)).encode()).hexdigest()
+        self._members: tuple[str, ...] = (self.name,)
         self._beats = 0
         self._heard: dict[str, tuple[Replica | None, float]] = {}
-        """Each daemon's last sign of life, and when we first saw it."""
+        """Each daemon's last heartbeat, and when we first saw it."""
 
     @property
     def is_alone(self) -> bool:
         return len(self._members) == 1
 
-    def is_ours(self, instruction: Instruction) -> bool:
-        """By rendezvous hashing, so that a change moves only the share that it must."""
-        if self.is_alone or (instruction.duty and instruction.created_at <= self.overdue):
+    def is_ours(self, instruction: Reference) -> bool:
+        if self.is_alone or (instruction.has_duty and instruction.created_at <= self.overdue):
             return True
-        id = instruction.id
-        return self._name == max(
-            self._members, key=lambda name: blake2b(f"{name}{id}".encode(), digest_size=8).digest()
-        )
+        return self.name == _owner(instruction.sender, self._members)
 
-    async def keep_up(self) -> None:
-        """Call this often, and only while able to work."""
+    async def send_heartbeat(self, *, take_over_stream: bool = False) -> None:
+        """Call this every `BEAT_SECONDS`, and only while connected to the ledger."""
         if not self._store.is_shared:
             return
-        replicas = await self._store.run(self._beat)
+        self._beats += 1
+        replicas, follower = await self._store.run(partial(self._beat, take_over_stream))
         if any(r.settings != self._settings for n, r in replicas.items() if n not in self._heard):
             log.error(
                 "a validator on this store has another mode, registry, instruments, hosts or x402"
@@ -73,26 +77,36 @@ class ReplicaSet:
             log.info("%d validators share the work", len(members))
             self._members = members
             self.changes += 1
+        if self.is_follower != (follower == self.name):
+            self.is_follower = follower == self.name
+            self.on_role_change()
 
     async def leave(self) -> None:
         """So that the others need not wait to find us silent."""
         if self._store.is_shared:
             with suppress(StoreError, TimeoutError):
                 async with asyncio.timeout(1):
-                    await self._store.run(lambda tx: tx.replicas.remove(self._name))
+                    await self._store.run(lambda tx: tx.replicas.remove(self.name))
 
-    def _beat(self, tx: Transaction) -> dict[str, Replica]:
+    def _beat(self, take_over: bool, tx: Transaction) -> tuple[dict[str, Replica], str | None]:
         replicas, now = tx.replicas.all(), time.monotonic()
         for name, (heard, since) in self._heard.items():
-            limit = BEAT_SECONDS if name == self._name else SILENT_SECONDS
-            if replicas.get(name) == heard and now - since >= limit:
+            if name != self.name and replicas.get(name) == heard and now - since >= SILENT_SECONDS:
                 tx.replicas.remove(name)
                 del replicas[name]
-        if self._name not in replicas:
-            self._beats += 1
-            replicas[self._name] = Replica(self._settings, self._beats)
-            tx.replicas.put(self._name, replicas[self._name])
-        return replicas
+        replicas[self.name] = Replica(self._settings, self._beats)
+        tx.replicas.put(self.name, replicas[self.name])
+        if take_over or tx.replicas.follower(self._settings) not in replicas:
+            tx.replicas.appoint_follower(self._settings, self.name)
+        return replicas, tx.replicas.follower(self._settings)
+
+
+@lru_cache(maxsize=4096)
+def _owner(sender: str, members: tuple[str, ...]) -> str:
+    """By rendezvous hashing, so that a change of members moves only the senders that it must."""
+    return max(
+        members, key=lambda name: blake2b(f"{name}{sender}".encode(), digest_size=8).digest()
+    )
 
 
 def deciding(settings: Settings) -> dict[str, str]:

@@ -1,30 +1,49 @@
-"""What calls for a new look at an instruction with no ledger update: time, operator and team."""
+"""Finding instructions that need a new look although our own stream has shown nothing about them.
+
+The causes are time, revocations, holds, merchants' orders and other daemons. A sweep reads only
+ids, and the database leaves out those that none of these causes could affect.
+"""
 
 import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 from resolvers.concurrency import together
-from validator.certifier.effects import lift_hold, release_superseded
+from validator.certifier import holds
 from validator.certifier.follow import Follower
-from validator.certifier.replicas import ReplicaSet
+from validator.certifier.replicas import BEAT_SECONDS, ReplicaSet
 from validator.certifier.work_queue import WorkQueue
 from validator.ledger import LedgerError
 from validator.mandates.times import SECOND
-from validator.runtime.runtime import Runtime
+from validator.runtime import Runtime
 from validator.runtime.signals import ORDER, Listener
-from validator.store import Instruction, StoreUnavailable, Transaction
+from validator.store import StoreUnavailable, Transaction
+from validator.store.instructions import PAGE, Reference
 from validator.store.position import Hold
 
 log = logging.getLogger(__name__)
 
 OVERDUE_SECONDS = 15
 """Longer than finality, so that what is merely on its way is not sent twice."""
-
 _FEW = 64
 _TICK_SECONDS = 0.25
+_BUSY_POLL_SECONDS = 0.05
+
+_ReadPage = Callable[[Reference | None, Transaction], list[Reference]]
+
+
+class _Look(NamedTuple):
+    is_restored: bool
+    commits: int
+    revocations: int
+    hold: Hold | None
+    hold_id: str | None
+    next_deadline: int | None
+    has_superseded: bool
 
 
 class Sweeper:
@@ -32,116 +51,133 @@ class Sweeper:
         self,
         runtime: Runtime,
         follower: Follower,
-        team: ReplicaSet,
+        replicas: ReplicaSet,
         work: WorkQueue,
-        wake: Callable[[Instruction], None],
+        wake: Callable[[Reference], None],
     ) -> None:
-        self._store, self._clock = runtime.store, runtime.clock
+        self._runtime, self._store, self._clock = runtime, runtime.store, runtime.clock
+        self._follower, self._replicas, self._work, self._wake = follower, replicas, work, wake
         self._drain_seconds = runtime.settings.certifier.drain_seconds
-        self._metrics = runtime.metrics
-        self._follower = follower
-        self._replicas = team
-        self._work = work
-        self._wake = wake
-        self._signals, self._serves_x402 = runtime.signals, bool(runtime.settings.x402)
-        self._orders: int | None = None
-        self._last_round = 0
         self._seen: object = None
+        self._commits_seen: int | None = None
+        self._swept_until = 0
+        self._last_round = 0
         self._held: tuple[str | None, float] | None = None
         """The latest hold, and when we first saw it."""
-        self._swept_until = 0
 
     async def run(self) -> None:
-        # Apart, so that a long sweep does not make this daemon look dead.
-        with self._signals.listen(ORDER) as orders:
-            await together(
-                *map(self._repeat, (self._replicas.keep_up, self._tick, self._help_out)),
-                *([self._repeat(self._take_orders, orders)] if self._serves_x402 else []),
-            )
+        caught_up = self._follower.caught_up
+        with self._runtime.signals.listen(ORDER) as orders:
+            # Separate loops, so that a long sweep does not make this daemon look dead.
+            loops = [self._repeat(self._tick, caught_up)]
+            if self._store.is_shared or self._runtime.settings.x402:
+                loops.append(self._repeat(partial(self._poll_changes, orders), caught_up, 0))
+            if self._store.is_shared:
+                connected = self._follower.connected
+                loops.append(self._repeat(self._replicas.send_heartbeat, connected, BEAT_SECONDS))
+                loops.append(self._repeat(self._take_overdue, caught_up))
+            await together(*loops)
 
     async def _repeat(
-        self, work: Callable[[], Awaitable[None]], hints: Listener | None = None
+        self, work: Callable[[], Awaitable[None]], when: asyncio.Event, pause: float = _TICK_SECONDS
     ) -> None:
-        while True:
-            await self._follower.caught_up.wait()
+        while await when.wait():
             try:
                 await work()
             except (LedgerError, StoreUnavailable) as error:
                 log.warning("cannot look for expired, revoked or orphaned instructions: %s", error)
-                self._metrics.note_error(error)
+                self._runtime.metrics.note_error(error)
                 await asyncio.sleep(1)
-            await (hints.next() if hints else asyncio.sleep(_TICK_SECONDS))
-
-    async def _take_orders(self) -> None:
-        """Held transfers that their merchants have since ordered settled."""
-
-        def read(tx: Transaction) -> tuple[int, list[Instruction | None]]:
-            ids = [] if self._orders is None else tx.payments.ordered_after(self._orders)
-            return tx.payments.orders, [tx.instructions.get(id) for id in ids]
-
-        count, ordered = await self._store.run(read)
-        if self._orders is None:
-            await self._wake_all()
-        for instruction in filter(None, ordered):
-            self._wake(instruction)
-        self._orders = count
-
-    async def _help_out(self) -> None:
-        """With time to spare, take on whatever has waited for a whole round."""
-        await asyncio.sleep(OVERDUE_SECONDS)
-        is_idle = not self._replicas.is_alone and self._work.under_way < _FEW
-        self._replicas.overdue = self._last_round if is_idle else 0
-        self._last_round = await self._store.run(lambda tx: tx.position.record_time)
-        if is_idle:
-            await self._wake_all()
+            await asyncio.sleep(pause)
 
     async def _tick(self) -> None:
         outside = self._follower.catch_ups, self._replicas.changes
-        is_restored, revision, hold, hold_id, deadline = await self._store.run(self._look)
-        if is_restored:
+        look = await self._store.read(self._look)
+        if look.is_restored:
             return self._follower.catch_up_again()
-        if (outside, revision, hold, hold_id) != self._seen:
-            if hold is Hold.UNCONFIRMED:
+        if (causes := (outside, look.revocations, look.hold, look.hold_id)) != self._seen:
+            if look.hold is Hold.UNCONFIRMED:
                 log.error(
                     "this store is restored, or lacks certifications that the ledger has. Totals"
                     " and nonces are rebuilt, but enrolments and revocations may be missing. Check"
                     " them and run `canton-mandate confirm`: nothing is certified until then."
                 )
-            await self._wake_all()
-            self._seen = outside, revision, hold, hold_id
-        if hold:
-            await self._drain(hold, hold_id)
-        if deadline is not None and self._clock.may_have_reached(deadline):
-            now = await self._clock.now()
-            await self._wake_all(expiring=(self._swept_until, now))
+            await self._sweep(lambda after, tx: tx.instructions.needing_a_look(after))
+            self._seen, self._commits_seen, self._swept_until = causes, look.commits, 0
+        if look.has_superseded:
+            await self._store.run(partial(holds.release_superseded, self._drain))
+        if look.hold:
+            await self._end_hold_when_drained(look.hold, look.hold_id)
+        if look.next_deadline is not None and self._clock.may_have_reached(look.next_deadline):
+            since, now = self._swept_until, await self._clock.now()
+            await self._sweep(lambda after, tx: tx.instructions.expiring(since, now, after))
             self._swept_until = now
         return None
 
-    def _look(self, tx: Transaction) -> tuple[bool, int, Hold | None, str | None, int | None]:
-        release_superseded(tx, int(self._drain_seconds * SECOND))
-        deadline = tx.instructions.next_deadline(self._swept_until)
-        hold = tx.position.hold, tx.position.hold_id
-        return self._follower.is_ahead_of(tx), tx.revocations.revision, *hold, deadline
+    @property
+    def _drain(self) -> int:
+        return int(self._drain_seconds * SECOND)
 
-    async def _drain(self, hold: Hold, hold_id: str | None) -> None:
+    def _look(self, tx: Transaction) -> _Look:
+        position = tx.position
+        position.want_offsets()
+        deadline = tx.instructions.next_deadline(self._swept_until)
+        return _Look(
+            self._follower.is_ahead_of(tx),
+            position.commits,
+            tx.revocations.revision,
+            position.hold,
+            position.hold_id,
+            deadline,
+            bool(holds.superseded(tx, self._drain)),
+        )
+
+    async def _poll_changes(self, orders: Listener) -> None:
+        """What another daemon's stream has brought, or a merchant has ordered settled."""
+        if (since := self._commits_seen) is None:
+            return await asyncio.sleep(_BUSY_POLL_SECONDS)
+        marks: list[tuple[int, int]] = []
+
+        def read(after: Reference | None, tx: Transaction) -> list[Reference]:
+            page = tx.instructions.changed_by_others(since, self._replicas.name, after)
+            marks.append((tx.position.commits, tx.position.record_time))
+            return page
+
+        has_news = await self._sweep(read)
+        self._clock.observe(marks[-1][1], live=False)
+        if self._commits_seen == since:
+            self._commits_seen = marks[0][0]
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_BUSY_POLL_SECONDS if has_news else None):
+                await orders.next()
+        return None
+
+    async def _take_overdue(self) -> None:
+        """With time to spare, take on whatever has waited for a whole round."""
+        await asyncio.sleep(OVERDUE_SECONDS)
+        is_idle = not self._replicas.is_alone and self._work.under_way < _FEW
+        self._replicas.overdue = self._last_round if is_idle else 0
+        self._last_round = await self._store.read(lambda tx: tx.position.record_time)
+        if is_idle:
+            await self._sweep(lambda after, tx: tx.instructions.waiting_for_us(after))
+
+    async def _end_hold_when_drained(self, hold: Hold, hold_id: str | None) -> None:
         if not self._held or self._held[0] != hold_id:
             self._held = hold_id, time.monotonic()
         if hold is Hold.DRAINING and time.monotonic() - self._held[1] >= self._drain_seconds:
             # Whatever landed meanwhile must be counted first, and a stream may lag.
             self._follower.catch_up_again()
             await self._follower.caught_up.wait()
-            if await self._store.run(partial(lift_hold, hold_id)):
+            if await self._store.run(partial(holds.lift_hold, hold_id)):
                 self._seen = None
                 log.info("the hold is lifted")
 
-    async def _wake_all(self, expiring: tuple[int, int] | None = None) -> None:
+    async def _sweep(self, read: _ReadPage) -> bool:
+        """Returns whether it found any."""
         last = None
-        while page := await self._store.run(partial(_page, last, expiring)):
+        while True:
+            page = await self._store.read(partial(read, last))
             for last in page:
                 self._wake(last)
-
-
-def _page(
-    after: Instruction | None, expiring: tuple[int, int] | None, tx: Transaction
-) -> list[Instruction]:
-    return tx.instructions.open(after=after, expiring=expiring)
+            if len(page) < PAGE:
+                return last is not None

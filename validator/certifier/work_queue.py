@@ -1,6 +1,6 @@
 """The instructions that need attention, a bounded number at a time and fairly among senders.
 
-Only ids wait here: the store has the rest, and refills the lanes after a restart.
+Only ids wait here. The store has the rest, and a sweep fills the queue again after a restart.
 """
 
 import asyncio
@@ -22,8 +22,8 @@ class _Job:
     """Whether something has changed since its attempt began."""
 
     @property
-    def lane(self) -> str:
-        """Retries have their own, so that an outage's backlog does not hold up what is new."""
+    def queue(self) -> str:
+        """Retries queue separately, so that an outage's backlog does not delay new ones."""
         return f"{self.sender} again" if self.failures else self.sender
 
 
@@ -59,12 +59,12 @@ class WorkQueue:
         if job.timer:
             job.timer.cancel()
             job.timer = None
-        self._waiting.put(job.lane, job)
+        self._waiting.put(job.queue, job)
 
     async def _work(self, job: _Job) -> None:
         job.woken = False
         wait = await self._attempt(job.id, job.failures)
-        self._waiting.release([job.lane])
+        self._waiting.release([job.queue])
         if job.woken:
             self._enqueue(job)
         elif wait is None:

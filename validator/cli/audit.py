@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import sys
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
@@ -15,6 +15,7 @@ import typer
 
 from validator.cli.common import (
     REFUSED,
+    Archives,
     AsJson,
     Config,
     blocking,
@@ -61,12 +62,14 @@ async def explain(
     ],
     config: Config,
     as_json: AsJson = False,
+    archive: Archives = None,
 ) -> None:
     """Say why a payment was certified or rejected, check by check, and what became of it."""
     from validator.audit import explanations
+    from validator.audit.archives import whole_history
 
-    async with _opened(config) as runtime:
-        found = await runtime.store.run(lambda tx: explanations.explain(tx, id))
+    async with _opened(config) as runtime, whole_history(runtime.store, archive or ()) as history:
+        found = await history.find(lambda tx: explanations.explain(tx, id))
     if as_json:
         return print_json([_explanation_json(each) for each in found])
     for each in found:
@@ -189,18 +192,26 @@ async def verdicts(
     cases: Annotated[
         bool, typer.Option("--cases", help="In JSON Lines, add each one's case for `check`.")
     ] = False,
+    archive: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Export this archive, and not the store.")
+    ] = None,
 ) -> None:
     """Export verdicts, oldest first."""
     from validator.audit.explanations import entries
     from validator.operations.reports import enrolment_of
+    from validator.store.archive_file import ArchiveFile
     from validator.store.database import FOR_EVER
     from validator.store.history import Mark, Selection
 
     if cases and format is Format.CSV:
         fail("--cases needs --format jsonl")
-    async with _opened(config) as runtime:
+    async with _opened(config) as runtime, AsyncExitStack() as stack:
         store, settings = runtime.store, runtime.settings
-        sender = await store.run(
+        if archive:
+            store = stack.enter_context(ArchiveFile(archive))
+        elif paths := ", ".join((await store.read(lambda tx: tx.archives.all())).values()):
+            warn(f"older verdicts were archived to {paths}. Export those with --archive.")
+        sender = await runtime.store.read(
             lambda tx: enrolment_of(tx, agent, None, settings).party if agent else None
         )
         selection = Selection(
@@ -217,11 +228,11 @@ async def verdicts(
             marks = tx.history.page(selection, after, _PAGE, newest_first=False)
             return marks, entries(tx, [hash for _, hash in marks])
 
-        write, (marks, page) = _writer(format, _COLUMNS), await store.run(partial(read, None))
+        write, (marks, page) = _writer(format, _COLUMNS), await store.read(partial(read, None))
         while marks:
             for entry in page:
                 write(_row(entry) | ({"case": entry.verdict.record} if cases else {}))
-            marks, page = await store.run(partial(read, marks[-1]))
+            marks, page = await store.read(partial(read, marks[-1]))
 
 
 @commands.command()
@@ -235,7 +246,7 @@ async def changes(
     from validator.mandates import Timestamp
 
     async with _opened(config) as runtime:
-        latest = await runtime.store.run(lambda tx: tx.changes.latest(count))
+        latest = await runtime.store.read(lambda tx: tx.changes.latest(count))
     columns = "time", "actor", "action", "subject", "detail"
     write = _writer(format, columns) if format else None
     for _, made_at, actor, action, subject, detail in reversed(latest):
@@ -251,15 +262,19 @@ async def changes(
 async def audit(
     config: Config,
     offline: Annotated[bool, typer.Option("--offline", help="Leave the ledger out.")] = False,
+    archive: Archives = None,
 ) -> None:
     """Judge every stored verdict again, and compare them with the hashes on the ledger.
 
     Exit status: 0 if all agree, 1 if anything does not, 2 if the audit could not be done.
     """
+    from validator.audit.archives import whole_history
     from validator.audit.history import Audit
 
-    async with _opened(config) as runtime:
-        run, count = Audit(runtime), await runtime.store.run(lambda tx: tx.history.count())
+    async with _opened(config) as runtime, whole_history(runtime.store, archive or ()) as history:
+        history.require_complete()
+        run = Audit(runtime, history.archives)
+        count = await runtime.store.read(lambda tx: tx.history.count())
         findings = await _with_progress("Judging again", count, run.judge_stored())
         span = None if offline else await run.span()
         if span is not None:
@@ -277,6 +292,28 @@ async def audit(
     say(f"{run.judged} verdicts judged again{compared}: {ending}.")
     if findings:
         raise typer.Exit(REFUSED)
+
+
+@commands.command()
+@blocking
+async def archive(
+    file: Annotated[Path, typer.Argument(help="The archive. One that exists is added to.")],
+    config: Config,
+    before: Annotated[
+        str, typer.Option(metavar="TIME", help="RFC 3339, or a date for its start in UTC.")
+    ],
+) -> None:
+    """Move payments that ended before a time out of the store, with their verdicts and evidence.
+
+    `audit`, `explain` and `case` still read them. What a limit, a nonce or a retry needs stays.
+    """
+    from validator.operations import archive as archiving
+
+    instant, moved = option("--before", _instant, before), 0
+    async with _opened(config) as runtime:
+        async for count in archiving.archive(runtime.store, file, instant):
+            moved += count
+    say(f"Moved {moved} {'payment' if moved == 1 else 'payments'} to {file}.")
 
 
 async def _with_progress(label: str, length: int, steps: AsyncIterator[Step]) -> list[Finding]:

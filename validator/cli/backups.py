@@ -45,7 +45,7 @@ async def import_(
 @blocking
 async def confirm(config: Config) -> None:
     """After a store was lost or restored: vouch for its enrolments and revocations."""
-    from validator.certifier.effects import confirm_records
+    from validator.certifier.holds import confirm_records
     from validator.operations.backups import require_used
 
     async with opened(config) as runtime:

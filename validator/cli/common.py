@@ -59,6 +59,10 @@ LedgerAddress = Annotated[
 InstrumentName = Annotated[
     str | None, typer.Option(metavar="ID", help="Needed only if there is a choice.")
 ]
+Archives = Annotated[
+    list[Path] | None,
+    typer.Option("--archive", metavar="FILE", help="An archive that has been moved. Repeatable."),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
 
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from validator.cli.common import AsJson, Config, blocking, opened, say
+from validator.cli.common import Archives, AsJson, Config, blocking, opened, say
 
 commands = typer.Typer()
 
@@ -21,7 +21,7 @@ async def refusals(
     from validator.mandates import Timestamp
 
     async with opened(config) as runtime:
-        verdicts = await runtime.store.run(lambda tx: tx.verdicts.latest_refusals(count))
+        verdicts = await runtime.store.read(lambda tx: tx.verdicts.latest_refusals(count))
     for each in verdicts:
         time, fate = Timestamp.at(each.judged_at).text, "let through" if each.shadow else "rejected"
         if as_json:
@@ -44,9 +44,10 @@ async def refusals(
 async def case(
     id: Annotated[str, typer.Argument(help="A verdict's hash, or any id that `explain` takes.")],
     config: Config,
+    archive: Archives = None,
 ) -> None:
     """Print a stored verdict with its evidence, as a case for `check`."""
     from validator.operations import reports
 
     async with opened(config) as runtime:
-        print(await reports.case(runtime, id), end="")
+        print(await reports.case(runtime, id, archive or ()), end="")

@@ -8,6 +8,7 @@ from hashlib import sha256
 from typing import TYPE_CHECKING, Any
 
 from validator.ledger.client import Ledger, event_format
+from validator.ledger.contract_index import ContractIndex
 from validator.ledger.registry import Context, Disclosure, Factory
 from validator.ledger.standard import v1, v2
 from validator.ledger.values import (
@@ -56,6 +57,9 @@ class ReferenceToken:
         self._id = {"admin": instrument.admin, "id": instrument.id}
         self._factory: api.ActiveContract | None = None
         self._finding_factory = asyncio.Lock()
+        self._preapprovals = ContractIndex(
+            ledger, instrument.admin, PREAPPROVAL.name, self._preapproving_receiver
+        )
 
     async def mint(self, owner: str, *amounts: str) -> None:
         """Give `owner` one holding for each amount."""
@@ -79,7 +83,7 @@ class ReferenceToken:
         )
         if transfer["receiver"] == transfer["sender"]:
             kind = "self"
-        elif found := await self._find(PREAPPROVAL, self.instrument.admin, receiver=receiver):
+        elif found := await self._preapprovals.find(receiver):
             values[PREAPPROVAL_KEY] = "AV_ContractId", found.created_event.contract_id
             disclosures.append(Disclosure.of(found))
             kind = "direct"
@@ -88,6 +92,10 @@ class ReferenceToken:
     async def context(self, choice: Choice, contract_id: str) -> Context:
         """Instructions and allocations hold their own funds, so their choices need nothing."""
         return Context()
+
+    def _preapproving_receiver(self, created: api.CreatedEvent) -> str | None:
+        fields = PREAPPROVAL.read_fields(created.create_arguments)
+        return str(fields["receiver"]) if fields["instrumentId"] == self._id else None
 
     async def _find_factory(self) -> api.ActiveContract:
         """The instrument's factory, created on first use."""

@@ -77,7 +77,8 @@ class Update:
     record_time: int | None
     id: str = ""
     events: tuple[Created | Consumed, ...] = ()
-    has_failed_view: bool = False
+    signers_of_failed_views: frozenset[str] = frozenset()
+    """The signatories of new contracts for which the participant could not compute a view."""
 
 
 def read_update(response: api.GetUpdatesResponse) -> Update | None:
@@ -123,7 +124,12 @@ def read_transaction(transaction: api.Transaction) -> Update:
         transaction.record_time.ToMicroseconds(),
         transaction.update_id,
         tuple(events[node] for node in sorted(events)),
-        any(view.view_status.code for each in creations for view in each.interface_views),
+        frozenset(
+            party
+            for each in creations
+            if each.node_id not in created and any(v.view_status.code for v in each.interface_views)
+            for party in each.signatories
+        ),
     )
 
 

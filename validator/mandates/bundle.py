@@ -67,7 +67,7 @@ class Bundle:
     _parsed: dict[object, Any] = field(default_factory=dict, compare=False)
 
     @staticmethod
-    @lru_cache(maxsize=128)  # One verdict reads its bundle several times.
+    @lru_cache(maxsize=512)  # One verdict reads its bundle several times.
     def parse(data: bytes) -> "Bundle":
         if len(data) > MAX_BUNDLE_BYTES:
             raise Malformed(f"a bundle has at most {MAX_BUNDLE_BYTES} bytes")

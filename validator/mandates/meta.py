@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache
+from hashlib import sha256
 from typing import Any, NamedTuple
 
 from validator.mandates.dids import parse_did
@@ -35,6 +36,8 @@ _FORMS: dict[str, Callable[[object], Any]] = {
     "spending_window_end": Timestamp.parse,
 }
 _KEYS = {PREFIX + name: name for name in _FORMS}
+_RELEVANT = *sorted(_KEYS), *OWN_KEYS
+_SHORT = 256
 
 
 class AgentMeta(NamedTuple):
@@ -63,7 +66,7 @@ class AgentMeta(NamedTuple):
         }
 
 
-@lru_cache(maxsize=128)  # One verdict reads its meta several times.
+@lru_cache(maxsize=512)  # One verdict reads its meta several times.
 def _parse(values: tuple[str | None, ...]) -> AgentMeta:
     parsed = []
     try:
@@ -88,7 +91,18 @@ def unknown_key(meta: Mapping[str, str]) -> str | None:
 
 def relevant_part(meta: Mapping[str, str]) -> dict[str, str]:
     """A small meta that gets the same verdict. The ledger lets a sender attach megabytes."""
-    kept = {key: meta[key] for key in (*sorted(_KEYS), *OWN_KEYS) if key in meta}
-    if unknown := unknown_key(meta):
-        kept[unknown[:MAX_VALUE_LENGTH]] = ""
-    return {key: value[: MAX_VALUE_LENGTH + 1] for key, value in kept.items()}
+    kept = {key: meta[key] for key in _RELEVANT if key in meta}
+    if len(kept) < len(meta) and (unknown := unknown_key(meta)):
+        kept[unknown[:_SHORT]] = ""
+    for key, value in kept.items():
+        if len(value) > _SHORT and not _is_well_formed(key, value):
+            # Its hash keeps two such values apart, and the ellipsis keeps it malformed.
+            kept[key] = f"{value[:80]}\u2026{sha256(value.encode()).hexdigest()}"
+    return kept
+
+
+def _is_well_formed(key: str, value: str) -> bool:
+    try:
+        return key in _KEYS and len(value) <= MAX_VALUE_LENGTH and bool(_FORMS[_KEYS[key]](value))
+    except Malformed:
+        return False

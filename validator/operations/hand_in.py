@@ -17,7 +17,7 @@ async def hand_in(runtime: Runtime, caller: str, content: bytes) -> str:
     principals = {body.principal_did for body in bodies if not isinstance(body, Cart)}
     if len(principals) != 1:
         raise Refusal("a bundle needs a delegation or an intent, and both must be for one agent")
-    enrolled = await runtime.store.run(lambda tx: tx.enrolments.of_dids(principals))
+    enrolled = await runtime.store.read(lambda tx: tx.enrolments.of_dids(principals))
     if not enrolled or not may_see(caller, enrolled[0], settings):
         raise Forbidden(f"{principals.pop()} is not enrolled, or is not yours to act for")
     for body in bodies:

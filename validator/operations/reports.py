@@ -2,7 +2,9 @@
 
 import json
 import time
+from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 
 from validator.api import (
     AgentInfo,
@@ -17,8 +19,9 @@ from validator.api import (
     MandateStatus,
     VerdictInfo,
 )
+from validator.audit.archives import whole_history
 from validator.audit.explanations import EDITED, explain
-from validator.certifier.gather import Gathered, Gatherer
+from validator.certifier.gather import Gathered, Gatherer, handed_in
 from validator.certifier.judging import Question, ask
 from validator.mandates import Delegation, Intent, Timestamp, party_hint
 from validator.mandates.dids import canonical_did
@@ -159,7 +162,7 @@ def _describe(tx: Transaction, instruction: Instruction, caller: str | None) -> 
     )
 
 
-async def case(runtime: Runtime, id: str) -> str:
+async def case(runtime: Runtime, id: str, archives: Sequence[Path] = ()) -> str:
     """A verdict as it is stored: a case for `check`, whose hash the ledger has.
 
     `id` is that hash, or any id of an instruction, for its latest verdict.
@@ -179,7 +182,8 @@ async def case(runtime: Runtime, id: str) -> str:
             raise Refusal(f"verdict {hash} cannot be trusted: {EDITED}")
         return stored.record
 
-    return await runtime.store.run(read)
+    async with whole_history(runtime.store, archives) as history:
+        return await history.find(read)
 
 
 def _verdict_report(reason: Reason | None, check: object, caller: str | None) -> VerdictInfo:
@@ -194,8 +198,8 @@ def _verdict_report(reason: Reason | None, check: object, caller: str | None) ->
 async def dry_run(runtime: Runtime, caller: str, request: DryRun) -> VerdictInfo:
     """The verdict that the caller's payment would get now. It reserves nothing."""
     settings, store = runtime.settings, runtime.store
-    enrolment = await store.run(lambda tx: enrolment_of(tx, caller, caller, settings))
-    if await store.run(lambda tx: tx.position.hold):
+    enrolment = await store.read(lambda tx: enrolment_of(tx, caller, caller, settings))
+    if await store.read(lambda tx: tx.position.hold):
         raise Refusal("the validator is on hold, and judges nothing until its operator confirms")
     instrument, now = settings.instrument_named(request.instrument), await runtime.clock.estimate()
     transfer = Transfer(
@@ -208,9 +212,11 @@ async def dry_run(runtime: Runtime, caller: str, request: DryRun) -> VerdictInfo
     )
     policy, gatherer = await runtime.policy(instrument), Gatherer(runtime.resolver, store)
     gathered = Gathered({}, request.bundle.encode() if request.bundle else None, time.monotonic())
+    if not request.bundle:
+        gathered = gathered.with_stored_bundle(await store.read(lambda tx: handed_in(tx, transfer)))
     while True:
         question = Question(transfer=transfer, gathered=gathered, policy=policy, now=now)
-        answer = await store.run(partial(ask, question=question))
+        answer = await store.read(partial(ask, question=question))
         if not isinstance(answer, Wanted):
             verdict = answer.verdict
             return _verdict_report(verdict.reason, verdict.checks[-1].to_json(), caller)
@@ -219,7 +225,7 @@ async def dry_run(runtime: Runtime, caller: str, request: DryRun) -> VerdictInfo
 
 async def party_of(runtime: Runtime, did: str) -> str:
     """The party that a cart for this payee must pay."""
-    if enrolled := await runtime.store.run(lambda tx: tx.enrolments.of_dids([did])):
+    if enrolled := await runtime.store.read(lambda tx: tx.enrolments.of_dids([did])):
         return enrolled[0].party
     for namespace in sorted((await runtime.policy()).trusted_namespaces):
         if not await runtime.ledger.lacks_party(party := f"{party_hint(did)}::{namespace}"):

@@ -10,7 +10,7 @@ import time
 from collections.abc import Sequence
 
 from validator.api import RevocationStatement, Revoked
-from validator.certifier.decide import SEND_WITHIN_SECONDS
+from validator.certifier.check import SEND_WITHIN_SECONDS
 from validator.mandates import Signature
 from validator.mandates.dids import canonical_did, parse_subject, spellings
 from validator.mandates.forms import parse_member, parse_signature

@@ -100,7 +100,7 @@ class Policy:
     trusted_issuers: frozenset[str] = frozenset()
     issuer_key_limit: IssuerKeyLimit | None = None
     ticker: str | None = None
-    merchants: Mapping[str, str] = field(default_factory=dict)
+    merchants: Mapping[str, str] = field(default_factory=dict, hash=False)
     """Parties, by the names that stand for them in a grant."""
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from validator.mandates.times import SECOND
 from validator.runtime.runtime import Runtime
 from validator.store import StoreUnavailable, Transaction
-from validator.store.instructions import Wait
+from validator.store.instruction import Wait
 from validator.store.position import Hold
 
 MAX_LAG_SECONDS = 10
@@ -64,7 +64,7 @@ async def health_of(runtime: Runtime) -> Health:
         health.troubles.append(Trouble("The ledger's updates come late.", stops_work=False))
     try:
         async with asyncio.timeout(_STORE_SECONDS):
-            hold, health.record_time, waiting = await runtime.store.run(read)
+            hold, health.record_time, waiting = await runtime.store.read(read)
     except (StoreUnavailable, TimeoutError) as error:
         health.has_store = False
         health.troubles.append(Trouble("The store does not answer.", str(error)))

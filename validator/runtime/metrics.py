@@ -12,7 +12,7 @@ from validator.ledger import LedgerError
 from validator.ledger.clock import SynchronizerClock
 from validator.mandates.times import SECOND
 from validator.rules import Reason
-from validator.store import StoredVerdict, StoreUnavailable
+from validator.store import StoreUnavailable
 
 PREFIX = "canton_mandate"
 
@@ -59,8 +59,7 @@ class Metrics:
             )
         }
         # Each series starts at zero, because Prometheus's `rate` misses a first sample.
-        for reason in None, *Reason:
-            self._verdicts_with(reason)
+        self._verdict_counts = {reason: self._verdicts_with(reason) for reason in (None, *Reason)}
         for source in _SOURCES.values():
             self._errors.labels(source)
 
@@ -105,8 +104,8 @@ class Metrics:
     def note_update(self, record_time: int) -> None:
         self._latest_delay = self._age(record_time), time.monotonic()
 
-    def note_verdict(self, verdict: StoredVerdict, first_since: int | None) -> None:
-        self._verdicts_with(verdict.reason).inc()
+    def note_verdict(self, reason: Reason | None, first_since: int | None) -> None:
+        self._verdict_counts[reason].inc()
         if first_since:
             self._seconds["verdict"].observe(self._age(first_since))
 

@@ -95,9 +95,9 @@ class StoreSettings(Section):
 
 
 class CertifierSettings(Section):
-    max_in_flight: int = Field(64, ge=1, le=10_000)
+    max_in_flight: int = Field(128, ge=1, le=10_000)
     """Transactions sent and not yet answered. One sender gets half of them at most."""
-    max_batch: int = Field(50, ge=1, le=1000)
+    max_batch: int = Field(100, ge=1, le=1000)
     """Verdicts in one transaction."""
     max_time_age_seconds: float = Field(3, gt=0, le=60)
     """How stale the synchronizer's time may be before it is asked for."""

@@ -1,12 +1,13 @@
 """What the validator must not forget: enrolments, revocations, verdicts, totals and its offset.
 
-Every read and write happens in a `Transaction`, and transactions run one after another. The
-logic is written once, in SQL that SQLite and PostgreSQL share.
+Every write happens in a `Transaction`, and transactions run one after another. The logic is written
+once, in SQL that SQLite and PostgreSQL share.
 """
 
 from validator.store.database import StoreError, StoreUnavailable
-from validator.store.instructions import Duty, Instruction, Outcome
-from validator.store.store import Store, Transaction
+from validator.store.instruction import Duty, Instruction, Outcome
+from validator.store.store import Store
+from validator.store.transaction import Transaction
 from validator.store.verdicts import StoredVerdict
 
 __all__ = [

@@ -1,15 +1,40 @@
-"""Bundles that were handed to the validator, under their content addresses."""
+"""Bundles that were handed to the validator. Their bytes are evidence, and their rows a quota's."""
 
-from collections.abc import Collection, Sequence
+import re
+from collections.abc import Collection, Iterable, Sequence
 
 from validator.mandates import Cart, Delegation, Intent
 from validator.mandates.dids import canonical_did
-from validator.store.database import FOR_EVER, Table, placeholders
+from validator.store.database import FOR_EVER, Database, Table
+from validator.store.evidence import Evidence, Piece, bundle_key, bundle_piece
 
-_USED = "nonce IS NOT NULL AND EXISTS (SELECT 1 FROM citations WHERE name = uri)"
+_PAGE = 1000
+_RAW_CID = re.compile(r"ipfs://b(afkrei[a-h][a-z2-7]{50}[aeimquy4])")
+_BASE32 = str.maketrans("abcdefghijklmnopqrstuvwxyz234567", "0123456789abcdefghijklmnopqrstuv")
+_FINISHED = """SELECT hash FROM bundles WHERE owner = ? AND (
+    expires_at <= ?
+    OR intent_root IN ?
+    OR EXISTS (SELECT 1 FROM nonces WHERE nonce = bundles.nonce AND instruction IS NULL)
+    OR EXISTS (
+        SELECT 1 FROM revocations WHERE permanent = 1 AND signer IN ?
+        AND subject IN (root, delegation_root, intent_root, principal)
+    )
+)"""
+
+
+def key_of(uri: str) -> bytes | None:
+    """The evidence that a URI names, if it is of the kind that a hand-in gives."""
+    if not (match := _RAW_CID.fullmatch(uri)):
+        return None
+    cid = int(match[1].translate(_BASE32), 32) >> 2  # Much quicker than `base64.b32decode`.
+    return bundle_key(cid.to_bytes(36)[4:])
 
 
 class Bundles(Table):
+    def __init__(self, database: Database, evidence: Evidence) -> None:
+        super().__init__(database)
+        self._evidence = evidence
+
     def put(
         self,
         uri: str,
@@ -20,57 +45,77 @@ class Bundles(Table):
         now: int,
     ) -> None:
         """`bodies` are the verified ones in `content`, in the order delegation, intent, cart."""
-        first, last = bodies[0], bodies[-1]
-        self._db.execute(
-            "INSERT INTO bundles VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
-            " ON CONFLICT (uri, owner) DO UPDATE SET received_at = excluded.received_at",
-            uri,
+        first, last, piece = bodies[0], bodies[-1], bundle_piece(content)
+        if piece.key != key_of(uri):
+            raise ValueError(f"{uri} is not the address of this bundle")
+        self._evidence.put(piece, is_handed_in=True)
+        self._db.defer(
+            "INSERT INTO bundles VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
+            " ON CONFLICT (hash, owner) DO UPDATE SET received_at = excluded.received_at",
+            piece.key,
             canonical_did(owner),
+            None if isinstance(first, Cart) else canonical_did(first.principal_did),
             last.root.hex(),
             first.root.hex() if isinstance(first, Delegation) else None,
+            next((each.root.hex() for each in bodies if isinstance(each, Intent)), None),
             last.nonce.hex() if isinstance(last, Cart) else None,
             last.end.instant if last.end else FOR_EVER,
             now,
-            content,
-            None if isinstance(first, Cart) else canonical_did(first.principal_did),
-            next((each.root.hex() for each in bodies if isinstance(each, Intent)), None),
         )
 
-    def get(self, uri: str) -> bytes | None:
-        return self._content("uri = ?", uri)
+    def want(self, uris: Iterable[str]) -> None:
+        self._evidence.want(filter(None, map(key_of, uris)))
 
-    def with_delegation(self, root: bytes) -> bytes | None:
+    def get(self, uri: str) -> Piece | None:
+        key = key_of(uri)
+        return self._evidence.get(key, only_handed_in=True) if key else None
+
+    def with_delegation(self, root: bytes) -> Piece | None:
         """The newest, since a delegation may have been signed again with a new key."""
-        return self._content("delegation_root = ? ORDER BY received_at DESC", root.hex())
+        found = self._db.caches.setdefault(self, {})
+        if root not in found:
+            sql = """SELECT hash, received_at FROM bundles WHERE delegation_root = ?
+                UNION ALL SELECT bundle, received_at FROM used_delegations WHERE root = ?
+                ORDER BY 2 DESC LIMIT 1"""
+            row = self._db.one(sql, root.hex(), root.hex())
+            found[root] = row and self._evidence.get(row[0])
+        piece: Piece | None = found[root]
+        return piece
 
     def count(self, owner: str) -> int:
-        """A bundle with a cart gives its place back as soon as a payment cites it."""
-        sql = f"SELECT COUNT(*) FROM bundles WHERE owner = ? AND NOT ({_USED})"
+        sql = "SELECT COUNT(*) FROM bundles WHERE owner = ?"
         return int(self._db.one(sql, canonical_did(owner))[0])
+
+    def release_used(self, keys: list[bytes]) -> None:
+        """A bundle with a cart gives its place back once a verdict has it as evidence.
+
+        One such bundle stays on record for each delegation, for payments that cite it with no URI.
+        """
+        if not keys:
+            return
+        used = "FROM bundles WHERE hash IN ? AND nonce IS NOT NULL"
+        self._db.defer(
+            f"""INSERT INTO used_delegations SELECT delegation_root, hash, received_at FROM (
+                SELECT *, ROW_NUMBER() OVER (PARTITION BY delegation_root ORDER BY received_at DESC)
+                AS newness {used} AND delegation_root IS NOT NULL
+            ) AS used WHERE newness = 1
+            ON CONFLICT (root) DO UPDATE
+            SET bundle = excluded.bundle, received_at = excluded.received_at
+            WHERE excluded.received_at > used_delegations.received_at""",
+            keys,
+        )
+        self._db.defer(f"DELETE {used}", keys)
 
     def forget_finished(
         self, owner: str, now: int, revokers: Collection[str], spent: Collection[str]
     ) -> None:
-        """Delete those that can pay for nothing more, unless an open instruction cites them.
+        """Those that can pay for nothing more: expired, used, spent or revoked.
 
         `revokers` are the DIDs whose revocations count, and `spent` the roots of used-up intents.
         """
-        signers, roots = ["", *map(canonical_did, revokers)], ["", *spent]
-        self._db.execute(
-            f"DELETE FROM bundles WHERE owner = ? AND (expires_at <= ? OR ({_USED})"
-            " OR EXISTS (SELECT 1 FROM nonces WHERE nonce = bundles.nonce AND instruction IS NULL)"
-            " OR EXISTS (SELECT 1 FROM revocations WHERE permanent = 1"
-            " AND subject IN (root, delegation_root, intent_root, principal)"
-            f" AND signer IN ({placeholders(len(signers))}))"
-            f" OR intent_root IN ({placeholders(len(roots))}))"
-            " AND NOT EXISTS (SELECT 1 FROM citations JOIN instructions ON id = instruction"
-            " WHERE name = uri AND outcome IS NULL)",
-            canonical_did(owner),
-            now,
-            *signers,
-            *roots,
-        )
-
-    def _content(self, where: str, parameter: str) -> bytes | None:
-        row = self._db.one(f"SELECT content FROM bundles WHERE {where} LIMIT 1", parameter)
-        return bytes(row[0]) if row else None
+        owner, signers = canonical_did(owner), ["", *map(canonical_did, revokers)]
+        finished = [key for (key,) in self._db.all(_FINISHED, owner, now, list(spent), signers)]
+        for first in range(0, len(finished), _PAGE):
+            keys = finished[first : first + _PAGE]
+            self._db.defer("DELETE FROM bundles WHERE owner = ? AND hash IN ?", owner, keys)
+            self._evidence.remove_unused_bundles(keys)

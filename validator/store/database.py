@@ -1,7 +1,7 @@
 """What the store needs of a database. All that differs between two kinds is behind this."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -38,13 +38,46 @@ class Mark(NamedTuple):
     place: str
 
 
+Row = tuple[Any, ...]
+OnRows = Callable[[list[Row]], None]
+
+
+class Statement(NamedTuple):
+    """In `sql`, each `?` stands for a parameter. For a list, write `IN ?`."""
+
+    sql: str
+    parameters: Sequence[object] = ()
+    on_rows: OnRows | None = None
+
+
+class Result(NamedTuple):
+    rows: list[Row]
+    changed: int
+
+
 class Database(ABC):
+    """A connection that queues statements, and sends them together once an answer is needed.
+
+    `prefetch` and `defer` only queue. So a batch of work that first names all that it will read
+    costs two round trips: one for the lock and the reads, and one for the writes and the commit.
+    """
+
     name: str
     """For messages. It holds no password."""
     is_shared = False
     """Whether several daemons may run on it."""
-    has_changes = False
-    """Whether the current transaction has written."""
+
+    def __init__(self) -> None:
+        self.has_changes = False
+        """Whether the current transaction has written."""
+        self.has_failed = False
+        """Whether a statement of the current transaction was refused."""
+        self.caches: dict[object, Any] = {}
+        """What the tables have read and written in the current transaction."""
+        self.unwritten: dict[object, Callable[[], Iterable[Statement]]] = {}
+        """For each table with changes in memory, what gives the statements that write them."""
+        self._queue: list[Statement] = []
+        self._is_read_only = False
 
     @abstractmethod
     def tables(self) -> set[str]: ...
@@ -61,7 +94,7 @@ class Database(ABC):
     def close(self) -> None: ...
 
     @abstractmethod
-    def witnessed(self) -> Mark:
+    def prefetch_witness(self) -> Callable[[], Mark]:
         """The latest mark, from a source that a restore does not turn back."""
 
     @abstractmethod
@@ -72,40 +105,135 @@ class Database(ABC):
         return stored.commits < witnessed.commits or stored.place != witnessed.place
 
     @abstractmethod
-    def _begin(self) -> None: ...
+    def insert(
+        self, table: str, columns: Mapping[str, str], rows: Sequence[Row], on_conflict: str
+    ) -> Iterable[Statement]:
+        """Statements that insert many rows. `columns` has each column's SQL type."""
+
+    @abstractmethod
+    def words_in(self, column: str, table: str, where: str) -> str:
+        """A query for each of the hex words, between spaces, in a column of some rows."""
+
+    @abstractmethod
+    def _begin(self) -> Iterable[Statement]:
+        """What opens a transaction and takes the lock."""
 
     @abstractmethod
     def _abandon(self) -> None:
         """Roll back, if a transaction is open."""
 
     @abstractmethod
-    def _run(self, sql: str, parameters: Sequence[object]) -> tuple[list[Any], int]:
-        """The rows that a statement gives, and how many it changed."""
+    def _send(self, statements: list[Statement]) -> list[Result]:
+        """Run statements in order, in one round trip."""
+
+    def allow_long_transaction(self) -> None:
+        """Before work that may compute for seconds, which a server would take for a freeze."""
+        return
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
         """Excludes every other transaction, in any process, and is durable on return."""
-        self.has_changes = False
+        self._reset()
         try:
-            self._begin()
+            self._queue += self._begin()
             yield
             self.execute("COMMIT")
         finally:
+            self._reset()
             self._abandon()
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Reads with no lock. Each sees at least what was committed before this began."""
+        self._reset()
+        self._is_read_only = True
+        try:
+            yield
+        finally:
+            self._reset()
+
+    @contextmanager
+    def savepoint(self) -> Iterator[None]:
+        """An exception undoes the block's writes, unless the whole transaction is lost."""
+        self._enqueue(Statement("SAVEPOINT work"))
+        try:
+            yield
+        except Exception:
+            if not self.has_failed:
+                self.unwritten.clear()
+                self._queue.append(Statement("ROLLBACK TO work"))
+                self.flush()
+                self.caches.clear()
+            raise
+        finally:
+            self._enqueue(Statement("RELEASE work"))
+
+    @contextmanager
+    def isolated_read(self) -> Iterator[None]:
+        """An exception drops what the block had asked for, and leaves the next read unharmed."""
+        try:
+            yield
+        except Exception:
+            self._queue.clear()
+            self.caches.clear()
+            raise
+
+    def prefetch(self, on_rows: OnRows, sql: str, *parameters: object) -> None:
+        self._enqueue(Statement(sql, parameters, on_rows))
+
+    def defer(self, sql: str, *parameters: object) -> None:
+        """A write whose result nobody needs."""
+        self.note_change()
+        self._enqueue(Statement(sql, parameters))
+
+    def note_change(self) -> None:
+        if self._is_read_only:
+            raise RuntimeError("work that was started with `read` must not write")
+        self.has_changes = True
+
+    def flush(self) -> Result:
+        """Send what is queued, and return the last statement's result."""
+        statements, self._queue = self._queue, []
+        try:
+            results = self._send(statements) if statements else [Result([], 0)]
+        except BaseException:
+            self.has_failed = True
+            raise
+        for statement, result in zip(statements, results, strict=False):
+            if statement.on_rows:
+                statement.on_rows(result.rows)
+        return results[-1]
 
     def execute(self, sql: str, *parameters: object) -> int:
         """Returns the number of rows changed."""
-        if (changed := self._run(sql, parameters)[1]) > 0:
-            self.has_changes = True
+        self._enqueue(Statement(sql, parameters))
+        if (changed := self.flush().changed) > 0:
+            self.note_change()
         return changed
 
+    def run_script(self, script: str) -> None:
+        for statement in script.split(";"):
+            self.execute(statement)
+
     def all(self, sql: str, *parameters: object) -> list[Any]:
-        return self._run(sql, parameters)[0]
+        self._enqueue(Statement(sql, parameters))
+        return self.flush().rows
 
     def one(self, sql: str, *parameters: object) -> Any:
         """The first row, or `None`."""
-        rows = self._run(sql, parameters)[0]
-        return rows[0] if rows else None
+        return next(iter(self.all(sql, *parameters)), None)
+
+    def _enqueue(self, statement: Statement) -> None:
+        for statements in self.unwritten.values():
+            self._queue += statements()
+        self.unwritten.clear()
+        self._queue.append(statement)
+
+    def _reset(self) -> None:
+        self.has_changes = self.has_failed = self._is_read_only = False
+        self._queue.clear()
+        self.unwritten.clear()
+        self.caches.clear()
 
 
 class Table:
@@ -113,7 +241,3 @@ class Table:
 
     def __init__(self, database: Database) -> None:
         self._db = database
-
-
-def placeholders(count: int) -> str:
-    return ", ".join("?" * count)

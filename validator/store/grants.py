@@ -2,16 +2,26 @@
 
 import json
 import re
+from collections.abc import Iterable
 from functools import lru_cache
 
 from validator.mandates.dids import canonical_did
 from validator.mandates.grants import MAX_CHAIN_LENGTH, SignedGrant
 from validator.rules import RegisteredGrant
-from validator.store.database import Table
+from validator.store.database import Database, Table
+from validator.store.evidence import Evidence
+from validator.store.rows import Rows
 
+_PAGE = 1000
 _NOBODY = ""
 """The owner of a grant that has given its place in a quota back."""
-_CITED = "EXISTS (SELECT 1 FROM citations WHERE name = grants.hash)"
+_CITED = """(EXISTS (SELECT 1 FROM open_instructions WHERE grant_hash = grants.hash)
+    OR EXISTS (SELECT 1 FROM ended_instructions WHERE grant_hash = grants.hash))"""
+_CHAINS = """WITH RECURSIVE chain (wanted) AS (
+    SELECT hash FROM grants WHERE hash IN ?
+    UNION SELECT parent FROM chain JOIN grants ON hash = wanted WHERE parent IS NOT NULL
+) SELECT wanted FROM chain"""
+_HASH = re.compile("[0-9a-f]{64}")
 _FINISHED = f"""
 WITH RECURSIVE ancestry (leaf, hash, parent) AS (
     SELECT hash, hash, parent FROM grants WHERE owner = ?
@@ -26,6 +36,12 @@ _UNNEEDED = f"""owner = '{_NOBODY}' AND NOT {_CITED}
 
 
 class Grants(Table):
+    def __init__(self, database: Database, evidence: Evidence) -> None:
+        super().__init__(database)
+        self._evidence = evidence
+        self._rows = Rows(database, "grants", "hash TEXT, signed TEXT, revoked_at BIGINT")
+        self._nullifiers = Rows(database, "nullifiers", "nullifier TEXT, payment TEXT")
+
     def put(self, entry: RegisteredGrant, owner: str) -> None:
         """`owner` is whose quota it takes. A grant may be signed again, with a new key."""
         signed = entry.signed
@@ -40,21 +56,30 @@ class Grants(Table):
             signed.grant.parent_grant_hash if signed else None,
             int(bool(signed and signed.grant.max_chain_length == 1)),
         )
+        self._rows.forget()
+
+    def want_chains(self, hashes: Iterable[str]) -> None:
+        if leaves := list(set(filter(_HASH.fullmatch, hashes))):
+            self._rows.want_selected(_CHAINS, leaves)
+            self._rows.want(leaves)
+
+    def want_nullifiers(self, nullifiers: Iterable[str]) -> None:
+        self._nullifiers.want(nullifiers)
 
     def chain(self, hash: str | None) -> tuple[RegisteredGrant, ...]:
         """A grant, last, after its ancestors. It stops at one that is missing or unreadable."""
         found: list[RegisteredGrant] = []
-        sql = "SELECT signed, revoked_at FROM grants WHERE hash = ?"
         # A sender wrote the first hash, and an edited row could make a loop.
-        while hash and re.fullmatch("[0-9a-f]{64}", hash) and len(found) <= MAX_CHAIN_LENGTH:
-            if not (row := self._db.one(sql, hash)):
+        while hash and _HASH.fullmatch(hash) and len(found) <= MAX_CHAIN_LENGTH:
+            if not (row := self._rows.get(hash)):
                 break
-            found.append(entry := RegisteredGrant(hash, _read(row[0]), row[1]))
+            found.append(entry := RegisteredGrant(hash, _read(row[1]), row[2]))
             hash = entry.signed.grant.parent_grant_hash if entry.signed else None
         return tuple(reversed(found))
 
     def note_revocation(self, hash: str, at: int) -> None:
         self._db.execute("UPDATE grants SET revoked_at = ? WHERE hash = ?", at, hash)
+        self._rows.forget()
 
     def count(self, owner: str) -> int:
         sql = "SELECT COUNT(*) FROM grants WHERE owner = ?"
@@ -67,26 +92,35 @@ class Grants(Table):
         revocation reaches that payment. The others are deleted.
         """
         owner = canonical_did(owner)
-        hashes = {hash for (hash,) in self._db.all(_FINISHED, owner, owner, now)}
-        for hash in hashes:
-            self._db.execute("UPDATE grants SET owner = ? WHERE hash = ?", _NOBODY, hash)
-        while hashes:
-            sql = f"SELECT parent FROM grants WHERE hash = ? AND {_UNNEEDED}"
-            if row := self._db.one(sql, hash := hashes.pop()):
-                self._db.execute("DELETE FROM grants WHERE hash = ?", hash)
-                hashes.update(filter(None, row))
+        self.release([hash for (hash,) in self._db.all(_FINISHED, owner, owner, now)])
+
+    def release(self, hashes: list[str]) -> None:
+        for first in range(0, len(hashes), _PAGE):
+            some = hashes[first : first + _PAGE]
+            self._db.defer("UPDATE grants SET owner = ? WHERE hash IN ?", _NOBODY, some)
+            self.remove_unneeded(some)
+
+    def remove_unneeded(self, hashes: list[str]) -> None:
+        """Delete those that hold no place and that nothing refers to, and then their parents."""
+        sql = f"SELECT hash, parent FROM grants WHERE hash IN ? AND {_UNNEEDED}"
+        while hashes and (parents := dict(self._db.all(sql, hashes))):
+            self._db.defer("DELETE FROM grants WHERE hash IN ?", list(parents))
+            for hash in parents:
+                self._evidence.remove_grant(hash)
+            hashes = list(filter(None, set(parents.values())))
+        self._rows.forget()
 
     def bind(self, nullifier: str, payment: str) -> None:
         """For good, whatever becomes of the payment."""
-        sql = "INSERT INTO nullifiers VALUES (?, ?) ON CONFLICT DO NOTHING"
-        self._db.execute(sql, nullifier, payment)
+        if not self._nullifiers.get(nullifier):
+            self._nullifiers.put((nullifier, payment))
 
     def bound_to(self, nullifier: str) -> str | None:
-        row = self._db.one("SELECT payment FROM nullifiers WHERE nullifier = ?", nullifier)
-        return str(row[0]) if row else None
+        row = self._nullifiers.get(nullifier)
+        return str(row[1]) if row else None
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=256)
 def _read(text: str) -> SignedGrant | None:
     try:
         return SignedGrant.from_json(json.loads(text))

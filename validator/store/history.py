@@ -2,12 +2,10 @@
 
 from dataclasses import dataclass
 
-from validator.mandates.times import SECOND
 from validator.rules import Reason
 from validator.store.database import FOR_EVER, Table
-from validator.store.verdicts import StoredVerdict
-
-MINUTE = 60 * SECOND
+from validator.store.rows import pack, unpack
+from validator.store.verdicts import sender_id
 
 Mark = tuple[int, str]
 """A verdict's place in time: when it was judged, and its hash."""
@@ -23,21 +21,6 @@ class Selection:
 
 
 class History(Table):
-    def note_verdict(self, verdict: StoredVerdict, sender: str) -> None:
-        at, reason = verdict.judged_at, str(verdict.reason or "")
-        sql = "INSERT INTO listings VALUES (?, ?, ?, ?, ?) ON CONFLICT DO NOTHING"
-        if self._db.execute(sql, at, verdict.hash, verdict.instruction, sender, reason):
-            self._db.execute(
-                "INSERT INTO tallies VALUES (?, ?, 1)"
-                " ON CONFLICT (minute, reason) DO UPDATE SET verdicts = tallies.verdicts + 1",
-                at // MINUTE,
-                reason,
-            )
-
-    def note_step(self, update_id: str, instruction: str) -> None:
-        sql = "INSERT INTO steps VALUES (?, ?) ON CONFLICT DO NOTHING"
-        self._db.execute(sql, update_id, instruction)
-
     def page(
         self, selection: Selection, after: Mark | None, count: int, *, newest_first: bool
     ) -> list[Mark]:
@@ -47,34 +30,41 @@ class History(Table):
         beyond, order = ("<", "DESC") if newest_first else (">", "ASC")
         conditions: dict[str, tuple[object, ...] | None] = {
             "judged_at >= ? AND judged_at < ?": (since, until),
-            f"(judged_at <> ? OR hash {beyond} ?)": after,
-            "sender = ?": (selection.sender,) if selection.sender else None,
+            f"(judged_at <> ? OR hash {beyond} ?)": (after[0], pack(after[1])) if after else None,
+            "sender_id = ?": (sender_id(selection.sender),) if selection.sender else None,
             "reason = ?": (selection.reason.value,) if selection.reason else None,
-            "reason <> ''": () if selection.rejected or selection.reason else None,
-            "reason = ''": () if selection.rejected is False else None,
+            "reason IS NOT NULL": () if selection.rejected or selection.reason else None,
+            "reason IS NULL": () if selection.rejected is False else None,
         }
         used = {sql: values for sql, values in conditions.items() if values is not None}
         rows = self._db.all(
-            f"SELECT judged_at, hash FROM listings WHERE {' AND '.join(used)}"
+            f"SELECT judged_at, hash FROM verdicts WHERE {' AND '.join(used)}"
             f" ORDER BY judged_at {order}, hash {order} LIMIT {count}",
             *(value for values in used.values() for value in values),
         )
-        return [(judged_at, hash) for judged_at, hash in rows]
+        return [(judged_at, unpack(hash)) for judged_at, hash in rows]
 
     def verdicts_on(self, instruction: str) -> list[str]:
-        sql = "SELECT hash FROM listings WHERE instruction = ? ORDER BY judged_at, reason"
-        return [hash for (hash,) in self._db.all(sql, instruction)]
+        sql = (
+            "SELECT hash FROM verdicts WHERE instruction = ? ORDER BY judged_at, reason IS NOT NULL"
+        )
+        return [unpack(hash) for (hash,) in self._db.all(sql, pack(instruction))]
 
     def instructions_named(self, id: str) -> list[str]:
         """By a contract's id, an update's, a payment's hash or a verdict's."""
-        rows = self._db.all(
-            "SELECT instruction FROM contracts WHERE id = ?"
-            " UNION SELECT instruction FROM steps WHERE update_id = ?"
-            " UNION SELECT instruction FROM payments WHERE hash = ?"
-            " UNION SELECT instruction FROM verdicts WHERE hash = ? ORDER BY 1 LIMIT 1000",
-            *[id] * 4,
+        plain = self._db.all(
+            """SELECT id FROM open_instructions WHERE id = ? OR created_by = ?
+            UNION SELECT instruction FROM contracts WHERE id = ?
+            UNION SELECT instruction FROM steps WHERE update_id = ?
+            UNION SELECT instruction FROM payments WHERE hash = ? LIMIT 1000""",
+            *[id] * 5,
         )
-        return [instruction for (instruction,) in rows]
+        packed = self._db.all(
+            """SELECT id FROM ended_instructions WHERE id = ? OR created_by = ? OR ended_by = ?
+            UNION SELECT instruction FROM verdicts WHERE hash = ? LIMIT 1000""",
+            *[pack(id)] * 4,
+        )
+        return sorted({each for (each,) in plain} | {unpack(each) for (each,) in packed})
 
     def tallies(self, first_minute: int, minutes_each: int) -> list[tuple[int, str, int]]:
         """For each stretch from then on, by its number, how many had each reason or none."""

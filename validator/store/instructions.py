@@ -1,194 +1,192 @@
-"""Each instruction that the ledger has shown, followed from contract to contract."""
+"""Each instruction that the ledger has shown, followed from contract to contract.
 
-import json
-from collections.abc import Collection
-from dataclasses import dataclass, fields
-from enum import StrEnum
-from typing import Any
+Open instructions are in a small table that changes often. One that ends moves to a table that only
+grows.
+"""
+
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
 
 from validator.mandates import Instrument
-from validator.rules import Transfer
-from validator.store.database import Table, placeholders
-
-
-class Outcome(StrEnum):
-    COMPLETED = "completed"
-    FAILED = "failed"
-    UNREADABLE = "unreadable"
-    """It ended, and we cannot tell how. It counts as settled."""
-
-
-class Duty(StrEnum):
-    """What the ledger waits for us to do."""
-
-    JUDGE = "judge"
-    APPROVE = "approve"
-    """As the receiver's provider alone, with no verdict."""
-    SECOND_WITHDRAWAL = "second withdrawal"
-    SECOND_REJECTION = "second rejection"
-    """As a provider, once the account's owner has begun it."""
-
-
-class Wait(StrEnum):
-    """What an open instruction waits for."""
-
-    VERDICT = "verdict"
-    LEDGER = "ledger"
-    """To take a step that we have decided on."""
-    MERCHANT = "merchant"
-    """To order a held x402 payment settled."""
-    COUNTERPARTY = "counterparty"
-    """Its receiver, its executor, or its sender's withdrawal."""
-
-
-@dataclass(slots=True, kw_only=True)
-class Instruction:
-    """A transfer, or an allocation from its instruction to its settlement."""
-
-    id: str
-    """Its first contract id."""
-    contract_id: str
-    """Its current or last one."""
-    interface: str
-    """That contract's: `TransferInstruction`, `AllocationInstruction` or `Allocation`."""
-    duty: Duty | None = None
-    refusal: str | None = None
-    """The verb of the choice by which we could end it, if the token offers us one."""
-    certified: bool = False
-    """Whether a certification has reached the ledger."""
-    certification: str | None = None
-    rejection: str | None = None
-    """Each is a verdict's hash. A rejection supersedes a certification."""
-    outcome: Outcome | None = None
-    ended_at: int | None = None
-    ended_by: str | None = None
-    created_at: int
-    created_by: str
-    """Record times and update ids."""
-    transfer: Transfer
-
-    @property
-    def needs_us(self) -> bool:
-        """Whether we may have something to store or send for it."""
-        if self.outcome or (self.duty is Duty.JUDGE and self.rejection and not self.refusal):
-            return False
-        return bool(self.duty or (self.certified and self.refusal))
-
-
-_PAGE = 1000
-_UNLANDED = "outcome IS NULL AND certification IS NOT NULL AND certified = 0"
-_OPEN = "FROM instructions WHERE outcome IS NULL"
-_RECORD_TIME = "SELECT CAST(value AS BIGINT) FROM facts WHERE name = 'record_time'"
-_WAIT = f"""CASE
-    WHEN rejection IS NOT NULL AND refusal IS NOT NULL THEN '{Wait.LEDGER}'
-    WHEN duty IS NULL OR (duty = '{Duty.JUDGE}' AND rejection IS NOT NULL)
-        THEN '{Wait.COUNTERPARTY}'
-    WHEN duty = '{Duty.APPROVE}' AND execute_before <= ({_RECORD_TIME}) THEN '{Wait.COUNTERPARTY}'
-    WHEN duty = '{Duty.JUDGE}' AND certification IS NULL THEN '{Wait.VERDICT}'
-    WHEN EXISTS (SELECT 1 FROM payments WHERE instruction = id AND order_number IS NULL)
-        THEN '{Wait.MERCHANT}'
-    ELSE '{Wait.LEDGER}' END"""
-_OWN = [field.name for field in fields(Instruction) if field.name != "transfer"]
-_TERMS = [field.name for field in fields(Transfer) if field.name not in ("instrument", "meta")]
-_COLUMNS = [*_OWN, *_TERMS, "admin", "instrument", "meta"]
-_UPSERT = (
-    f"INSERT INTO instructions ({', '.join(_COLUMNS)}) VALUES ({placeholders(len(_COLUMNS))})"
-    f" ON CONFLICT (id) DO UPDATE SET {', '.join(f'{c} = excluded.{c}' for c in _COLUMNS[1:])}"
+from validator.store.database import FOR_EVER, Database, Table
+from validator.store.instruction import Instruction, Wait
+from validator.store.instruction_rows import (
+    APPROVAL,
+    ENDED_COLUMNS,
+    OPEN_COLUMNS,
+    ended_row,
+    open_row,
+    progress_of,
+    read_ended,
+    read_open,
 )
+from validator.store.rows import Inserts, Rows, pack
+
+PAGE = 1000
+OF_CONTRACTS = """SELECT id AS wanted FROM open_instructions WHERE id IN ?
+    UNION ALL SELECT instruction FROM contracts WHERE id IN ?"""
+"""A query for the instructions of some contracts. It takes their ids twice."""
+_UNLANDED = "certification IS NOT NULL AND certified = 0"
+_RECORD_TIME = "SELECT CAST(value AS BIGINT) FROM facts WHERE name = 'record_time'"
+_WAIT = f"""CASE WHEN wait <> '{APPROVAL}' THEN wait
+    WHEN execute_before <= ({_RECORD_TIME}) THEN '{Wait.COUNTERPARTY}' ELSE '{Wait.LEDGER}' END"""
+_REVOCABLE = "has_agent_keys = 1 OR EXISTS (SELECT 1 FROM enrolments WHERE party = sender)"
+
+
+class Reference(NamedTuple):
+    """What a sweep reads of an instruction. Its first three fields are the order of a sweep."""
+
+    changed_in: int
+    created_at: int
+    id: str
+    sender: str
+    instrument: Instrument
+    has_duty: bool
+
+    @classmethod
+    def to(cls, each: Instruction) -> "Reference":
+        sender, instrument = each.transfer.sender, each.transfer.instrument
+        return cls(each.changed_in, each.created_at, each.id, sender, instrument, bool(each.duty))
 
 
 class Instructions(Table):
-    def save(self, instruction: Instruction) -> None:
-        transfer = instruction.transfer
-        values = [getattr(instruction, name) for name in _OWN]
-        values += [getattr(transfer, name) for name in _TERMS]
-        values += [transfer.instrument.admin, transfer.instrument.id, json.dumps(transfer.meta)]
-        self._db.execute(_UPSERT, *(int(v) if isinstance(v, bool) else v for v in values))
+    def __init__(self, database: Database) -> None:
+        super().__init__(database)
+        self._open = Rows(database, "open_instructions", OPEN_COLUMNS)
+        self._ended = Rows(database, "ended_instructions", ENDED_COLUMNS)
+        self._contracts = Rows(database, "contracts", "id TEXT, instruction TEXT")
+        self._steps = Inserts(database, "steps", "update_id TEXT, instruction TEXT")
+
+    def want_open(self, ids: Iterable[str]) -> None:
+        self._open.want(ids)
+
+    def want_contracts(self, *, created: list[str], consumed: list[str]) -> None:
+        self._contracts.want([*created, *consumed])
+        self._open.want([*created, *consumed])
+        self._ended.want(map(pack, created))
+        if ids := [*created, *consumed]:
+            linked = "SELECT instruction AS wanted FROM contracts WHERE id IN ?"
+            self._open.want_selected(linked, ids)
+
+    def save(self, instruction: Instruction, *, with_whole_meta: bool = False) -> None:
+        if instruction.outcome:
+            self._open.delete(instruction.id)
+            self._ended.put(ended_row(instruction, with_whole_meta=with_whole_meta))
+        else:
+            self._open.put(open_row(instruction))
 
     def link(self, contract_id: str, id: str) -> None:
-        """Note that a contract is, or was, one of this instruction's."""
-        sql = "INSERT INTO contracts VALUES (?, ?) ON CONFLICT DO NOTHING"
-        self._db.execute(sql, contract_id, id)
+        """Note that a contract is, or was, one of this instruction's. Its first needs no row."""
+        if contract_id != id:
+            self._contracts.put((contract_id, id))
+
+    def note_step(self, update_id: str, id: str) -> None:
+        """For an update between an instruction's first and its last, which its own row names."""
+        self._steps.put(step := (update_id, id), step)
 
     def merge(self, other: str, *, into: str) -> None:
-        self._db.execute("UPDATE contracts SET instruction = ? WHERE instruction = ?", into, other)
-        self._db.execute("DELETE FROM instructions WHERE id = ?", other)
+        self._db.defer("UPDATE contracts SET instruction = ? WHERE instruction = ?", into, other)
+        self._contracts.forget()
+        self.link(other, into)
+        self._open.delete(other)
+        self._ended.delete(pack(other))
 
     def get(self, id: str) -> Instruction | None:
-        return next(iter(self._select("id = ?", id)), None)
+        if instruction := self.get_open(id):
+            return instruction
+        row = self._ended.get(pack(id))
+        return read_ended(row) if row else None
+
+    def get_open(self, id: str) -> Instruction | None:
+        row = self._open.get(id)
+        return read_open(row) if row else None
+
+    def is_unchanged(self, instruction: Instruction) -> bool:
+        """Whether it is open, and stored as given."""
+        row, progress = self._open.get(instruction.id), progress_of(instruction)
+        return row is not None and row[: len(progress)] == progress
+
+    def id_of_contract(self, contract_id: str) -> str:
+        row = self._contracts.get(contract_id)
+        return str(row[1]) if row else contract_id
+
+    def of_contract(self, contract_id: str) -> Instruction | None:
+        return self.get(self.id_of_contract(contract_id))
 
     def among(self, ids: Collection[str]) -> dict[str, Instruction]:
-        found = self._select(f"id IN ({placeholders(len(ids))})", *ids) if ids else []
-        return {each.id: each for each in found}
+        self._open.want(ids)
+        self._ended.want(map(pack, ids))
+        return {id: each for id in ids if (each := self.get(id))}
 
     def waiting(self) -> dict[Wait, tuple[int, int]]:
         """How many wait for each thing, and the record time of the oldest."""
-        rows = self._db.all(f"SELECT {_WAIT}, COUNT(*), MIN(created_at) {_OPEN} GROUP BY 1")
-        return {Wait(wait): (count, oldest) for wait, count, oldest in rows}
+        sql = f"SELECT {_WAIT}, COUNT(*), MIN(created_at) FROM open_instructions GROUP BY 1"
+        return {Wait(wait): (count, oldest) for wait, count, oldest in self._db.all(sql)}
 
     def longest_waiting(self, count: int) -> list[tuple[str, Wait]]:
         """Of those that wait for us."""
-        ours = f"{_WAIT} IN ('{Wait.VERDICT}', '{Wait.LEDGER}')"
-        sql = f"SELECT id, {_WAIT} {_OPEN} AND {ours} ORDER BY created_at, id LIMIT ?"
-        return [(id, Wait(wait)) for id, wait in self._db.all(sql, count)]
+        sql = f"""SELECT id, {_WAIT} FROM open_instructions
+            WHERE wait IN ? AND {_WAIT} <> '{Wait.COUNTERPARTY}' ORDER BY created_at, id LIMIT ?"""
+        ours = [Wait.VERDICT.value, Wait.LEDGER.value, APPROVAL]
+        return [(id, Wait(wait)) for id, wait in self._db.all(sql, ours, count)]
 
     def wait_of(self, id: str) -> Wait | None:
-        row = self._db.one(f"SELECT {_WAIT} {_OPEN} AND id = ?", id)
+        row = self._db.one(f"SELECT {_WAIT} FROM open_instructions WHERE id = ?", id)
         return Wait(row[0]) if row else None
 
-    def of_contract(self, contract_id: str) -> Instruction | None:
-        where = "id = (SELECT instruction FROM contracts WHERE contracts.id = ?)"
-        return next(iter(self._select(where, contract_id)), None)
+    def open(self, *, after: Instruction | None = None) -> list[Instruction]:
+        """A page of those that have not ended."""
+        rows = self._open.select(f"id > ? ORDER BY id LIMIT {PAGE}", after.id if after else "")
+        return [read_open(row) for row in rows]
 
-    def open(
-        self, *, after: Instruction | None = None, expiring: tuple[int, int] | None = None
-    ) -> list[Instruction]:
-        """A page of those that have not ended, oldest first.
-
-        With `expiring`, only those whose deadline is after its first instant and by its second.
-        """
-        deadline = "AND execute_before > ? AND execute_before <= ?" if expiring else ""
-        return self._select(
-            f"outcome IS NULL AND (created_at, id) > (?, ?) {deadline}"
-            f" ORDER BY created_at, id LIMIT {_PAGE}",
-            *((after.created_at, after.id) if after else (-1, "")),
-            *(expiring or ()),
-        )
+    def unlanded(self) -> list[Instruction]:
+        """A page of those with a certification that the ledger has not shown."""
+        return [read_open(row) for row in self._open.select(f"{_UNLANDED} LIMIT {PAGE}")]
 
     def any_certification_unsent(self) -> bool:
         """Whether a certification is stored that the ledger has not shown: it may be on its way."""
-        return bool(self._select(f"{_UNLANDED} LIMIT 1"))
+        return bool(self._db.one(f"SELECT 1 FROM open_instructions WHERE {_UNLANDED} LIMIT 1"))
 
-    def superseded(self, by: int) -> list[Instruction]:
-        """Those that we cannot end, whose certification was given up by then and has not landed."""
-        judged_at = "(SELECT judged_at FROM verdicts WHERE hash = rejection)"
-        where = f"{_UNLANDED} AND rejection > '' AND refusal IS NULL AND {judged_at} <= ?"
-        return self._select(f"{where} LIMIT {_PAGE}", by)
+    def superseded(self) -> list[Instruction]:
+        """Those that we cannot end, whose certification was given up and has not landed."""
+        where = f"{_UNLANDED} AND rejection > '' AND refusal IS NULL LIMIT {PAGE}"
+        return [read_open(row) for row in self._open.select(where)]
 
     def next_deadline(self, after: int) -> int | None:
-        row = self._db.one(
-            "SELECT MIN(execute_before) FROM instructions"
-            " WHERE outcome IS NULL AND execute_before > ?",
-            after,
+        """The first of those that we may have to end."""
+        sql = """SELECT MIN(execute_before) FROM open_instructions
+            WHERE needs_us = 1 AND execute_before > ?"""
+        [deadline] = self._db.one(sql, after)
+        return None if deadline is None else int(deadline)
+
+    def needing_a_look(self, after: Reference | None) -> list[Reference]:
+        """A page of those that wait for a step of ours, or that a revocation could take back."""
+        return self._references(after, f"wait <> '{Wait.COUNTERPARTY}' OR {_REVOCABLE}")
+
+    def waiting_for_us(self, after: Reference | None) -> list[Reference]:
+        return self._references(after, f"wait NOT IN ('{Wait.COUNTERPARTY}', '{Wait.MERCHANT}')")
+
+    def expiring(self, since: int, until: int, after: Reference | None) -> list[Reference]:
+        # Sorted by an expression, so that the planner uses the index of deadlines.
+        where = "execute_before > ? AND execute_before <= ?"
+        return self._references(after, where, since, until, order="changed_in + 0")
+
+    def changed_by_others(self, since: int, us: str, after: Reference | None) -> list[Reference]:
+        start = after or Reference(since, FOR_EVER, "", "", Instrument("", ""), False)
+        return self._references(start, "changed_by <> ?", us)
+
+    def _references(
+        self, after: Reference | None, where: str, *parameters: object, order: str = "changed_in"
+    ) -> list[Reference]:
+        rows = self._db.all(
+            f"""SELECT changed_in, created_at, id, sender, admin, instrument, duty
+            FROM open_instructions
+            WHERE needs_us = 1 AND ({order}, created_at, id) > (?, ?, ?) AND ({where})
+            ORDER BY {order}, created_at, id LIMIT {PAGE}""",
+            *(after[:3] if after else (-1, 0, "")),
+            *parameters,
         )
-        return None if row[0] is None else int(row[0])
-
-    def _select(self, where: str, *parameters: object) -> list[Instruction]:
-        sql = f"SELECT {', '.join(_COLUMNS)} FROM instructions WHERE {where}"
         return [
-            _instruction(dict(zip(_COLUMNS, row, strict=True)))
-            for row in self._db.all(sql, *parameters)
+            Reference(changed_in, created_at, id, sender, Instrument(admin, name), bool(duty))
+            for changed_in, created_at, id, sender, admin, name, duty in rows
         ]
-
-
-def _instruction(row: dict[str, Any]) -> Instruction:
-    for flag in "certified", "signed_by_sender", "leaves_account":
-        row[flag] = bool(row[flag])
-    row["duty"] = row["duty"] and Duty(row["duty"])
-    row["outcome"] = row["outcome"] and Outcome(row["outcome"])
-    transfer = Transfer(
-        instrument=Instrument(row["admin"], row["instrument"]),
-        meta=json.loads(row["meta"]),
-        **{name: row[name] for name in _TERMS},
-    )
-    return Instruction(transfer=transfer, **{name: row[name] for name in _OWN})

@@ -7,9 +7,12 @@ import json
 from typing import Literal, NamedTuple
 
 from validator.mandates import Delegation, Intent
-from validator.store.database import FOR_EVER, Table
+from validator.store.database import FOR_EVER, Database, Table
+from validator.store.rows import Inserts
 
 _MAX_DESCRIPTION = 200
+_COLUMNS = """principal TEXT, root TEXT, kind TEXT, ceiling TEXT, description TEXT,
+    starts_at BIGINT, ends_at BIGINT"""
 
 
 class Summary(NamedTuple):
@@ -23,26 +26,32 @@ class Summary(NamedTuple):
 
 
 class Mandates(Table):
+    def __init__(self, database: Database) -> None:
+        super().__init__(database)
+        self._signed = Inserts(
+            database,
+            "mandates",
+            _COLUMNS,
+            "(principal, root) DO UPDATE SET ceiling = excluded.ceiling,"
+            " starts_at = excluded.starts_at, ends_at = excluded.ends_at"
+            " WHERE mandates.ceiling IS NULL",
+        )
+        self._seen_on_ledger = Inserts(database, "mandates", _COLUMNS)
+
     def note(self, body: Delegation | Intent) -> None:
+        if (key := (body.principal_did, body.root.hex())) in self._signed.changes:
+            return
         ceiling = body.max_amount if isinstance(body, Intent) else body.max_daily_spend
         description = body.description if isinstance(body, Intent) else ""
-        self._db.execute(
-            "INSERT INTO mandates VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (principal, root)"
-            " DO UPDATE SET ceiling = excluded.ceiling, starts_at = excluded.starts_at,"
-            " ends_at = excluded.ends_at WHERE mandates.ceiling IS NULL",
-            body.principal_did,
-            body.root.hex(),
-            body.NAME,
-            str(ceiling),
-            json.dumps(description[:_MAX_DESCRIPTION]),
-            body.start.instant if body.start else -FOR_EVER,
-            body.end.instant if body.end else FOR_EVER,
-        )
+        start = body.start.instant if body.start else -FOR_EVER
+        end = body.end.instant if body.end else FOR_EVER
+        text = json.dumps(description[:_MAX_DESCRIPTION])
+        self._signed.put((*key, body.NAME, str(ceiling), text, start, end), key)
 
     def note_delegation(self, principal: str, root: bytes) -> None:
         """One that the ledger shows in use. A new delegation must know of it to revoke it."""
-        sql = "INSERT INTO mandates VALUES (?, ?, ?, NULL, ?, ?, ?) ON CONFLICT DO NOTHING"
-        self._db.execute(sql, principal, root.hex(), Delegation.NAME, '""', -FOR_EVER, FOR_EVER)
+        key = principal, root.hex()
+        self._seen_on_ledger.put((*key, Delegation.NAME, None, '""', -FOR_EVER, FOR_EVER), key)
 
     def of_principal(self, did: str, kind: str, count: int = FOR_EVER) -> list[Summary]:
         """The latest to end, last."""
@@ -65,7 +74,7 @@ class Mandates(Table):
 
     def keep_latest_intents(self, did: str, count: int) -> None:
         """A DID with no controller can sign itself any number."""
-        self._db.execute(
+        self._db.defer(
             "DELETE FROM mandates WHERE principal = ? AND kind = 'intent' AND root NOT IN"
             " (SELECT root FROM mandates WHERE principal = ? AND kind = 'intent'"
             " ORDER BY ends_at DESC, root LIMIT ?)",

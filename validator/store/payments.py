@@ -4,9 +4,14 @@ import re
 from typing import NamedTuple
 
 from validator.mandates.meta import X402_PAYMENT
-from validator.store.database import Table
-from validator.store.instructions import Instruction
-from validator.store.position import Facts
+from validator.store.database import Database, Table
+from validator.store.instruction import Instruction
+from validator.store.instructions import Instructions
+from validator.store.position import Position
+from validator.store.rows import Inserts
+
+_MAX_TRANSFERS = 100
+"""Of those that claim one intent. An honest sender makes one, or a few if it retries."""
 
 
 class Payment(NamedTuple):
@@ -21,46 +26,49 @@ class Payment(NamedTuple):
 
 
 class Payments(Table):
+    def __init__(self, database: Database, instructions: Instructions, position: Position) -> None:
+        super().__init__(database)
+        self._instructions, self._position = instructions, position
+        columns = "instruction TEXT, hash TEXT, sender TEXT, completes INTEGER"
+        self._new = Inserts(database, "payments", columns)
+
     def hold(self, instruction: Instruction, *, completes: bool) -> None:
+        """The caller saves the instruction."""
         # The sender wrote it, and an index takes neither any length nor any character.
         hash = instruction.transfer.meta[X402_PAYMENT]
-        self._db.execute(
-            "INSERT INTO payments VALUES (?, ?, ?, ?, NULL, NULL, NULL) ON CONFLICT DO NOTHING",
-            instruction.id,
-            hash if re.fullmatch("[0-9a-f]{64}", hash) else "",
-            instruction.transfer.sender,
-            int(completes),
-        )
-
-    def is_held(self, instruction: Instruction) -> bool:
-        sql = "SELECT 1 FROM payments WHERE instruction = ? AND order_number IS NULL"
-        return X402_PAYMENT in instruction.transfer.meta and bool(self._db.one(sql, instruction.id))
+        hash = hash if re.fullmatch("[0-9a-f]{64}", hash) else ""
+        self._new.put((instruction.id, hash, instruction.transfer.sender, int(completes)))
+        instruction.is_held = True
 
     def find(self, sender: str, hash: str) -> Payment | None:
         """Of several transfers for one intent, the one that has come furthest."""
-        row = self._db.one(
-            "SELECT instruction, completes, order_number, answer, answered_to"
-            " FROM payments JOIN instructions ON id = instruction"
-            " WHERE hash = ? AND payments.sender = ? ORDER BY order_number IS NULL, certified DESC,"
-            " outcome IS NOT NULL OR rejection IS NOT NULL, created_at, id LIMIT 1",
+        rows = self._db.all(
+            f"""SELECT instruction, completes, order_number, answer, answered_to FROM payments
+            WHERE hash = ? AND sender = ? ORDER BY order_number IS NULL LIMIT {_MAX_TRANSFERS}""",
             hash,
             sender,
         )
-        return Payment(row[0], bool(row[1]), row[2] is not None, *row[3:]) if row else None
+        known = self._instructions.among([row[0] for row in rows])
+        found = [
+            Payment(id, bool(completes), order is not None, *rest)
+            for id, completes, order, *rest in rows
+            if id in known
+        ]
 
-    @property
-    def orders(self) -> int:
-        """How many there have been, so that a daemon notices those taken by another process."""
-        return int(Facts(self._db).get("orders") or 0)
+        def rank(payment: Payment) -> tuple[object, ...]:
+            each = known[payment.instruction]
+            has_failed = bool(each.outcome or each.rejection)
+            return not payment.is_ordered, not each.certified, has_failed, each.created_at, each.id
 
-    def order(self, instruction: str) -> None:
-        Facts(self._db).set("orders", str(number := self.orders + 1))
-        sql = "UPDATE payments SET order_number = ? WHERE instruction = ?"
-        self._db.execute(sql, number, instruction)
+        return min(found, key=rank, default=None)
 
-    def ordered_after(self, number: int) -> list[str]:
-        sql = "SELECT instruction FROM payments WHERE order_number > ?"
-        return [id for (id,) in self._db.all(sql, number)]
+    def order(self, id: str) -> None:
+        """Let its certification be sent. Whichever daemon has it notices the change."""
+        commit = self._position.commits + 1
+        self._db.defer("UPDATE payments SET order_number = ? WHERE instruction = ?", commit, id)
+        if instruction := self._instructions.get_open(id):
+            instruction.is_held, instruction.changed_in, instruction.changed_by = False, commit, ""
+            self._instructions.save(instruction)
 
     def answer(self, instruction: str, answer: str, to: str | None) -> None:
         sql = "UPDATE payments SET answer = ?, answered_to = ? WHERE instruction = ?"

@@ -1,11 +1,13 @@
 """Which ledger the store follows, how far, and whether it may be trusted to certify."""
 
 import secrets
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from enum import StrEnum
+from typing import NamedTuple
 
 from validator.mandates import Instrument
-from validator.store.database import StoreError, Table
+from validator.store.database import Database, Mark, Row, StoreError, Table
+from validator.store.rows import Inserts
 
 
 class Hold(StrEnum):
@@ -18,79 +20,133 @@ class Hold(StrEnum):
 
 
 class Facts(Table):
+    """Single values. All of them come with a transaction's first read, and are checked then."""
+
+    def __init__(self, database: Database) -> None:
+        super().__init__(database)
+        columns, replace = "name TEXT, value TEXT", "(name) DO UPDATE SET value = excluded.value"
+        self._changes = Inserts(database, "facts", columns, replace)
+        self.on_read: Callable[[Mark], None] = lambda _: None
+        """Called with the witness's mark, before anything that was read with the facts is used."""
+
+    def want(self) -> None:
+        if self in self._db.caches:
+            return
+        witnessed = self._db.prefetch_witness()
+        values = self._db.caches[self] = {}
+
+        def remember(rows: list[Row]) -> None:
+            values.update(rows)
+            self.on_read(witnessed())
+
+        self._db.prefetch(remember, "SELECT name, value FROM facts")
+
     def get(self, name: str) -> str | None:
-        row = self._db.one("SELECT value FROM facts WHERE name = ?", name)
-        return str(row[0]) if row else None
+        return self._values.get(name)
 
     def set(self, name: str, value: str) -> None:
-        self._db.execute(
-            "INSERT INTO facts VALUES (?, ?)"
-            " ON CONFLICT (name) DO UPDATE SET value = excluded.value",
-            name,
-            value,
-        )
+        if self._values.get(name) != value:
+            self._changes.put((name, value))
+            self._values[name] = value
+
+    def count(self, name: str) -> int:
+        return int(self.get(name) or 0)
+
+    def increment(self, name: str) -> None:
+        self.set(name, str(self.count(name) + 1))
+
+    @property
+    def _values(self) -> dict[str, str]:
+        if not self._db.caches.get(self):
+            self.want()
+            self._db.flush()
+        values: dict[str, str] = self._db.caches[self]
+        return values
+
+
+class Revision(NamedTuple):
+    """While this stays the same, nothing that a verdict was made from has changed in the store."""
+
+    revocations: int
+    enrolments: int
+    hold: Hold | None
+    hold_id: str | None
 
 
 class Position(Table):
+    def __init__(self, database: Database, facts: Facts) -> None:
+        super().__init__(database)
+        self._facts = facts
+
+    @property
+    def commits(self) -> int:
+        """How many transactions have changed the store."""
+        return int((self._facts.get("mark") or "0").partition(" ")[0])
+
+    @property
+    def revision(self) -> Revision:
+        count = self._facts.count
+        return Revision(count("revocations"), count("enrolments"), self.hold, self.hold_id)
+
     @property
     def participant(self) -> str | None:
-        return Facts(self._db).get("participant")
+        return self._facts.get("participant")
 
     @participant.setter
     def participant(self, participant: str) -> None:
-        Facts(self._db).set("participant", participant)
+        self._facts.set("participant", participant)
 
     @property
     def hold(self) -> Hold | None:
-        value = Facts(self._db).get("hold")
+        value = self._facts.get("hold")
         return Hold(value) if value else None
 
     @hold.setter
     def hold(self, hold: Hold | None) -> None:
-        Facts(self._db).set("hold", hold or "")
+        self._facts.set("hold", hold or "")
         if hold is Hold.UNCONFIRMED:
-            Facts(self._db).set("hold_id", secrets.token_hex(8))
+            self._facts.set("hold_id", secrets.token_hex(8))
 
     @property
     def hold_id(self) -> str | None:
         """Tells one hold from the next, for a daemon that did not see the time between them."""
-        return Facts(self._db).get("hold_id")
+        return self._facts.get("hold_id")
 
     @property
     def record_time(self) -> int:
         """The newest that the store has seen."""
-        return int(Facts(self._db).get("record_time") or 0)
+        return int(self._facts.get("record_time") or 0)
 
     @record_time.setter
     def record_time(self, instant: int) -> None:
-        Facts(self._db).set("record_time", str(max(instant, self.record_time)))
+        self._facts.set("record_time", str(max(instant, self.record_time)))
 
     @property
     def restored_at(self) -> int:
         """When the last hold ended. What was handed in for an earlier instruction may be lost."""
-        return int(Facts(self._db).get("restored_at") or 0)
+        return int(self._facts.get("restored_at") or 0)
 
     @restored_at.setter
     def restored_at(self, instant: int) -> None:
-        Facts(self._db).set("restored_at", str(instant))
+        self._facts.set("restored_at", str(instant))
 
     @property
     def interfaces(self) -> str:
         """Names those whose contracts have all been looked at."""
-        return Facts(self._db).get("interfaces") or ""
+        return self._facts.get("interfaces") or ""
 
     @interfaces.setter
     def interfaces(self, names: str) -> None:
-        Facts(self._db).set("interfaces", names)
+        self._facts.set("interfaces", names)
 
     @property
     def settings(self) -> str:
         """Those of the last daemon to start, as far as they decide verdicts."""
-        return Facts(self._db).get("settings") or "{}"
+        return self._facts.get("settings") or "{}"
 
     @settings.setter
     def settings(self, text: str) -> None:
-        Facts(self._db).set("settings", text)
+        self._facts.set("settings", text)
 
     def register(self, instrument: Instrument, decimals: int, party: str) -> None:
         """A new instrument is followed from the ledger's beginning, as `party` sees it."""
@@ -111,16 +167,24 @@ class Position(Table):
                 " who sees another history: use another store"
             )
 
+    def want_offsets(self) -> None:
+        if self not in self._db.caches:
+            offsets = self._db.caches[self] = {}
+            self._db.prefetch(
+                lambda rows: offsets.update((Instrument(*key), at) for *key, at in rows),
+                "SELECT admin, id, ledger_offset FROM instruments",
+            )
+
     def offsets(self, instruments: Iterable[Instrument]) -> dict[Instrument, int]:
         """How far each instrument has been followed."""
-        sql = "SELECT ledger_offset FROM instruments WHERE admin = ? AND id = ?"
-        return {each: (self._db.one(sql, each.admin, each.id) or [0])[0] for each in instruments}
+        if not self._db.caches.get(self):
+            self.want_offsets()
+            self._db.flush()
+        return {each: self._db.caches[self].get(each, 0) for each in instruments}
 
     def move(self, instruments: Iterable[Instrument], offset: int) -> None:
-        for instrument in instruments:
-            self._db.execute(
-                "UPDATE instruments SET ledger_offset = ? WHERE admin = ? AND id = ?",
-                offset,
-                instrument.admin,
-                instrument.id,
-            )
+        sql = "UPDATE instruments SET ledger_offset = ? WHERE admin = ? AND id = ?"
+        for instrument, stored in self.offsets(instruments).items():
+            if stored != offset:
+                self._db.defer(sql, offset, instrument.admin, instrument.id)
+                self._db.caches[self][instrument] = offset

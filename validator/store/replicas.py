@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from validator.store.database import Table
+from validator.store.database import Database, Table
+from validator.store.position import Facts
 
 
 class Replica(NamedTuple):
@@ -13,11 +14,15 @@ class Replica(NamedTuple):
 
 
 class Replicas(Table):
+    def __init__(self, database: Database, facts: Facts) -> None:
+        super().__init__(database)
+        self._facts = facts
+
     def all(self) -> dict[str, Replica]:
         return {name: Replica(*rest) for name, *rest in self._db.all("SELECT * FROM replicas")}
 
     def put(self, name: str, replica: Replica) -> None:
-        self._db.execute(
+        self._db.defer(
             "INSERT INTO replicas VALUES (?, ?, ?)"
             " ON CONFLICT (name) DO UPDATE SET beats = excluded.beats",
             name,
@@ -25,4 +30,11 @@ class Replicas(Table):
         )
 
     def remove(self, name: str) -> None:
-        self._db.execute("DELETE FROM replicas WHERE name = ?", name)
+        self._db.defer("DELETE FROM replicas WHERE name = ?", name)
+
+    def follower(self, settings: str) -> str | None:
+        """The daemon that writes the ledger's stream for those with these settings."""
+        return self._facts.get(f"follower {settings}")
+
+    def appoint_follower(self, settings: str, name: str) -> None:
+        self._facts.set(f"follower {settings}", name)

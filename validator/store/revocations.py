@@ -1,9 +1,9 @@
 """The DIDs and roots under which nothing may be certified."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 from validator.rules import Revocation
-from validator.store.database import Table, placeholders
+from validator.store.database import Database, Row, Table
 from validator.store.position import Facts
 
 _OPERATOR = ""
@@ -12,10 +12,14 @@ _ALL = """(SELECT subject, signer, '' AS agent, permanent FROM revocations
 
 
 class Revocations(Table):
+    def __init__(self, database: Database, facts: Facts) -> None:
+        super().__init__(database)
+        self._facts = facts
+
     @property
     def revision(self) -> int:
-        """Grows with each revocation, so that a daemon notices those made by another process."""
-        return int(Facts(self._db).get("revocations") or 0)
+        """Grows with each change, so that a daemon notices those made by another process."""
+        return self._facts.count("revocations")
 
     def add(self, revocation: Revocation, *, permanent: bool = True) -> bool:
         """Returns whether it is news. One that is not permanent never weakens one that is."""
@@ -30,23 +34,22 @@ class Revocations(Table):
                 *row,
                 int(permanent),
             )
-        if changed:
-            Facts(self._db).set("revocations", str(self.revision + 1))
-        return bool(changed)
+        return self._note(changed)
 
     def inherit(self, signer: str, agent: str) -> None:
         """Make all that `signer` has revoked so far count for `agent`, whoever controls it."""
-        self._db.execute(
+        changed = self._db.execute(
             "INSERT INTO inherited_revocations SELECT subject, signer, ? FROM revocations"
             " WHERE signer = ? ON CONFLICT DO NOTHING",
             agent,
             signer,
         )
+        self._note(changed)
 
     def resume(self, subject: str) -> bool:
         """End the operator's suspension. Returns whether there was one."""
         sql = "DELETE FROM revocations WHERE subject = ? AND signer = ? AND permanent = 0"
-        return bool(self._db.execute(sql, subject, _OPERATOR))
+        return self._note(self._db.execute(sql, subject, _OPERATOR))
 
     def is_suspension(self, revocation: Revocation) -> bool:
         sql = "SELECT 1 FROM revocations WHERE subject = ? AND signer = ? AND permanent = 0"
@@ -60,14 +63,32 @@ class Revocations(Table):
     def count_by(self, signer: str) -> int:
         return int(self._db.one("SELECT COUNT(*) FROM revocations WHERE signer = ?", signer)[0])
 
+    def want(self, subjects: Iterable[str]) -> None:
+        cache = self._db.caches.setdefault(self, {})
+        if not (missing := list({each: None for each in subjects if each not in cache})):
+            return
+
+        def remember(rows: list[Row]) -> None:
+            cache.update(dict.fromkeys(missing, ()))
+            for row in rows:
+                cache[row[0]] += (_revocation(*row),)
+
+        sql = """SELECT subject, signer, '' FROM revocations WHERE subject IN ?
+            UNION ALL SELECT subject, signer, agent FROM inherited_revocations WHERE subject IN ?"""
+        self._db.prefetch(remember, sql, missing, missing)
+
     def among(self, subjects: Collection[str]) -> frozenset[Revocation]:
-        if not subjects:
-            return frozenset()
-        marks = placeholders(len(subjects))
-        rows = self._db.all(
-            f"SELECT subject, signer, agent FROM {_ALL} WHERE subject IN ({marks})", *subjects
-        )
-        return frozenset(_revocation(*row) for row in rows)
+        cache = self._db.caches.setdefault(self, {})
+        if any(subject not in cache for subject in subjects):
+            self.want(subjects)
+            self._db.flush()
+        return frozenset(each for subject in subjects for each in cache[subject])
+
+    def _note(self, changed: int) -> bool:
+        if changed:
+            self._db.caches.pop(self, None)
+            self._facts.increment("revocations")
+        return bool(changed)
 
 
 def _revocation(subject: str, signer: str, agent: str) -> Revocation:

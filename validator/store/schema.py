@@ -3,11 +3,10 @@
 Amounts are decimal text, since they exceed 64 bits. Instants are microseconds of synchronizer time.
 """
 
-import json
+from collections.abc import Callable
 
-from validator.store.citations import Citations
+from validator.store import format_4
 from validator.store.database import Database, StoreError, StoreMissing
-from validator.store.grants import Grants
 
 _FORMAT_1 = """
 CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -188,60 +187,44 @@ CREATE TABLE changes (
 )
 """
 
-_FORMAT_4 = """
-CREATE TABLE idempotency_keys (id TEXT PRIMARY KEY, instruction TEXT NOT NULL);
-CREATE TABLE citations (
-    name TEXT NOT NULL,
-    instruction TEXT NOT NULL,
-    PRIMARY KEY (name, instruction)
-);
-CREATE TABLE inherited_revocations (
-    subject TEXT NOT NULL,
-    signer TEXT NOT NULL,
-    agent TEXT NOT NULL,
-    PRIMARY KEY (subject, agent)
-);
-ALTER TABLE grants ADD COLUMN parent TEXT;
-ALTER TABLE grants ADD COLUMN single_use INTEGER NOT NULL DEFAULT 0;
-CREATE INDEX grants_by_parent ON grants (parent);
-ALTER TABLE bundles ADD COLUMN principal TEXT;
-ALTER TABLE bundles ADD COLUMN intent_root TEXT
-"""
-
-
-def _fill_format_4(database: Database) -> None:
-    for id, meta in database.all("SELECT id, meta FROM instructions"):
-        Citations(database).add(id, json.loads(meta))
-    grants = Grants(database)
-    for hash, owner in database.all("SELECT hash, owner FROM grants"):
-        grants.put(grants.chain(hash)[-1], owner)
-
-
 # Step n takes a store from format n to n + 1. A released step never changes.
-_STEPS = (_FORMAT_1, _FORMAT_2, _FORMAT_3, _FORMAT_4)
+_STEPS: tuple[str | Callable[[Database], None], ...] = (
+    _FORMAT_1,
+    _FORMAT_2,
+    _FORMAT_3,
+    format_4.migrate,
+)
 
 FORMAT = len(_STEPS)
 
 
 def migrate(database: Database, *, create: bool = True) -> None:
-    """Bring a store to the current format, or refuse it untouched."""
+    """Bring a store to the current format in one transaction, or refuse it untouched."""
     with database.transaction():
-        found = _format_of(database)
-        if not found and not create:
+        if not create and not _format_of(database):
             raise StoreMissing(database.name)
-        if found > FORMAT:
-            raise StoreError(
-                f"the store {database.name} has format {found}, and this version reads up to"
-                f" {FORMAT}: upgrade canton-mandate"
-            )
-        for version, step in enumerate(_STEPS[found:], found + 1):
-            for statement in step.split(";"):
-                database.execute(statement)
-            if version == 4:
-                _fill_format_4(database)
-            database.execute("DELETE FROM facts WHERE name = 'format'")
-            database.execute("INSERT INTO facts VALUES ('format', ?)", str(version))
+        migrate_within(database)
+        if database.one("SELECT 1 FROM facts WHERE name = 'archive'"):
+            raise StoreError(f"{database.name} is an archive, which no validator can run on")
     database.tune()
+
+
+def migrate_within(database: Database) -> None:
+    """The steps alone, for a transaction that is open."""
+    found = _format_of(database)
+    if found > FORMAT:
+        raise StoreError(
+            f"the store {database.name} has format {found}, and this version reads up to"
+            f" {FORMAT}: upgrade canton-mandate"
+        )
+    for version, step in enumerate(_STEPS[found:], found + 1):
+        database.allow_long_transaction()
+        if isinstance(step, str):
+            database.run_script(step)
+        else:
+            step(database)
+        database.execute("DELETE FROM facts WHERE name = 'format'")
+        database.execute("INSERT INTO facts VALUES ('format', ?)", str(version))
 
 
 def _format_of(database: Database) -> int:

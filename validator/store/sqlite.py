@@ -1,29 +1,35 @@
 """The store in a file, for one daemon."""
 
 import fcntl
+import json
 import os
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
-from typing import Any
 
 from validator.store.database import (
     FOR_EVER,
     LOCK_WAIT_SECONDS,
     Database,
     Mark,
+    Result,
+    Row,
+    Statement,
     StoreError,
     StoreUnavailable,
 )
 
 MEMORY = ":memory:"
+_MAX_PARAMETERS = 32_000
 
 
 class Sqlite(Database):
     """Beside the file is `NAME-lock`, which a daemon locks and which counts the commits."""
 
     def __init__(self, path: str) -> None:
+        super().__init__()
         self.name = path
         self._lock: int | None = None
         try:
@@ -63,9 +69,10 @@ class Sqlite(Database):
             os.close(self._lock)
             self._lock = None
 
-    def witnessed(self) -> Mark:
+    def prefetch_witness(self) -> Callable[[], Mark]:
+        # Read now, before the store's own count, so that a commit between the two is no restore.
         count = b"\0" if self._lock is None else os.pread(self._lock, 8, 0)
-        return Mark(int.from_bytes(count) % FOR_EVER if count else -1, "")
+        return lambda: Mark(int.from_bytes(count) % FOR_EVER if count else -1, "")
 
     def is_copy(self, stored: Mark, witnessed: Mark) -> bool:
         # With no count beside it, the file has been brought here from elsewhere.
@@ -80,17 +87,35 @@ class Sqlite(Database):
                 if is_first:
                     os.fsync(self._lock)
 
-    def _begin(self) -> None:
-        self.execute("BEGIN IMMEDIATE")
+    def insert(
+        self, table: str, columns: Mapping[str, str], rows: Sequence[Row], on_conflict: str
+    ) -> Iterator[Statement]:
+        start, step = f"INSERT INTO {table} ({', '.join(columns)})", _MAX_PARAMETERS // len(columns)
+        for first in range(0, len(rows), step):
+            some = rows[first : first + step]
+            values = ",".join([_marks(len(columns))] * len(some))
+            yield Statement(
+                f"{start} VALUES {values} ON CONFLICT {on_conflict}", [*chain.from_iterable(some)]
+            )
+
+    def words_in(self, column: str, table: str, where: str) -> str:
+        words = f"""json_each('["' || replace({column}, ' ', '","') || '"]')"""
+        return f"SELECT DISTINCT value AS wanted FROM {table}, {words} WHERE {where}"
+
+    def _begin(self) -> Iterable[Statement]:
+        return [Statement("BEGIN IMMEDIATE")]
 
     def _abandon(self) -> None:
         if self._connection.in_transaction:
-            self.execute("ROLLBACK")
+            self._run("ROLLBACK", ())
 
-    def _run(self, sql: str, parameters: Sequence[object]) -> tuple[list[Any], int]:
+    def _send(self, statements: list[Statement]) -> list[Result]:
+        return [self._run(*_expand_lists(each)) for each in statements]
+
+    def _run(self, sql: str, parameters: Sequence[object]) -> Result:
         try:
             cursor = self._connection.execute(sql, parameters)
-            return cursor.fetchall(), cursor.rowcount
+            return Result(cursor.fetchall(), cursor.rowcount)
         except (sqlite3.IntegrityError, sqlite3.ProgrammingError):
             raise  # Our mistake, not an outage.
         except sqlite3.Error as error:
@@ -99,3 +124,23 @@ class Sqlite(Database):
     def _unavailable(self, error: Exception) -> StoreUnavailable:
         cause = error.strerror if isinstance(error, OSError) else error
         return StoreUnavailable(f"the store {self.name}: {cause}")
+
+
+def _marks(count: int) -> str:
+    return f"({','.join('?' * count)})"
+
+
+def _expand_lists(statement: Statement) -> tuple[str, Sequence[object]]:
+    if "IN ?" not in statement.sql:
+        return statement.sql, statement.parameters
+    sql, *parts = statement.sql.split("?")
+    flat: list[object] = []
+    for parameter, part in zip(statement.parameters, parts, strict=True):
+        if not isinstance(parameter, list):
+            sql, values = f"{sql}?{part}", [parameter]
+        elif parameter and isinstance(parameter[0], bytes):
+            sql, values = f"{sql}{_marks(len(parameter))}{part}", parameter
+        else:  # As one parameter, so that the statement is compiled once for lists of any length.
+            sql, values = f"{sql}(SELECT value FROM json_each(?)){part}", [json.dumps(parameter)]
+        flat += values
+    return sql, flat

@@ -1,4 +1,4 @@
-"""Running transactions off the event loop, many to a commit."""
+"""Running work on the store off the event loop, many pieces of work to a commit."""
 
 import asyncio
 import logging
@@ -6,15 +6,12 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
 from pathlib import Path
 from threading import Lock
 from typing import Any, Self, TypeVar
 
-from validator.store.bundles import Bundles
-from validator.store.changes import Changes
-from validator.store.citations import Citations
 from validator.store.database import (
     POSTGRESQL,
     SQLITE,
@@ -25,20 +22,10 @@ from validator.store.database import (
     StoreMissing,
     StoreUnavailable,
 )
-from validator.store.enrolments import Enrolments
-from validator.store.grants import Grants
-from validator.store.history import History
-from validator.store.idempotency import IdempotencyKeys
-from validator.store.instructions import Instructions
-from validator.store.mandates import Mandates
-from validator.store.payments import Payments
-from validator.store.position import Facts, Hold, Position
-from validator.store.replicas import Replicas
-from validator.store.revocations import Revocations
+from validator.store.position import Hold
 from validator.store.schema import FORMAT, migrate
 from validator.store.sqlite import Sqlite
-from validator.store.totals import Totals
-from validator.store.verdicts import Verdicts
+from validator.store.transaction import Transaction
 
 log = logging.getLogger(__name__)
 
@@ -48,30 +35,13 @@ _MAX_SHARING_A_COMMIT = 256
 _MAX_SECONDS_OF_A_TURN = 0.1
 """Other daemons, and the operator's revocations, wait for the lock meanwhile."""
 
-
-class Transaction:
-    def __init__(self, database: Database) -> None:
-        self.bundles = Bundles(database)
-        self.changes = Changes(database)
-        self.citations = Citations(database)
-        self.enrolments = Enrolments(database)
-        self.grants = Grants(database)
-        self.history = History(database)
-        self.idempotency_keys = IdempotencyKeys(database)
-        self.instructions = Instructions(database)
-        self.mandates = Mandates(database)
-        self.payments = Payments(database)
-        self.position = Position(database)
-        self.replicas = Replicas(database)
-        self.revocations = Revocations(database)
-        self.totals = Totals(database)
-        self.verdicts = Verdicts(database)
-        self.once_durable: list[Callable[[], None]] = []
-        """Called after the commit, and not at all if the work is undone."""
-
-
 Work = Callable[[Transaction], T]
 _Job = tuple[Work[Any], asyncio.Future[Any]]
+_Outcome = tuple[Any, Exception | None]
+
+
+class _Restored(Exception):
+    """A read without the lock has noticed a restore, which only a transaction can record."""
 
 
 def _nothing(_: Transaction) -> None:
@@ -99,17 +69,26 @@ class Store:
     def __init__(self, url: str, *, lossless_failover: bool = False, create: bool = True) -> None:
         self._database = _open_database(url, lossless_failover, create=create)
         try:
-            migrate(self._database, create=create)
+            self._prepare(create=create)
         except BaseException:
             self._database.close()
             raise
         self._transaction = Transaction(self._database)
+        self._transaction.facts.on_read = self._check_mark
+        self._mark = Mark(0, "")
+        self._is_locked = False
+        self.seconds_locked = 0.0
+        """How long its transactions have taken, which includes any wait for another process's."""
         self._turn = Lock()
+        self._reads: deque[_Job] = deque()
         self._queue: deque[_Job] = deque()
         self._low_priority: deque[_Job] = deque()
         self._draining: asyncio.Task[None] | None = None
         self._is_closed = False
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="store")
+
+    def _prepare(self, *, create: bool) -> None:
+        migrate(self._database, create=create)
 
     def __enter__(self) -> Self:
         return self
@@ -124,7 +103,7 @@ class Store:
 
     def _abandon_queues(self) -> None:
         """As in any outage, work that was under way may have been committed."""
-        for queue in self._queue, self._low_priority:
+        for queue in self._reads, self._queue, self._low_priority:
             while queue:
                 if not (future := queue.popleft()[1]).done() and not future.get_loop().is_closed():
                     future.set_exception(StoreUnavailable("the store has been closed"))
@@ -141,55 +120,75 @@ class Store:
     @contextmanager
     def transaction(self) -> Iterator[Transaction]:
         """One transaction, for code that may block."""
-        database = self._database
-        with self._turn:
-            self._transaction.once_durable.clear()
-            with database.transaction():
-                mark = self._check_mark()
-                yield self._transaction
-                if database.has_changes:
-                    mark = Mark(mark.commits + 1, mark.place)
-                    Facts(database).set("mark", "{} {}".format(*mark))
-            database.witness(mark.commits)
-            for call in self._transaction.once_durable:
-                call()
+        with self._locked() as tx:
+            tx.fetch()
+            yield tx
 
     async def run(self, work: Work[T]) -> T:
-        """Run `work` as one transaction, and return its result once that is durable."""
-        return await self._enqueue(work)
+        """Run `work` as one transaction, and return its result once that is durable.
+
+        If the database refuses a statement of the work that shares its commit, it is run again.
+        """
+        return await self._enqueue(self._queue, work)
 
     async def run_low_priority(self, work: Work[T]) -> T:
         """As `run`, but behind all other work: for what a flood can cause any amount of."""
-        return await self._enqueue(work, low_priority=True)
+        return await self._enqueue(self._low_priority, work)
 
     run_patiently = run_low_priority
     """Its released name."""
 
     async def run_each(self, works: Iterable[Work[T]]) -> list[T | BaseException]:
         """As `run` for each, in few commits. One that fails gives its exception."""
-        return await asyncio.gather(*map(self._enqueue, works), return_exceptions=True)
+        futures = [self._enqueue(self._queue, work) for work in works]
+        return await asyncio.gather(*futures, return_exceptions=True)
 
-    def _check_mark(self) -> Mark:
+    async def read(self, work: Work[T]) -> T:
+        """Run `work`, which must not write, without the lock.
+
+        It sees all that was committed before this call, and may see later commits in part.
+        """
+        return await self._enqueue(self._reads, work)
+
+    @contextmanager
+    def _locked(self) -> Iterator[Transaction]:
+        database, tx = self._database, self._transaction
+        with self._turn:
+            began, self._is_locked = time.perf_counter(), True
+            tx.once_durable.clear()
+            with database.transaction():
+                tx.facts.want()
+                yield tx
+                tx.facts.get("mark")  # Work that only wrote has not had the mark checked yet.
+                if database.has_changes:
+                    self._mark = Mark(self._mark.commits + 1, self._mark.place)
+                    tx.facts.set("mark", "{} {}".format(*self._mark))
+            self.seconds_locked += time.perf_counter() - began
+            database.witness(self._mark.commits)
+            for call in tx.once_durable:
+                call()
+
+    def _check_mark(self, witnessed: Mark) -> None:
         """Hold a store that has gone back in time, and refuse one that has been migrated since."""
-        database = self._database
-        sql = "SELECT name, value FROM facts WHERE name IN ('format', 'mark')"
-        facts, witnessed = dict(database.all(sql)), database.witnessed()
+        database, facts = self._database, self._transaction.facts
         if facts.get("format") != str(FORMAT):
             raise StoreUnavailable(
                 f"the store {database.name} now has format {facts.get('format')}: start anew,"
                 " with a version that reads it"
             )
-        commits, _, place = facts.get("mark", "0").partition(" ")
+        commits, _, place = (facts.get("mark") or "0").partition(" ")
         stored = Mark(int(commits), place)
         if stored.commits and database.is_copy(stored, witnessed):
+            if not self._is_locked:
+                raise _Restored
             log.warning("the store %s has been restored or moved", database.name)
             self._transaction.position.hold = Hold.UNCONFIRMED
         # A new store goes on with the count too, or it would hide a restore that comes after it.
-        return Mark(max(stored.commits, witnessed.commits), witnessed.place)
+        self._mark = Mark(max(stored.commits, witnessed.commits), witnessed.place)
 
-    def _enqueue(self, work: Work[T], low_priority: bool = False) -> asyncio.Future[T]:
+    def _enqueue(self, queue: deque[_Job], work: Work[T]) -> asyncio.Future[T]:
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-        (self._low_priority if low_priority else self._queue).append((work, future))
+        queue.append((work, future))
         if self._is_closed:
             self._abandon_queues()
         else:
@@ -197,46 +196,69 @@ class Store:
         return future
 
     async def _drain(self) -> None:
-        """What arrives during one commit shares the next."""
-        loop, queues = asyncio.get_running_loop(), (self._queue, self._low_priority)
+        """Reads and writes take turns. What arrives during one commit shares the next."""
         try:
-            while any(queues):
-                waiting = ((queue, job) for queue in queues for job in queue)
-                batch = list(islice(waiting, _MAX_SHARING_A_COMMIT))
-                works = [_nothing if future.done() else work for _, (work, future) in batch]
-                outcomes = await loop.run_in_executor(self._thread, self._commit, works)
-                for (queue, (_, future)), (result, failure) in zip(batch, outcomes, strict=False):
-                    queue.popleft()
-                    if not future.done():
-                        future.set_exception(failure) if failure else future.set_result(result)
+            while self._reads or self._queue or self._low_priority:
+                await self._take_turn(self._read_each, self._reads)
+                await self._take_turn(self._commit, self._queue, self._low_priority)
         finally:
             self._draining = None
 
-    def _commit(self, works: list[Work[Any]]) -> list[tuple[Any, Exception | None]]:
-        """The outcomes of as many as there was time for."""
-        outcomes = []
+    async def _take_turn(
+        self, run: Callable[[list[Work[Any]]], list[_Outcome]], *queues: deque[_Job]
+    ) -> None:
+        waiting = ((queue, job) for queue in queues for job in queue)
+        if not (batch := list(islice(waiting, _MAX_SHARING_A_COMMIT))):
+            return
+        works = [_nothing if future.done() else work for _, (work, future) in batch]
+        outcomes = await asyncio.get_running_loop().run_in_executor(self._thread, run, works)
+        for (queue, (_, future)), (result, failure) in zip(batch, outcomes, strict=False):
+            queue.popleft()
+            if not future.done():
+                future.set_exception(failure) if failure else future.set_result(result)
+
+    def _read_each(self, works: list[Work[Any]]) -> list[_Outcome]:
         try:
-            with self.transaction():
-                deadline = time.monotonic() + _MAX_SECONDS_OF_A_TURN
-                for work in works:
-                    outcomes.append(self._attempt(work))
-                    if time.monotonic() >= deadline:
-                        break
-            return outcomes
+            with self._turn, self._database.reading():
+                self._is_locked = False
+                return self._attempt_each(works, self._database.isolated_read)
+        except _Restored:
+            return self._commit(works)
         except Exception as error:
             return [(None, error)] * len(works)
 
-    def _attempt(self, work: Work[Any]) -> tuple[Any, Exception | None]:
-        """A failure undoes its own writes, and not those that share its commit."""
-        self._database.execute("SAVEPOINT work")
-        earlier = len(self._transaction.once_durable)
+    def _commit(self, works: list[Work[Any]]) -> list[_Outcome]:
+        """The outcomes of as many as there was time for."""
         try:
-            outcome: tuple[Any, Exception | None] = work(self._transaction), None
-        except StoreUnavailable:
-            raise
+            with self._locked() as tx:
+                if len(works) == 1:
+                    return [(works[0](tx), None)]
+                return self._attempt_each(works, self._database.savepoint)
         except Exception as error:
-            self._database.execute("ROLLBACK TO work")
-            del self._transaction.once_durable[earlier:]
-            outcome = None, error
-        self._database.execute("RELEASE work")
-        return outcome
+            if len(works) == 1 or isinstance(error, StoreUnavailable):
+                return [(None, error)] * len(works)
+        # A write is sent after its work has returned, so each must run alone to show whose it was.
+        return [self._commit([work])[0] for work in works]
+
+    def _attempt_each(
+        self, works: list[Work[Any]], isolated: Callable[[], AbstractContextManager[None]]
+    ) -> list[_Outcome]:
+        """A failure undoes its own writes, and not those of the work that shares its commit."""
+        tx, deadline = self._transaction, time.monotonic() + _MAX_SECONDS_OF_A_TURN
+        outcomes: list[_Outcome] = []
+        for work in works:
+            earlier = len(tx.once_durable)
+            try:
+                with isolated():
+                    tx.facts.want()
+                    outcomes.append((work(tx), None))
+            except (StoreUnavailable, _Restored):
+                raise
+            except Exception as error:
+                if self._database.has_failed and self._is_locked:
+                    raise
+                del tx.once_durable[earlier:]
+                outcomes.append((None, error))
+            if time.monotonic() >= deadline:
+                break
+        return outcomes

@@ -4,10 +4,19 @@ A reservation is pending until it is settled or released, once. Each total keeps
 at every settlement, so what settled within a period takes two look-ups however long the history.
 """
 
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 from validator.rules import Reservation
-from validator.store.database import Table
+from validator.store.database import Database, Row, Table
+from validator.store.rows import Inserts, Rows
+
+_SETTLED_BY = """SELECT id, (
+    SELECT cumulative FROM settlements WHERE total = totals.id AND settled_at <= ?
+    ORDER BY settled_at DESC LIMIT 1
+) FROM totals WHERE id IN ?"""
 
 
 class Spending(NamedTuple):
@@ -20,54 +29,86 @@ class Spending(NamedTuple):
 
 
 class Totals(Table):
+    def __init__(self, database: Database) -> None:
+        super().__init__(database)
+        self._nonces = Rows(database, "nonces", "nonce TEXT, instruction TEXT")
+        self._reservations = Rows(
+            database, "reservations", "instruction TEXT, amount TEXT, totals TEXT, nonce TEXT"
+        )
+        self._totals = Rows(
+            database, "totals", "id TEXT, pending TEXT, settled TEXT, last_settled_at BIGINT"
+        )
+        self._settlements = Inserts(
+            database,
+            "settlements",
+            "total TEXT, settled_at BIGINT, cumulative TEXT",
+            "(total, settled_at) DO UPDATE SET cumulative = excluded.cumulative",
+        )
+
+    def want_to_reserve(self, reservations: Mapping[str, Reservation]) -> None:
+        """`reservations` are by instruction."""
+        self._reservations.want(reservations)
+        self._nonces.want(each.nonce.hex() for each in reservations.values() if each.nonce)
+        self._totals.want(total for each in reservations.values() for total in each.totals)
+
+    def want_to_end(self, instructions: str, *parameters: object) -> None:
+        """What ends the reservations of the `instructions`, a query with a column `wanted`."""
+        self._reservations.want_selected(instructions, *parameters)
+        theirs = f"instruction IN ({instructions})"
+        self._totals.want_selected(self._db.words_in("totals", "reservations", theirs), *parameters)
+
+    def want_reservations(self, instructions: Iterable[str]) -> None:
+        self._reservations.want(instructions)
+
+    def want_spending(self, totals: Iterable[tuple[str, int]]) -> None:
+        """For each total, what had settled by an instant."""
+        cache, by_instant = self._db.caches.setdefault(self, {}), defaultdict(list)
+        for total, instant in dict.fromkeys(totals):
+            if instant not in cache.get(total, ()):
+                by_instant[instant].append(total)
+
+        def remember(instant: int, rows: list[Row]) -> None:
+            found: dict[str, str | None] = dict(rows)
+            for total in by_instant[instant]:
+                cache.setdefault(total, {})[instant] = int(found.get(total) or 0)
+
+        for instant, ids in by_instant.items():
+            self._db.prefetch(partial(remember, instant), _SETTLED_BY, instant, ids)
+
     def spending(self, total: str, now: int, period: int | None) -> Spending:
         """All that is pending, and what settled less than `period` ago."""
         pending, settled, _ = self._read(total)
         if settled and period is not None:
-            older = self._db.one(
-                "SELECT cumulative FROM settlements WHERE total = ? AND settled_at <= ?"
-                " ORDER BY settled_at DESC LIMIT 1",
-                total,
-                now - period,
-            )
-            settled -= int(older[0]) if older else 0
+            if now - period not in self._db.caches.get(self, {}).get(total, ()):
+                self.want_spending([(total, now - period)])
+                self._db.flush()
+            settled -= self._db.caches[self][total][now - period]
         return Spending(pending, settled)
 
     def is_taken(self, nonce: bytes) -> bool:
-        return self._db.one("SELECT 1 FROM nonces WHERE nonce = ?", nonce.hex()) is not None
+        return self._nonces.get(nonce.hex()) is not None
 
     def burn(self, nonce: bytes) -> None:
         """Keep a nonce for ever, now that a certification with it is on the ledger."""
-        self._db.execute(
-            "INSERT INTO nonces VALUES (?, NULL)"
-            " ON CONFLICT (nonce) DO UPDATE SET instruction = NULL",
-            nonce.hex(),
-        )
+        self._nonces.put((nonce.hex(), None))
 
     def pending(self, instruction: str) -> Reservation | None:
-        row = self._db.one(
-            "SELECT amount, totals, nonce FROM reservations WHERE instruction = ?", instruction
-        )
-        if not row:
+        if not (row := self._reservations.get(instruction)):
             return None
-        amount, totals, nonce = row
+        _, amount, totals, nonce = row
         return Reservation(int(amount), tuple(totals.split()), nonce and bytes.fromhex(nonce))
 
     def reserve(self, instruction: str, reservation: Reservation) -> None:
-        """The primary keys make it an error to reserve an instruction or a nonce twice."""
-        nonce = reservation.nonce and reservation.nonce.hex()
-        self._db.execute(
-            "INSERT INTO reservations VALUES (?, ?, ?, ?)",
-            instruction,
-            str(reservation.amount),
-            " ".join(reservation.totals),
-            nonce,
-        )
+        nonce = reservation.nonce.hex() if reservation.nonce else None
+        if self._reservations.get(instruction) or (nonce and self._nonces.get(nonce)):
+            raise RuntimeError(f"{instruction} or its nonce is reserved already")
+        amount = reservation.amount
+        self._reservations.put((instruction, str(amount), " ".join(reservation.totals), nonce))
         if nonce:
-            self._db.execute("INSERT INTO nonces VALUES (?, ?)", nonce, instruction)
+            self._nonces.put((nonce, instruction))
         for total in reservation.totals:
             pending, settled, last = self._read(total)
-            self._write(total, pending + reservation.amount, settled, last)
+            self._write(total, pending + amount, settled, last)
 
     def settle(self, instruction: str, at: int) -> None:
         if not (reservation := self._take(instruction)):
@@ -78,13 +119,8 @@ class Totals(Table):
             last = at if last is None else max(at, last)
             settled += reservation.amount
             self._write(total, pending - reservation.amount, settled, last)
-            self._db.execute(
-                "INSERT INTO settlements VALUES (?, ?, ?)"
-                " ON CONFLICT (total, settled_at) DO UPDATE SET cumulative = excluded.cumulative",
-                total,
-                last,
-                str(settled),
-            )
+            self._settlements.put((total, last, str(settled)), (total, last))
+            self._db.caches.get(self, {}).pop(total, None)
 
     def release(self, instruction: str) -> None:
         """Give the amount back, and the nonce too unless it was burnt."""
@@ -94,32 +130,20 @@ class Totals(Table):
             pending, settled, last = self._read(total)
             self._write(total, pending - reservation.amount, settled, last)
         if reservation.nonce:
-            self._db.execute(
-                "DELETE FROM nonces WHERE nonce = ? AND instruction = ?",
-                reservation.nonce.hex(),
-                instruction,
-            )
+            sql = "DELETE FROM nonces WHERE nonce = ? AND instruction = ?"
+            self._db.defer(sql, reservation.nonce.hex(), instruction)
+            self._nonces.forget()
 
     def _take(self, instruction: str) -> Reservation | None:
-        reservation = self.pending(instruction)
-        self._db.execute("DELETE FROM reservations WHERE instruction = ?", instruction)
+        if reservation := self.pending(instruction):
+            self._reservations.delete(instruction)
         return reservation
 
     def _read(self, total: str) -> tuple[int, int, int | None]:
-        row = self._db.one(
-            "SELECT pending, settled, last_settled_at FROM totals WHERE id = ?", total
-        )
-        return (int(row[0]), int(row[1]), row[2]) if row else (0, 0, None)
+        row = self._totals.get(total)
+        return (int(row[1]), int(row[2]), row[3]) if row else (0, 0, None)
 
     def _write(self, total: str, pending: int, settled: int, last: int | None) -> None:
         if pending < 0:
             raise RuntimeError(f"more would leave the total {total} than was reserved in it")
-        self._db.execute(
-            "INSERT INTO totals VALUES (?, ?, ?, ?) ON CONFLICT (id) DO UPDATE SET"
-            " pending = excluded.pending, settled = excluded.settled,"
-            " last_settled_at = excluded.last_settled_at",
-            total,
-            str(pending),
-            str(settled),
-            last,
-        )
+        self._totals.put((total, str(pending), str(settled), last))

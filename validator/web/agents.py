@@ -52,7 +52,7 @@ async def read_agent(runtime: Validator, caller: Caller, did: Did) -> api.AgentI
 async def read_party(runtime: Validator, _: Caller, did: Did) -> api.PartyInfo:
     """The party at which a DID is paid."""
     party = await reports.party_of(runtime, did)
-    enrolment = await runtime.store.run(lambda tx: tx.enrolments.of_party(party))
+    enrolment = await runtime.store.read(lambda tx: tx.enrolments.of_party(party))
     return api.PartyInfo(party=party, governed=bool(enrolment and enrolment.governed))
 
 

@@ -87,7 +87,9 @@ class Callers:
 
     async def _is_signed(self, signature: Signature, digest: bytes) -> bool:
         runtime = self._runtime
-        known = await runtime.store.run(lambda tx: is_known(tx, signature.signer, runtime.settings))
+        known = await runtime.store.read(
+            lambda tx: is_known(tx, signature.signer, runtime.settings)
+        )
         try:
             return known and await runtime.verifies(signature, digest)
         except Refusal:

@@ -18,7 +18,7 @@ async def enroll(runtime: Validator, request: api.EnrolmentRequest) -> api.Enrol
 
 @router.get("/enrolments")
 async def list_enrolments(runtime: Validator) -> list[api.EnrolmentInfo]:
-    enrolments = await runtime.store.run(lambda tx: tx.enrolments.all())
+    enrolments = await runtime.store.read(lambda tx: tx.enrolments.all())
     return [api.EnrolmentInfo.of(each) for each in enrolments]
 
 

@@ -7,7 +7,7 @@ from tests.support.command import canton_mandate
 from tests.support.market import refusal
 from tests.support.stores import on_postgresql
 from tests.support.world import HOUR, eventually
-from validator.certifier.effects import confirm_records
+from validator.certifier.holds import confirm_records
 from validator.mandates.meta import X402_PAYMENT
 from validator.operations.revoke import revoke
 from validator.x402 import receipt_of, verify_receipt

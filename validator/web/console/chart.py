@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from validator.store import Transaction
-from validator.store.history import MINUTE
+from validator.store.verdicts import MINUTE
 
 
 class Span(NamedTuple):

@@ -64,7 +64,7 @@ async def overview(
         }
 
     health = await _health(request)
-    stored = await runtime.store.run(read) if health.has_store else {}
+    stored = await runtime.store.read(read) if health.has_store else {}
     causes = runtime.metrics.causes
     return render(
         request, "overview", health=health, span=span, spans=SPANS, causes=causes, **stored
@@ -81,7 +81,7 @@ async def verdicts(
 ) -> Response:
     sender, q = None, q.strip()
     if q.startswith("did:"):
-        enrolment = await runtime.store.run(lambda tx: tx.enrolments.of_identity(q))
+        enrolment = await runtime.store.read(lambda tx: tx.enrolments.of_identity(q))
         sender = enrolment.party if enrolment else q
     elif "::" in q:
         sender = q
@@ -94,7 +94,7 @@ async def verdicts(
     )
     judged_at, _, hash = before.partition("-")
     after = (int(judged_at), hash) if before else None
-    entries = await runtime.store.run(lambda tx: _latest(tx, selection, _PAGE, after))
+    entries = await runtime.store.read(lambda tx: _latest(tx, selection, _PAGE, after))
     older = f"{entries[-1].verdict.judged_at}-{entries[-1].hash}" if len(entries) == _PAGE else None
     return render(request, "verdicts", entries=entries, q=q, show=show, before=before, older=older)
 
@@ -140,7 +140,7 @@ async def agents(
         page = tx.enrolments.page(after, q.strip(), _PAGE)
         return [(each, reports.status_of(tx, each, runtime.settings)) for each in page]
 
-    listed = await runtime.store.run(read)
+    listed = await runtime.store.read(read)
     more = listed[-1][0].did if len(listed) == _PAGE else None
     return render(request, "agents", agents=listed, q=q, more=more)
 
@@ -165,6 +165,6 @@ async def changes(
     runtime: Validator,
     before: Annotated[int, Query(ge=0, le=FOR_EVER)] = FOR_EVER,
 ) -> Response:
-    listed = await runtime.store.run(lambda tx: tx.changes.latest(_PAGE, before))
+    listed = await runtime.store.read(lambda tx: tx.changes.latest(_PAGE, before))
     older = listed[-1].number if len(listed) == _PAGE else None
     return render(request, "changes", changes=listed, older=older)

@@ -159,7 +159,7 @@ class Facilitator:
             return negotiation.choose(extensions, self._formats)
         except Refusal:
             # A validator that has the format may have ordered it. Then it is too late to refuse.
-            payment = await self._runtime.store.run(lambda tx: tx.payments.find(sender, hash))
+            payment = await self._runtime.store.read(lambda tx: tx.payments.find(sender, hash))
             if payment and payment.is_ordered:
                 return receipts.CLASSICAL
             raise
@@ -167,7 +167,7 @@ class Facilitator:
     async def _prove(self, claim: Claim, held: Held) -> Proven | None:
         """Prove before ordering, so that a buyer who requires a proof pays nothing if it fails."""
         hash = held.instruction.certification
-        verdict = await self._runtime.store.run(lambda tx: tx.verdicts.get(hash))
+        verdict = await self._runtime.store.read(lambda tx: tx.verdicts.get(hash))
         if held.payment.answer or not verdict:
             return None
         try:
@@ -217,7 +217,7 @@ class Facilitator:
         if intent.action_ref:
             core["action_ref"] = to_base64url(intent.action_ref)
         if cited := intent.grant_hash:
-            chain = await self._runtime.store.run(lambda tx: tx.grants.chain(cited))
+            chain = await self._runtime.store.read(lambda tx: tx.grants.chain(cited))
             core["grant_hashes"] = [each.hash for each in chain] or [cited]
         return SettleResponse(
             success=True,

@@ -1,0 +1,67 @@
+"""Storing a batch of verdicts, each in one transaction with its reservation."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from validator.certifier.check import Basis, still_hold
+from validator.certifier.judging import Judgement, apply_limits, want_limits
+from validator.certifier.lifecycle import Event, advance
+from validator.certifier.records import case_ending
+from validator.rules import Reservation, Stage
+from validator.store import Instruction, Transaction
+from validator.store.instruction import State
+from validator.store.verdicts import Draft, Summary
+
+
+class Judged(NamedTuple):
+    """A verdict that lacks only its limits."""
+
+    instruction: Instruction
+    basis: Basis
+    judgement: Judgement
+    draft: Draft
+    lets_through: bool
+    """Whether shadow mode certifies it whatever its reason."""
+
+
+class Stored(NamedTuple):
+    instruction: Instruction
+    verdict: Summary
+    reservation: Reservation | None
+
+
+def reserve(batch: Sequence[Judged], tx: Transaction) -> list[Stored | None]:
+    """In order, so that earlier payments get the budget first. `None` for one that is outdated."""
+    want_limits(tx, [each.judgement for each in batch])
+    holding = still_hold(tx, [(each.instruction, each.basis) for each in batch])
+    results = [
+        _store(tx, each) if holds else None for each, holds in zip(batch, holding, strict=True)
+    ]
+    bundles = (each.draft.bundle for each, result in zip(batch, results, strict=True) if result)
+    tx.bundles.release_used(list({each.key for each in bundles if each}))
+    return results
+
+
+def _store(tx: Transaction, judged: Judged) -> Stored:
+    judgement = apply_limits(tx, judged.judgement)
+    question, verdict = judgement.question, judgement.verdict
+    instruction = replace(judged.instruction)  # A copy, since a batch that fails is run again.
+    ending = case_ending(judgement, is_limited=judged.judgement.needs_limits)
+    hash, reason = judged.draft.hash(ending), verdict.reason
+    is_shadow = judged.lets_through and bool(reason)
+    summary = Summary(hash, instruction.id, reason, question.now, verdict.valid_until, is_shadow)
+    tx.verdicts.add(summary, instruction.transfer.sender, judged.draft, ending)
+    if question.stage is Stage.NEW and instruction.state is State.RESERVED:
+        advance(instruction, Event.CERTIFICATION_GIVEN_UP)  # Shadow mode made that one.
+    reservation = verdict.reservation if judgement.needs_limits else None
+    if reservation:
+        tx.totals.reserve(instruction.id, reservation)
+        if grant := judgement.evidence.grant:
+            tx.grants.bind(grant.nullifier, question.payment)
+    for mandate in verdict.mandates:
+        tx.mandates.note(mandate)
+    event = Event.CERTIFICATION_STORED if summary.certifies else Event.REJECTION_STORED
+    advance(instruction, event, hash)
+    tx.instructions.save(instruction)
+    return Stored(instruction, summary, reservation)

@@ -1,0 +1,98 @@
+"""What the ledger's word does to the totals: it confirms, settles or releases a reservation."""
+
+import logging
+
+from validator.certifier.lifecycle import Event, advance
+from validator.certifier.ways_in import WaysIn
+from validator.ledger.decisions import Decision
+from validator.ledger.updates import Consumed, Result, Update
+from validator.mandates import AgentMeta, Malformed, party_hint
+from validator.mandates.amounts import to_units
+from validator.mandates.dids import hint_of
+from validator.rules import Reservation
+from validator.rules.limits import totals_in_meta
+from validator.store import Duty, Instruction, Outcome, Transaction
+from validator.store.idempotency import key_id_of
+from validator.store.position import Hold
+from validator.store.verdicts import Summary
+
+log = logging.getLogger(__name__)
+
+OUTCOMES = {Result.PAID: Outcome.COMPLETED, Result.UNPAID: Outcome.FAILED}
+UNKNOWN_VERDICT = "unknown"
+"""Stands for the hash of a verdict that the ledger does not name."""
+
+
+def outcome_of(step: Consumed) -> Outcome:
+    return OUTCOMES.get(step.result, Outcome.UNREADABLE)
+
+
+class Settlement:
+    """For one transaction. The caller saves each instruction."""
+
+    def __init__(self, tx: Transaction, ways_in: WaysIn) -> None:
+        self._tx, self._ways_in = tx, ways_in
+        self.named_verdicts: list[str | None] = []
+        """Those of the whole batch. If one must be read, as after a restore, all of them are."""
+
+    def certified(self, instruction: Instruction, decision: Decision) -> None:
+        """One of our certifications has landed."""
+        tx = self._tx
+        reserved = tx.totals.pending(instruction.id)
+        for nonce in filter(None, {decision.nonce, reserved and reserved.nonce}):
+            tx.totals.burn(nonce)
+        is_expected = decision.verdict and decision.verdict == instruction.certification
+        if not is_expected and not self._stored_verdict(instruction, decision):
+            # A store that has lost a verdict may have lost enrolments and revocations too.
+            if not tx.position.hold:
+                tx.position.hold = Hold.UNCONFIRMED
+            self._keep_key_used(instruction)
+        if not reserved:
+            self._rebuild_reservation(instruction, decision)
+        advance(instruction, Event.CERTIFICATION_LANDED, decision.verdict or UNKNOWN_VERDICT)
+
+    def ended(self, instruction: Instruction, outcome: Outcome, update: Update) -> None:
+        id, at = instruction.id, update.record_time or 0
+        if outcome is Outcome.FAILED:
+            self._tx.totals.release(id)
+        else:
+            self._tx.totals.settle(id, at)
+        was_ungated = instruction.duty is Duty.JUDGE and not instruction.certified
+        if outcome is Outcome.UNREADABLE:
+            log.warning("%s ended in a way that we cannot read; it counts as settled", id)
+        elif outcome is Outcome.COMPLETED and was_ungated:
+            log.error("%s completed without certification: its token skips the gate", id)
+        advance(instruction, Event.ENDED, outcome)
+        instruction.ended_at, instruction.ended_by = at, update.id
+
+    def _stored_verdict(self, instruction: Instruction, decision: Decision) -> Summary | None:
+        if self.named_verdicts:
+            self._tx.verdicts.want(self.named_verdicts)
+            self._tx.fetch()
+            self.named_verdicts = []
+        verdict = self._tx.verdicts.summary(decision.verdict)
+        return verdict if verdict and verdict.instruction == instruction.id else None
+
+    def _keep_key_used(self, certified: Instruction) -> None:
+        """If history was skipped or read out of order, another may own a key that has paid."""
+        keys = self._tx.idempotency_keys
+        if (key := key_id_of(certified.transfer)) and (id := keys.owner(key)) != certified.id:
+            owner = self._tx.instructions.of_contract(id) if id else None
+            if not (owner and owner.certified):
+                keys.assign(key, certified.id)
+
+    def _rebuild_reservation(self, instruction: Instruction, decision: Decision) -> None:
+        transfer = instruction.transfer
+        try:
+            meta = AgentMeta.parse(transfer.meta)
+            # Shadow mode lets a stranger's claim through, which must not use its victim's budget.
+            if meta.principal_did and party_hint(meta.principal_did) == hint_of(transfer.sender):
+                amount = to_units(transfer.amount, self._ways_in[transfer.instrument].decimals)
+                named = totals_in_meta(meta.principal_did, meta.intent_mandate_root)
+                totals = tuple(dict.fromkeys(named + decision.charged))
+                self._tx.totals.reserve(instruction.id, Reservation(amount, totals))
+                verdict = self._stored_verdict(instruction, decision)
+                if meta.delegation_root and not (verdict and verdict.shadow):
+                    self._tx.mandates.note_delegation(meta.principal_did, meta.delegation_root)
+        except Malformed as error:
+            log.warning("%s is certified, and cannot be counted: %s", instruction.id, error)

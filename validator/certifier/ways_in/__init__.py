@@ -1,0 +1,23 @@
+"""The ways in which a verdict takes effect on a token, behind one interface."""
+
+from collections.abc import Callable
+
+from validator.certifier.ways_in.gate import Gate
+from validator.certifier.ways_in.interface import WayIn
+from validator.certifier.ways_in.provider import Provider
+from validator.ledger.registry import Registry
+from validator.mandates import Instrument
+from validator.runtime import Settings
+
+WaysIn = dict[Instrument, WayIn]
+
+
+def ways_in(
+    settings: Settings, registry_of: Callable[[Instrument], Registry | None] = lambda _: None
+) -> WaysIn:
+    return {
+        each.instrument: Provider(each, registry_of(each.instrument))
+        if each.provider
+        else Gate(each)
+        for each in settings.instruments
+    }

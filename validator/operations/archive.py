@@ -1,0 +1,61 @@
+"""Moving old, finished payments out of the store, into an archive."""
+
+from collections.abc import AsyncIterator
+from functools import partial
+from pathlib import Path
+
+from validator.mandates import Timestamp
+from validator.mandates.times import DAY
+from validator.runtime.actors import local_user
+from validator.store import Store, StoreError, Transaction
+from validator.store.archive_file import ArchiveFile
+from validator.store.archives import Page
+
+RETRY_PERIOD = 30 * DAY
+"""A payment that may be retried stays so long after it has ended, whatever the operator asks."""
+
+
+async def archive(store: Store, path: Path, before: int) -> AsyncIterator[int]:
+    """Move what ended before an instant, and yield how many instructions each step has moved.
+
+    A step is durable in the archive before it leaves the store, so an interruption loses nothing.
+    """
+    now = await store.read(lambda tx: tx.position.record_time)
+    if await store.read(lambda tx: tx.position.hold):
+        raise StoreError("the store is on hold after a restore: run `canton-mandate confirm` first")
+    with ArchiveFile(path, create=True) as file:
+        await store.run(partial(_note, file.id, path.resolve(), before))
+        last = b""
+        while ended := await store.read(partial(_ended_after, last)):
+            last = ended[-1][0]
+            ids = [
+                id
+                for id, at, may_be_retried in ended
+                if at < before and not (may_be_retried and at > now - RETRY_PERIOD)
+            ]
+            if ids:
+                page = await store.run_low_priority(partial(_read, ids))
+                await file.run(partial(_write, page))
+                await store.run_low_priority(partial(_remove, page))
+            yield len(ids)
+
+
+def _note(id: str, path: Path, before: int, tx: Transaction) -> None:
+    tx.archives.note(id, str(path))
+    tx.changes.add(local_user(), "archived to", str(path), f"ended before {Timestamp.at(before)}")
+
+
+def _ended_after(id: bytes, tx: Transaction) -> list[tuple[bytes, int, bool]]:
+    return tx.archives.ended_after(id)
+
+
+def _read(ids: list[bytes], tx: Transaction) -> Page:
+    return tx.archives.read(ids)
+
+
+def _write(page: Page, tx: Transaction) -> None:
+    tx.archives.write(page)
+
+
+def _remove(page: Page, tx: Transaction) -> None:
+    tx.archives.remove(page)
