@@ -27,9 +27,10 @@ async def finality(folder: Path, count: int) -> AsyncIterator[Figure]:
 
 
 def _bytes_in(url: str) -> int:
-    """The whole file, with its indexes and its free pages."""
+    """With the indexes. Free pages are left out, since later payments reuse them."""
     with closing(sqlite3.connect(url.removeprefix(SQLITE))) as store:
-        sql = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+        sql = """SELECT (page_count - freelist_count) * page_size
+            FROM pragma_page_count, pragma_freelist_count, pragma_page_size"""
         return int(store.execute(sql).fetchone()[0])
 
 

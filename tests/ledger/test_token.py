@@ -169,7 +169,7 @@ async def test_the_factory_refuses_what_the_sender_does_not_have(world):
 async def test_each_preapproval_is_read_once_and_a_withdrawn_one_is_forgotten(world):
     agent, shop, stranger = await world.agent(), await world.shop(), await world.shop()
     instrument, reads = {"admin": world.admin, "id": "USDX"}, []
-    assert (await world.factory(agent, shop)).kind == "direct"
+    assert (await world.factory(agent, shop)).transfer_kind == "direct"
     junk = create(PREAPPROVAL, receiver=stranger.party, instrumentId=instrument)
     await world.ledger.submit(stranger.party, [junk] * 20, "junk")
     key_of = (index := world.token._preapprovals)._key_of
@@ -179,7 +179,7 @@ async def test_each_preapproval_is_read_once_and_a_withdrawn_one_is_forgotten(wo
     assert len(reads) == 20 and len(index._by_key[stranger.party]) == MAX_PER_KEY
     _, preapproval = factory.context.values[PREAPPROVAL_KEY]
     await world.ledger.transact(shop.party, [archive(PREAPPROVAL.name).command(preapproval)])
-    assert (await world.factory(agent, shop)).kind == "offer"
+    assert (await world.factory(agent, shop)).transfer_kind == "offer"
     await world.token.preapprove(shop.party)
     async with world.certifier():
         assert await agent.buy(shop, 1) == "settled"

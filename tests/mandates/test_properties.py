@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from tests.support.scenario import Scenario
 from validator.mandates import AgentMeta, Bundle, Cart, Delegation, Intent, Malformed, Timestamp
+from validator.mandates import bundle as bundles
 from validator.mandates.dids import alias_key, parse_did, party_hint
 from validator.mandates.meta import relevant_part, unknown_key
 
@@ -85,3 +86,18 @@ def test_time_agrees_with_the_standard_library(naive, minutes):
     expected = (moment - datetime(1970, 1, 1, tzinfo=UTC)) // timedelta(microseconds=1)
     assert Timestamp.parse(moment.isoformat()).instant == expected
     assert Timestamp.parse(Timestamp.at(moment).text).instant == expected
+
+
+_SPLICES = st.sampled_from(
+    [b'"cart":{}', b'"cart": {"a":1}', b",", b"{", b"}", b"[", b'"', b"\\", b"\xff", b"\0", b"1.5"]
+)
+
+
+@given(st.lists(st.tuples(st.integers(0, 2000), st.integers(0, 3), _SPLICES), max_size=2))
+def test_the_quick_way_to_parse_a_bundle_agrees_with_the_whole_one(edits):
+    data = original = BUNDLE.encode()
+    for place, length, splice in edits:
+        data = data[:place] + splice + data[place + length :]
+    assert bundles._with_new_cart(original)
+    if quick := bundles._with_new_cart(data):
+        assert quick == bundles._parse_whole(data)

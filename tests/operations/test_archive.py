@@ -6,6 +6,7 @@ import pytest
 
 from tests.support.command import canton_mandate
 from tests.support.stores import on_both
+from tests.support.world import HOUR
 from validator.store import Store, StoreError
 from validator.store.archives import Archives
 
@@ -29,18 +30,19 @@ async def test_an_archive_is_still_explained_and_audited_and_frees_no_limit(
     simulated, run, tmp_path
 ):
     world, file = simulated, tmp_path / "old.archive"
-    agent, shop = await world.agent(daily=100), await world.shop()
-    slow_shop, mandate = await world.shop(preapproved=False), agent.mandate(shop, 60)
+    agent, shop = await world.agent(budget=100), await world.shop()
+    slow_shop, mandate = await world.shop(preapproved=False), agent.mandate(shop, 60, 900 * HOUR)
     async with world.certifier():
         await world.recorded(good := await agent.wallet.pay(shop.party, 60, mandate))
         await world.recorded(bad := await agent.pay(shop, 50))
+        world.simulator.advance(timedelta(days=31))
         assert await agent.buy(slow_shop, 1) == "certified"
     explained = [(await run("explain", each.id)).stdout for each in (good, bad)]
     assert "Moved 0 payments" in (await run("archive", file, "--before", "2020-01-01")).stdout
     assert "Moved 2 payments" in (await run("archive", file, *FAR_AHEAD)).stdout
     assert stored(world) == [1, 0]
     assert [(await run("explain", each.id)).stdout for each in (good, bad)] == explained
-    assert "daily_limit_exceeded" in (await run("case", bad.id)).stdout
+    assert "intent_budget_exceeded" in (await run("case", bad.id)).stdout
     assert (
         "3 verdicts judged again, and 3 compared with the ledger: all agree"
         in (await run("audit")).stdout
@@ -49,7 +51,7 @@ async def test_an_archive_is_still_explained_and_audited_and_frees_no_limit(
     assert "were archived to" in (await run("verdicts")).stderr
 
     async with world.certifier():
-        assert await agent.buy(shop, 50) == "daily_limit_exceeded"
+        assert await agent.buy(shop, 50) == "intent_budget_exceeded"
         await (replay := await agent.wallet.pay(shop.party, 60, mandate)).verdict()
         assert replay.reason_code == "nonce_replayed"
 
@@ -78,7 +80,7 @@ async def test_an_interruption_loses_nothing_and_other_files_are_left_alone(
 ):
     agent, shop, file = await simulated.agent(), await simulated.shop(), tmp_path / "old.archive"
     async with simulated.certifier():
-        await simulated.recorded(await agent.pay(shop, 1))
+        await simulated.recorded(*await agent.pay_many(shop, 1, 1))
 
     def full_disk(*_):
         raise StoreError("the disk is full")

@@ -243,8 +243,10 @@ class _Story:
 
     def register_and_order(self, tx):
         """Agents and merchants ask again for whatever a restore has lost."""
-        for link in self.grants:
-            tx.grants.put(RegisteredGrant(link.grant.hash, link), OWNER.did)
+        links = {link.grant.hash: link for link in self.grants}
+        tx.grants.want_chains(links)
+        for hash in [hash for hash in links if not tx.grants.chain(hash)]:
+            tx.grants.put(RegisteredGrant(hash, links[hash]), OWNER.did)
         for each in self.payments:
             held = each.is_ordered and tx.payments.find(each.agent.party, each.x402)
             if held and not held.is_ordered:

@@ -24,7 +24,7 @@ class Basis(NamedTuple):
 
 def still_hold(tx: Transaction, verdicts: Sequence[tuple[Instruction, Basis | None]]) -> list[bool]:
     """For each, whether its instruction, its enrolments and its revocations are as they were."""
-    tx.instructions.want_open(instruction.id for instruction, _ in verdicts)
+    tx.instructions.want_progress(instruction.id for instruction, _ in verdicts)
     now = tx.position.revision
     tx.fetch()
     # Someone was enrolled or revoked meanwhile, so these must be compared row by row.

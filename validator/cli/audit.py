@@ -309,11 +309,12 @@ async def archive(
     """
     from validator.operations import archive as archiving
 
-    instant, moved = option("--before", _instant, before), 0
+    instant = option("--before", _instant, before)
     async with _opened(config) as runtime:
-        async for count in archiving.archive(runtime.store, file, instant):
-            moved += count
+        moved, kept = await archiving.archive(runtime.store, file, instant)
     say(f"Moved {moved} {'payment' if moved == 1 else 'payments'} to {file}.")
+    if kept:
+        say(f"Kept {kept} that ended less than 30 days ago, because a retry must still find them.")
 
 
 async def _with_progress(label: str, length: int, steps: AsyncIterator[Step]) -> list[Finding]:

@@ -98,16 +98,15 @@ def read_update(response: api.GetUpdatesResponse) -> Update | None:
 
 
 def read_transaction(transaction: api.Transaction) -> Update:
-    creations = [event.created for event in transaction.events if event.HasField("created")]
+    nodes = transaction.events[:]
+    creations = [event.created for event in nodes if event.HasField("created")]
     events: dict[int, Created | Consumed] = {}
     created = {each.node_id: found for each in creations if (found := read_created(each))}
     events.update(created)
     created_ids = {each.contract_id for each in created.values()}
     # A CIP-0112 choice archives its contract from within, and the outermost one has the result.
     outer: dict[str, api.ExercisedEvent] = {}
-    for exercise in (
-        event.exercised for event in transaction.events if event.HasField("exercised")
-    ):
+    for exercise in (event.exercised for event in nodes if event.HasField("exercised")):
         cause = outer.get(exercise.contract_id)
         if cause is None or cause.last_descendant_node_id < exercise.node_id:
             cause = exercise

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any, Protocol
 
 if TYPE_CHECKING:
@@ -19,6 +20,9 @@ Message = dict[str, Any]
 """The fields of a protobuf message, as its constructor takes them."""
 
 _NONE: Message = {"optional": {}}
+_MAX_REMEMBERED = 1024
+_MAX_REMEMBERED_BYTES = 1024
+_label_of = attrgetter("label")
 
 
 class Unreadable(ValueError):
@@ -175,12 +179,17 @@ class Record:
     def __init__(self, name: Name, /, **fields: Type) -> None:
         self.name = name
         self.fields: Mapping[str, Type] = fields
+        self._reads = [(label, kind.read) for label, kind in fields.items()]
 
     def read(self, value: api.Value) -> dict[str, Any]:
         return self.read_fields(_content(value, "record"))
 
     def read_fields(self, record: api.Record, only: str | None = None) -> dict[str, Any]:
         given, result = record.fields[:], {}
+        if not only and len(given) == len(self.fields) and not any(map(_label_of, given)):
+            return {
+                label: read(f.value) for (label, read), f in zip(self._reads, given, strict=True)
+            }
         for place, (label, kind) in enumerate(self.fields.items()):
             if only and label != only:
                 continue
@@ -205,6 +214,38 @@ class Record:
             for field, label in zip(fields, self.fields, strict=False):
                 field["label"] = label
         return {"fields": fields, "record_id": self.name.by_id} if verbose else {"fields": fields}
+
+
+class _Remembered:
+    """Comparing a value's bytes is much quicker than walking it again."""
+
+    def __init__(self, inner: Type) -> None:
+        self._inner = inner
+        self._known: dict[bytes, Any] = {}
+
+    def read(self, value: api.Value) -> Any:
+        if (key := value.SerializeToString()) in self._known:
+            return self._known[key]
+        result = self._inner.read(value)
+        if len(key) < _MAX_REMEMBERED_BYTES:
+            if len(self._known) >= _MAX_REMEMBERED:
+                self._known.clear()
+            self._known[key] = result
+        return result
+
+    def write(self, value: Any, verbose: bool | None = None) -> Message:
+        return self._inner.write(value, verbose)
+
+
+def remembering(record: Record, *labels: str) -> Record:
+    """The same type, for a reader that never changes what it reads under these labels."""
+
+    def wrap(label: str, kind: Type) -> Type:
+        if label in labels and not isinstance(kind, Primitive):
+            return _Remembered(kind)
+        return remembering(kind, *labels) if isinstance(kind, Record) else kind
+
+    return Record(record.name, **{label: wrap(label, k) for label, k in record.fields.items()})
 
 
 class Variant:

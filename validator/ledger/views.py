@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from validator.ledger.decisions import CERTIFY_ACTION, COMPLETES
 from validator.ledger.standard import v1, v2
-from validator.ledger.values import Name, Unreadable
+from validator.ledger.values import Name, Unreadable, remembering
 from validator.mandates import Instrument, Timestamp
 from validator.mandates.meta import IDEMPOTENCY_KEY, REQUEST, has_agent_keys, relevant_part
 from validator.rules import Transfer
@@ -31,7 +31,10 @@ INTERFACES = (
     v1.ALLOCATION,
 )
 _VIEWS = v1.VIEWS | v2.VIEWS
+_USUALLY_THE_SAME = "sender", "receiver", "instrumentId", "availableActions", "status"
+_QUICK_VIEWS = {name: remembering(view, *_USUALLY_THE_SAME) for name, view in _VIEWS.items()}
 _BY_ENTITY = {each.entity: [n for n in _VIEWS if n.entity == each.entity] for each in _VIEWS}
+_PENDING = "pendingActions"
 _NO_DEADLINE = Timestamp.parse("9999-12-31T23:59:59.999999Z").instant
 
 
@@ -103,24 +106,22 @@ def read_created(event: api.CreatedEvent) -> Created | None:
         shown = _shown(event)
         if not (interface := next((name for name in INTERFACES if name in shown), None)):
             return None
-        view, pending = _VIEWS[interface].read_fields(shown[interface]), _pending_actions(shown)
+        view = _QUICK_VIEWS[interface].read_fields(shown[interface])
+        view[_PENDING] = _pending_actions(shown)
     except Unreadable as error:
         # Not its other view either, which might show less than it pays.
         log.warning("cannot read the view of %s: %.200r", event.contract_id, str(error))
         return None
     created = _READERS[interface](event, interface, view)
-    admin = created.transfer.instrument.admin
     # Even rejecting a look-alike would lend our authority to a stranger's code.
-    if admin not in event.signatories:
-        return None
-    return replace(created, at_gate=(admin, CERTIFY_ACTION) in pending)
+    return created if created.transfer.instrument.admin in event.signatories else None
 
 
 def _pending_actions(shown: dict[Name, api.Record]) -> list[tuple[str, str]]:
     """The gate is in the CIP-0056 view."""
     holder: View = {}
     if (name := v1.TRANSFER_INSTRUCTION) in shown:
-        status, detail = _VIEWS[name].read_fields(shown[name], only="status")["status"]
+        status, detail = _QUICK_VIEWS[name].read_fields(shown[name], only="status")["status"]
         holder = detail if status == v1.AWAITS_WORKFLOW else {}
     elif (name := v1.ALLOCATION_INSTRUCTION) in shown:
         holder = _VIEWS[name].read_fields(shown[name], only="pendingActions")
@@ -149,6 +150,7 @@ def _created(
         contract_id=event.contract_id,
         interface=interface,
         transfer=transfer,
+        at_gate=(instrument.admin, CERTIFY_ACTION) in view[_PENDING],
         completes=view["meta"]["values"].get(COMPLETES) == "true",
         sender_provider=sender["provider"],
         receiver_provider=receiver["provider"],

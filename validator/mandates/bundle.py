@@ -1,9 +1,11 @@
 """A bundle: the JSON object that `mandate_uri` returns, with bodies and their signatures."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, Self, TypeVar, cast
 
 from nacl.exceptions import BadSignatureError
@@ -15,13 +17,15 @@ from validator.mandates.documents import decode_text, parse_json, parse_object
 from validator.mandates.forms import Malformed, parse_member, parse_signature, quote
 
 B = TypeVar("B", bound=Body)
-T = TypeVar("T")
 
 MAX_BUNDLE_BYTES = 64 * 1024
 MAX_BUNDLE_DEPTH = 32
 MAX_BUNDLE_VALUES = 2000
 
 _MEMBERS = {"version", "signatures", Delegation.NAME, Intent.NAME, Cart.NAME}
+_FLAT_CART = re.compile(rb'"cart": ?(\{[^{}]*\})')
+_SMALL_BYTES = 2 * MAX_BUNDLE_VALUES - 2
+"""No JSON of this size has too many values."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,12 +75,7 @@ class Bundle:
     def parse(data: bytes) -> "Bundle":
         if len(data) > MAX_BUNDLE_BYTES:
             raise Malformed(f"a bundle has at most {MAX_BUNDLE_BYTES} bytes")
-        limits = {"max_depth": MAX_BUNDLE_DEPTH, "max_values": MAX_BUNDLE_VALUES}
-        members = parse_object(parse_json(decode_text(data), **limits))
-        parse_version(members.get("version"))
-        if unknown := members.keys() - _MEMBERS:
-            raise Malformed(f"unknown member {quote(min(unknown))}")
-        return Bundle(members)
+        return _with_new_cart(data) or _parse_whole(data)
 
     def has(self, kind: type[Body]) -> bool:
         return self._members.get(kind.NAME) is not None
@@ -84,9 +83,8 @@ class Bundle:
     def body(self, kind: type[B]) -> B:
         body: B | None = self._parsed.get(kind)
         if body is None:
-            member = self._members.get(kind.NAME)
-            parse = kind.from_json if kind is Cart else partial(_recall, kind.from_json)
-            body = self._parsed[kind] = parse_member(kind.NAME, parse, member)
+            body = parse_member(kind.NAME, kind.from_json, self._members.get(kind.NAME))
+            self._parsed[kind] = body
         return body
 
     def bodies(self) -> list[Delegation | Intent | Cart]:
@@ -109,19 +107,47 @@ class Bundle:
         return self.signature(kind)
 
 
-_RECENT: dict[tuple[object, str], Any] = {}
+def _parse_whole(data: bytes) -> Bundle:
+    limits = {"max_depth": MAX_BUNDLE_DEPTH, "max_values": MAX_BUNDLE_VALUES}
+    members = parse_object(parse_json(decode_text(data), **limits))
+    parse_version(members.get("version"))
+    if unknown := members.keys() - _MEMBERS:
+        raise Malformed(f"unknown member {quote(min(unknown))}")
+    return Bundle(members)
 
 
-def _recall(parse: Callable[[object], T], value: object) -> T:
-    """A delegation or an intent is parsed and hashed once, though each bundle repeats it."""
-    key = parse, repr(parse_object(value))
-    if (body := _RECENT.get(key)) is None:
-        body = parse(value)
-        if len(_RECENT) >= 2048:
-            _RECENT.clear()
-        if len(key[1]) < 2048:
-            _RECENT[key] = body
-    return cast(T, body)
+def _with_new_cart(data: bytes) -> Bundle | None:
+    """An agent's bundles differ only in their carts, so all the rest is parsed and hashed once.
+
+    This gives what `_parse_whole` would, or `None`. It takes only small bundles in plain UTF-8.
+    """
+    if len(data) > _SMALL_BYTES or not (match := _FLAT_CART.search(data)):
+        return None
+    if not (rest := _without_cart(data[: match.start(1)], data[match.end(1) :])):
+        return None
+    try:
+        cart = parse_json(match[1].decode(), max_depth=1)
+    except (Malformed, UnicodeDecodeError):
+        return None
+    return Bundle({**rest._members, Cart.NAME: cart}, rest._parsed.copy())
+
+
+@lru_cache(maxsize=1024)
+def _without_cart(before: bytes, after: bytes) -> Bundle | None:
+    """`None` unless the gap between the two is exactly the value of the member `cart`."""
+    # Two different values are tried, since the text could have either of them somewhere else.
+    try:
+        one, other = (_parse_whole(before + value + after) for value in (b"{}", b"[]"))
+    except Malformed:
+        return None
+    if (one._members.get(Cart.NAME), other._members.get(Cart.NAME)) != ({}, []):
+        return None
+    for kind in Delegation, Intent:
+        with suppress(Malformed):
+            one.body(kind)
+        with suppress(Malformed):
+            one.signature(kind)
+    return one
 
 
 def encode_bundle(bodies: Iterable[tuple[Body, Signature | None]]) -> bytes:

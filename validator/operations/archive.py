@@ -1,8 +1,8 @@
 """Moving old, finished payments out of the store, into an archive."""
 
-from collections.abc import AsyncIterator
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from validator.mandates import Timestamp
 from validator.mandates.times import DAY
@@ -12,32 +12,35 @@ from validator.store.archive_file import ArchiveFile
 from validator.store.archives import Page
 
 RETRY_PERIOD = 30 * DAY
-"""A payment that may be retried stays so long after it has ended, whatever the operator asks."""
+"""A payment that may be retried stays so long after its end, whatever the operator asks."""
 
 
-async def archive(store: Store, path: Path, before: int) -> AsyncIterator[int]:
-    """Move what ended before an instant, and yield how many instructions each step has moved.
+class Archived(NamedTuple):
+    moved: int
+    kept_for_retries: int
 
-    A step is durable in the archive before it leaves the store, so an interruption loses nothing.
+
+async def archive(store: Store, path: Path, before: int) -> Archived:
+    """Move what ended before an instant.
+
+    Each page is durable in the archive before it leaves the store, so an interruption loses nothing.
     """
     now = await store.read(lambda tx: tx.position.record_time)
     if await store.read(lambda tx: tx.position.hold):
         raise StoreError("the store is on hold after a restore: run `canton-mandate confirm` first")
     with ArchiveFile(path, create=True) as file:
         await store.run(partial(_note, file.id, path.resolve(), before))
-        last = b""
+        last, moved, kept = b"", 0, 0
         while ended := await store.read(partial(_ended_after, last)):
             last = ended[-1][0]
-            ids = [
-                id
-                for id, at, may_be_retried in ended
-                if at < before and not (may_be_retried and at > now - RETRY_PERIOD)
-            ]
+            old = [(id, at, may_be_retried) for id, at, may_be_retried in ended if at < before]
+            ids = [id for id, at, retried in old if not retried or at <= now - RETRY_PERIOD]
             if ids:
                 page = await store.run_low_priority(partial(_read, ids))
                 await file.run(partial(_write, page))
                 await store.run_low_priority(partial(_remove, page))
-            yield len(ids)
+            moved, kept = moved + len(ids), kept + len(old) - len(ids)
+    return Archived(moved, kept)
 
 
 def _note(id: str, path: Path, before: int, tx: Transaction) -> None:

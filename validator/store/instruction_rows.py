@@ -17,9 +17,9 @@ APPROVAL = "approval"
 _TRANSFER = """sender TEXT, receiver TEXT, amount TEXT, admin TEXT, instrument TEXT,
     execute_before BIGINT, meta TEXT, signed_by_sender INTEGER, leaves_account INTEGER,
     operation TEXT, unsupported TEXT, grant_hash TEXT"""
-OPEN_COLUMNS = f"""id TEXT, contract_id TEXT, duty TEXT, refusal TEXT, certified INTEGER,
-    certification TEXT, rejection TEXT, is_held INTEGER, changed_in BIGINT, changed_by TEXT,
-    interface TEXT, created_at BIGINT, created_by TEXT,
+PROGRESS_COLUMNS = """id TEXT, contract_id TEXT, duty TEXT, refusal TEXT, certified INTEGER,
+    certification TEXT, rejection TEXT, is_held INTEGER, changed_in BIGINT, changed_by TEXT"""
+OPEN_COLUMNS = f"""{PROGRESS_COLUMNS}, interface TEXT, created_at BIGINT, created_by TEXT,
     wait TEXT, needs_us INTEGER, has_agent_keys INTEGER, {_TRANSFER}"""
 ENDED_COLUMNS = f"""id BYTEA, contract_id BYTEA, certified INTEGER, certification BYTEA,
     rejection BYTEA, interface TEXT, created_at BIGINT, created_by BYTEA,

@@ -14,6 +14,7 @@ from validator.store.instruction_rows import (
     APPROVAL,
     ENDED_COLUMNS,
     OPEN_COLUMNS,
+    PROGRESS_COLUMNS,
     ended_row,
     open_row,
     progress_of,
@@ -53,12 +54,17 @@ class Instructions(Table):
     def __init__(self, database: Database) -> None:
         super().__init__(database)
         self._open = Rows(database, "open_instructions", OPEN_COLUMNS)
+        self._progress = Rows(database, "open_instructions", PROGRESS_COLUMNS)
         self._ended = Rows(database, "ended_instructions", ENDED_COLUMNS)
         self._contracts = Rows(database, "contracts", "id TEXT, instruction TEXT")
         self._steps = Inserts(database, "steps", "update_id TEXT, instruction TEXT")
 
     def want_open(self, ids: Iterable[str]) -> None:
         self._open.want(ids)
+
+    def want_progress(self, ids: Iterable[str]) -> None:
+        """For `is_unchanged`."""
+        self._progress.want(ids)
 
     def want_contracts(self, *, created: list[str], consumed: list[str]) -> None:
         self._contracts.want([*created, *consumed])
@@ -69,6 +75,7 @@ class Instructions(Table):
             self._open.want_selected(linked, ids)
 
     def save(self, instruction: Instruction, *, with_whole_meta: bool = False) -> None:
+        self._progress.forget()
         if instruction.outcome:
             self._open.delete(instruction.id)
             self._ended.put(ended_row(instruction, with_whole_meta=with_whole_meta))
@@ -87,6 +94,7 @@ class Instructions(Table):
     def merge(self, other: str, *, into: str) -> None:
         self._db.defer("UPDATE contracts SET instruction = ? WHERE instruction = ?", into, other)
         self._contracts.forget()
+        self._progress.forget()
         self.link(other, into)
         self._open.delete(other)
         self._ended.delete(pack(other))
@@ -103,8 +111,7 @@ class Instructions(Table):
 
     def is_unchanged(self, instruction: Instruction) -> bool:
         """Whether it is open, and stored as given."""
-        row, progress = self._open.get(instruction.id), progress_of(instruction)
-        return row is not None and row[: len(progress)] == progress
+        return self._progress.get(instruction.id) == progress_of(instruction)
 
     def id_of_contract(self, contract_id: str) -> str:
         row = self._contracts.get(contract_id)

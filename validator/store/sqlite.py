@@ -23,6 +23,9 @@ from validator.store.database import (
 
 MEMORY = ":memory:"
 _MAX_PARAMETERS = 32_000
+# A batch touches pages all over the indexes, and they must fit in memory until its commit.
+_SETTINGS = """PRAGMA synchronous = FULL; PRAGMA cache_size = -32000; PRAGMA temp_store = MEMORY;
+    PRAGMA wal_autocheckpoint = 8000"""
 
 
 class Sqlite(Database):
@@ -40,7 +43,7 @@ class Sqlite(Database):
             )
         except (sqlite3.Error, OSError) as error:
             raise self._unavailable(error) from error
-        self.execute("PRAGMA synchronous = FULL")
+        self.run_script(_SETTINGS)
 
     def tune(self) -> None:
         self.all("PRAGMA journal_mode = WAL")

@@ -34,6 +34,8 @@ T = TypeVar("T")
 _MAX_SHARING_A_COMMIT = 256
 _MAX_SECONDS_OF_A_TURN = 0.1
 """Other daemons, and the operator's revocations, wait for the lock meanwhile."""
+_SHORT_TURN_SECONDS = 0.025
+_LOOP_ROUNDS_BETWEEN_TURNS = 6
 
 Work = Callable[[Transaction], T]
 _Job = tuple[Work[Any], asyncio.Future[Any]]
@@ -198,7 +200,7 @@ class Store:
     async def _drain(self) -> None:
         """Reads and writes take turns. What arrives during one commit shares the next."""
         try:
-            while self._reads or self._queue or self._low_priority:
+            while self._has_work:
                 await self._take_turn(self._read_each, self._reads)
                 await self._take_turn(self._commit, self._queue, self._low_priority)
         finally:
@@ -211,11 +213,21 @@ class Store:
         if not (batch := list(islice(waiting, _MAX_SHARING_A_COMMIT))):
             return
         works = [_nothing if future.done() else work for _, (work, future) in batch]
+        began = time.monotonic()
         outcomes = await asyncio.get_running_loop().run_in_executor(self._thread, run, works)
         for (queue, (_, future)), (result, failure) in zip(batch, outcomes, strict=False):
             queue.popleft()
             if not future.done():
                 future.set_exception(failure) if failure else future.set_result(result)
+        # Otherwise the work that these results lead to would just miss the next turn, at each step.
+        # Under a backlog, where turns are long, it is better to keep the database busy.
+        if self._has_work and time.monotonic() - began < _SHORT_TURN_SECONDS:
+            for _ in range(_LOOP_ROUNDS_BETWEEN_TURNS):
+                await asyncio.sleep(0)
+
+    @property
+    def _has_work(self) -> bool:
+        return bool(self._reads or self._queue or self._low_priority)
 
     def _read_each(self, works: list[Work[Any]]) -> list[_Outcome]:
         try:
