@@ -4,9 +4,15 @@ A call returns what was asked for, raises `Unresolvable` for a definite no, or r
 if it cannot tell. This package knows nothing of the validator.
 """
 
+import sys
+
+from resolvers import concurrency
 from resolvers.documents import Document
 from resolvers.errors import Oversized, Unavailable, Unresolvable
 from resolvers.resolver import Resolver
 from resolvers.settings import ResolverSettings
 
 __all__ = ["Document", "Oversized", "Resolver", "ResolverSettings", "Unavailable", "Unresolvable"]
+
+# Its released path. This package cannot use the validator's table of aliases.
+flights = sys.modules[f"{__name__}.flights"] = concurrency

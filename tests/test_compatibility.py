@@ -1,5 +1,7 @@
 """Programs that were written against the released version keep working."""
 
+import subprocess
+import sys
 from importlib import import_module
 
 import pytest
@@ -25,3 +27,7 @@ def test_an_old_path_gives_the_very_module_that_has_moved(path):
 @pytest.mark.parametrize("path", RELEASED)
 def test_released_names_are_where_they_were(path):
     assert [name for name in RELEASED[path].split() if not hasattr(import_module(path), name)] == []
+
+
+def test_the_resolvers_released_path_needs_no_import_of_the_validator():
+    subprocess.run([sys.executable, "-c", "import resolvers.flights"], check=True)

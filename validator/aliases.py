@@ -6,7 +6,6 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
-    "resolvers.flights": "resolvers.concurrency",
     "validator.certifier.actors": "validator.runtime.actors",
     "validator.certifier.audit": "validator.audit.history",
     "validator.certifier.backups": "validator.operations.backups",

@@ -39,6 +39,7 @@ async def test_an_archive_is_still_explained_and_audited_and_frees_no_limit(
         assert await agent.buy(slow_shop, 1) == "certified"
     explained = [(await run("explain", each.id)).stdout for each in (good, bad)]
     assert "Moved 0 payments" in (await run("archive", file, "--before", "2020-01-01")).stdout
+    assert not file.exists()
     assert "Moved 2 payments" in (await run("archive", file, *FAR_AHEAD)).stdout
     assert stored(world) == [1, 0]
     assert [(await run("explain", each.id)).stdout for each in (good, bad)] == explained

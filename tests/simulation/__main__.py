@@ -13,6 +13,8 @@ from functools import partial
 from tests.simulation.safeguards import SAFEGUARDS, without
 from tests.simulation.story import Result, play
 from tests.support.postgres import Postgres
+from validator.ledger import protos
+from validator.runtime.runtime import ease_garbage_collection
 
 
 def attempt(seed, removed=None, postgres=None):
@@ -74,6 +76,8 @@ def main():
 
 def run(options, postgres):
     logging.getLogger("validator").addHandler(logging.NullHandler())
+    protos.services()  # Loaded now, so that the garbage collector never walks them.
+    ease_garbage_collection()
     if options.seed is not None:
         logging.basicConfig(format="%(levelname)s %(message).200s")
         logging.getLogger("validator").setLevel(logging.DEBUG)

@@ -39,3 +39,16 @@ async def test_a_strangers_long_and_unstorable_text_costs_little(simulated):
         before = bytes_stored(simulated)
         await simulated.recorded(payment := await stranger.wallet.pay(shop.party, 1, meta=meta))
     assert simulated.instruction(payment).rejection and bytes_stored(simulated) - before < 5000
+
+
+async def test_a_stranger_cannot_take_a_bundle_as_evidence_or_use_it_up(simulated):
+    agent, shop = await simulated.agent(), await simulated.shop()
+    await simulated.fund(shop.party, ["1"])
+    uri = await agent._hand_in((mandate := agent.mandate(shop, 1)).bundle())
+    async with simulated.certifier():
+        await simulated.recorded(
+            theft := await shop.wallet.pay(agent.party, 1, meta=mandate.meta(uri))
+        )
+    with simulated.store.transaction() as tx:
+        assert tx.bundles.count(agent.key.did) == 1
+        assert not tx.verdicts.bundle_of(tx.instructions.get(theft.id).rejection)

@@ -162,3 +162,20 @@ def test_an_empty_store_in_between_does_not_hide_a_restore(tmp_path):
         pass
     shutil.copy(tmp_path / "backup.db", tmp_path / "a.db")
     assert change(url) is Hold.UNCONFIRMED
+
+
+@on_both
+def test_a_migration_reads_large_verdicts_a_few_at_a_time(databases):
+    load(url := databases.new_database(), 3)
+    with connect(url) as database:
+        database.execute("UPDATE verdicts SET record = record || ?", " " * 4_000_000)
+        send, most = database._send, []
+
+        def measuring(statements):
+            results = send(statements)
+            most.append(sum(len(str(each.rows)) for each in results))
+            return results
+
+        database._send = measuring
+        migrate(database)
+    assert 4_000_000 < max(most) < 5_000_000

@@ -1,13 +1,16 @@
 """PostgreSQL as providers offer it: behind a pooler, with few rights, and far away."""
 
 import secrets
+from contextlib import closing
 
+import psycopg
 import pytest
 
 from tests.support.pgbouncer import pgbouncer
 from tests.support.postgres import Postgres
 from tests.support.stores import on_postgresql
-from validator.store import Store, StoreError
+from validator.store import Store, StoreError, postgresql
+from validator.store.database import Statement
 from validator.store.position import Hold
 
 _WITHHELD = "pg_control_system()", "pg_current_wal_insert_lsn()", "pg_walfile_name(pg_lsn)"
@@ -76,3 +79,21 @@ async def test_a_backlog_takes_less_than_one_round_trip_for_each_payment(simulat
         database._send = lambda statements: trips.append(1) or send(statements)
         await simulated.recorded(*payments)
     assert agent.spending() == (0, 200) and len(trips) < 200
+
+
+def test_a_holder_that_froze_in_a_large_read_is_ended(postgres, monkeypatch):
+    for name in "_SETTINGS", "_END_FROZEN_HOLDER":
+        text = getattr(postgresql, name).replace("'10s'", "'1s'").replace("'5.0s'", "'0.5s'")
+        monkeypatch.setattr(postgresql, name, text)
+    monkeypatch.setattr(
+        postgresql,
+        "_BEGIN",
+        (postgresql._BEGIN[0], Statement(postgresql._SETTINGS), postgresql._BEGIN[2]),
+    )
+    with Store(url := postgres.new_database()) as store, closing(psycopg.connect(url)) as frozen:
+        frozen.execute(postgresql._BEGIN[2].sql)
+        frozen.pgconn.send_query(b"SELECT repeat('x', 1000) FROM generate_series(1, 100000)")
+        with pytest.raises(StoreError, match="lock timeout"), store.transaction():
+            pass
+        with store.transaction() as tx:
+            assert tx.position.hold is None

@@ -16,25 +16,33 @@ class WholeHistory(NamedTuple):
     store: Store
     archives: list[ArchiveFile]
     missing: list[str]
-    """Where those archives were written that are no longer there."""
+    """Where those archives were written that are no longer there, or cannot be read."""
+
+    @property
+    def gap(self) -> str | None:
+        if not self.missing:
+            return None
+        return (
+            f"part of the history was archived to {', '.join(self.missing)}, and cannot be read"
+            " there: give its new place with --archive"
+        )
 
     def require_complete(self) -> None:
-        if self.missing:
-            raise StoreError(
-                f"part of the history was archived to {', '.join(self.missing)}, and is no longer"
-                " there: give its new place with --archive"
-            )
+        if self.gap:
+            raise StoreError(self.gap)
 
-    async def find(self, look_up: Callable[[Transaction], T]) -> T:
-        """From the first part in which `look_up` does not raise `Unknown`."""
-        try:
-            return await self.store.run(look_up)
-        except Unknown:
-            for archive in self.archives:
-                with suppress(Unknown):
-                    return await archive.read(look_up)
+    async def find(self, look_up: Callable[[Transaction], T]) -> list[T]:
+        """From each part in which `look_up` does not raise `Unknown`, the store first."""
+        found, unknown = [], Unknown()
+        for part in self.store, *self.archives:
+            try:
+                found.append(await part.run(look_up))
+            except Unknown as error:
+                unknown = error
+        if not found:
             self.require_complete()
-            raise
+            raise unknown
+        return found
 
 
 @asynccontextmanager
@@ -43,8 +51,8 @@ async def whole_history(store: Store, given: Sequence[Path]) -> AsyncIterator[Wh
     known = await store.read(lambda tx: tx.archives.all())
     with ExitStack() as stack:
         files = {each.id: each for each in map(stack.enter_context, map(ArchiveFile, given))}
-        for id, path in known.items():
-            if id not in files and Path(path).is_file():
+        for path in [path for id, path in known.items() if id not in files]:
+            with suppress(StoreError):
                 file = stack.enter_context(ArchiveFile(Path(path)))
                 files.setdefault(file.id, file)
         missing = [path for id, path in known.items() if id not in files]

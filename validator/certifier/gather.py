@@ -139,6 +139,16 @@ class Gatherer:
             return NotFound(str(error))
 
 
+def want_handed_in(tx: Transaction, transfers: Iterable[Transfer]) -> None:
+    metas = []
+    for transfer in transfers:
+        with suppress(Malformed):
+            metas.append(AgentMeta.parse(transfer.meta))
+    tx.bundles.want(each.mandate_uri for each in metas if each.mandate_uri)
+    roots = (each.delegation_root for each in metas if not each.mandate_uri)
+    tx.bundles.want_delegations(filter(None, roots))
+
+
 def handed_in(tx: Transaction, transfer: Transfer) -> Piece | None:
     with suppress(Malformed):
         meta = AgentMeta.parse(transfer.meta)

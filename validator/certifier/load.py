@@ -4,11 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from validator.certifier.gather import Gathered, handed_in
+from validator.certifier.gather import Gathered, handed_in, want_handed_in
 from validator.certifier.judging import Question, StoredEvidence, read_evidence, want_evidence
 from validator.certifier.lifecycle import Action, Inputs, next_action
 from validator.mandates import Instrument
-from validator.mandates.meta import PREFIX
 from validator.rules import Policy, Reservation, Stage
 from validator.store import Instruction, Transaction
 from validator.store.position import Revision
@@ -70,7 +69,7 @@ def load(
 
 def _want_details(tx: Transaction, instructions: list[Instruction]) -> None:
     want_evidence(tx, [each.transfer for each in instructions])
-    tx.bundles.want(each.transfer.meta.get(f"{PREFIX}mandate_uri", "") for each in instructions)
+    want_handed_in(tx, [each.transfer for each in instructions])
     tx.verdicts.want([each.rejection or each.certification for each in instructions])
     tx.totals.want_reservations(each.id for each in instructions if each.certification)
     tx.fetch()

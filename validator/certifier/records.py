@@ -16,7 +16,7 @@ from validator.mandates import Instrument, Timestamp
 from validator.mandates.forms import MAX_U128
 from validator.mandates.grants import SignedGrant
 from validator.mandates.meta import OWN_KEYS, PREFIX
-from validator.rules import Enrolment, Policy, Revocation, TooLarge, Transfer, Verdict
+from validator.rules import Enrolment, Policy, Reason, Revocation, TooLarge, Transfer, Verdict
 from validator.store.evidence import (
     MAX_BASE_BYTES,
     Piece,
@@ -29,6 +29,8 @@ from validator.store.verdicts import Draft
 
 _to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 _CERTIFIED = '"expect":{"decision":"certify","reason":null,"check":null}'
+_AFTER_THE_BUNDLE = Reason.DID_METHOD_NOT_ALLOWED, Reason.REVOKED
+"""The first rules that run once the bundle has been read."""
 _OF_ONE_PAYMENT = frozenset(
     [
         *OWN_KEYS,
@@ -69,9 +71,12 @@ def draft_case(judgement: Judgement) -> Draft:
     parts: list[bytes | Piece] = [opening, text.encode(), *_documents(judgement)]
     if has_grants:
         parts += _grants(evidence, question.recorded_at)
-    bundle = gathered.stored_bundle
-    if not bundle and isinstance(gathered.bundle, bytes):
-        bundle = bundle_piece(gathered.bundle)
+    bundle = None
+    # Until its sender is proven, a transfer could name anyone's bundle.
+    if isinstance(gathered.bundle, bytes) and any(
+        e[0] in _AFTER_THE_BUNDLE for e in verdict.entries
+    ):
+        bundle = gathered.stored_bundle or bundle_piece(gathered.bundle)
     parts += [b'"bundle_base64":"', bundle, b'",'] if bundle else [b'"bundle_base64":null,']
     if not judgement.needs_limits:
         parts.append(f'"history":[],{_expectation(verdict)}'.encode())

@@ -8,10 +8,13 @@ from validator.certifier.check import Basis, still_hold
 from validator.certifier.judging import Judgement, apply_limits, want_limits
 from validator.certifier.lifecycle import Event, advance
 from validator.certifier.records import case_ending
-from validator.rules import Reservation, Stage
+from validator.mandates.meta import PREFIX
+from validator.rules import Reason, Reservation, Stage
 from validator.store import Instruction, Transaction
 from validator.store.instruction import State
 from validator.store.verdicts import Draft, Summary
+
+_OWNERSHIP = Reason.DELEGATION_MISMATCH, Reason.INTENT_MISMATCH, Reason.CART_INTENT_MISMATCH
 
 
 class Judged(NamedTuple):
@@ -38,9 +41,16 @@ def reserve(batch: Sequence[Judged], tx: Transaction) -> list[Stored | None]:
     results = [
         _store(tx, each) if holds else None for each, holds in zip(batch, holding, strict=True)
     ]
-    bundles = (each.draft.bundle for each, result in zip(batch, results, strict=True) if result)
-    tx.bundles.release_used(list({each.key for each in bundles if each}))
+    used = (each for each, result in zip(batch, results, strict=True) if result and _is_own(each))
+    tx.bundles.release_used(list({each.draft.bundle.key for each in used if each.draft.bundle}))
     return results
+
+
+def _is_own(judged: Judged) -> bool:
+    """Whether the rules have found the bundle to be the sender's, and for this very cart."""
+    has_cart = f"{PREFIX}cart_mandate_root" in judged.instruction.transfer.meta
+    entries = judged.judgement.verdict.entries
+    return has_cart and any(passed and rule in _OWNERSHIP for rule, _, passed, _ in entries)
 
 
 def _store(tx: Transaction, judged: Judged) -> Stored:

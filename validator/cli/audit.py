@@ -69,7 +69,10 @@ async def explain(
     from validator.audit.archives import whole_history
 
     async with _opened(config) as runtime, whole_history(runtime.store, archive or ()) as history:
-        found = await history.find(lambda tx: explanations.explain(tx, id))
+        parts = await history.find(lambda tx: explanations.explain(tx, id))
+    found = {each.instruction.id: each for part in parts for each in part}.values()
+    if history.gap:
+        warn(history.gap)
     if as_json:
         return print_json([_explanation_json(each) for each in found])
     for each in found:

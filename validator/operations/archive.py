@@ -1,5 +1,6 @@
 """Moving old, finished payments out of the store, into an archive."""
 
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -23,19 +24,22 @@ class Archived(NamedTuple):
 async def archive(store: Store, path: Path, before: int) -> Archived:
     """Move what ended before an instant.
 
-    Each page is durable in the archive before it leaves the store, so an interruption loses nothing.
+    A page is durable in the archive before it leaves the store, so an interruption loses nothing.
     """
     now = await store.read(lambda tx: tx.position.record_time)
     if await store.read(lambda tx: tx.position.hold):
         raise StoreError("the store is on hold after a restore: run `canton-mandate confirm` first")
-    with ArchiveFile(path, create=True) as file:
-        await store.run(partial(_note, file.id, path.resolve(), before))
+    with ExitStack() as stack:
+        file = None
         last, moved, kept = b"", 0, 0
         while ended := await store.read(partial(_ended_after, last)):
             last = ended[-1][0]
             old = [(id, at, may_be_retried) for id, at, may_be_retried in ended if at < before]
             ids = [id for id, at, retried in old if not retried or at <= now - RETRY_PERIOD]
-            if ids:
+            if ids and not file:  # Only now, since `audit` will insist on finding it.
+                file = stack.enter_context(ArchiveFile(path, create=True))
+                await store.run(partial(_note, file.id, path.resolve(), before))
+            if ids and file:
                 page = await store.run_low_priority(partial(_read, ids))
                 await file.run(partial(_write, page))
                 await store.run_low_priority(partial(_remove, page))

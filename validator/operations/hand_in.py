@@ -51,11 +51,13 @@ async def hand_in(runtime: Runtime, caller: str, content: bytes) -> str:
 
 def _spent_intents(tx: Transaction, did: str) -> list[str]:
     """The roots of those whose whole budget has settled."""
+    intents = tx.mandates.of_principal(did, Intent.NAME)
+    totals = {each.root: intent_total(bytes.fromhex(each.root)).id for each in intents}
+    tx.totals.want(totals.values())
     return [
         each.root
-        for each in tx.mandates.of_principal(did, Intent.NAME)
-        if tx.totals.spending(intent_total(bytes.fromhex(each.root)).id, 0, None).settled
-        >= (each.ceiling or 0)
+        for each in intents
+        if tx.totals.spending(totals[each.root], 0, None).settled >= (each.ceiling or 0)
     ]
 
 

@@ -183,7 +183,7 @@ async def case(runtime: Runtime, id: str, archives: Sequence[Path] = ()) -> str:
         return stored.record
 
     async with whole_history(runtime.store, archives) as history:
-        return await history.find(read)
+        return (await history.find(read))[0]
 
 
 def _verdict_report(reason: Reason | None, check: object, caller: str | None) -> VerdictInfo:

@@ -16,10 +16,13 @@ class ArchiveFile(Store):
     def __init__(self, path: Path, *, create: bool = False) -> None:
         if not create and not path.is_file():
             raise StoreError(f"there is no archive at {path}")
-        super().__init__(f"{SQLITE}{path}", create=create)
+        if path.exists() and not path.is_file():
+            raise StoreError(f"{path} is not a file")
+        super().__init__(f"{SQLITE}{path.resolve()}", create=create)
 
     def _prepare(self, *, create: bool) -> None:
         database = self._database
+        database.execute("PRAGMA synchronous = EXTRA")  # It has no write-ahead log.
         if create and not database.tables():
             with database.transaction():
                 migrate_within(database)

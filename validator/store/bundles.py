@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 from validator.mandates import Cart, Delegation, Intent
 from validator.mandates.dids import canonical_did
-from validator.store.database import FOR_EVER, Database, Table
+from validator.store.database import FOR_EVER, Database, Row, Table
 from validator.store.evidence import Evidence, Piece, bundle_key, bundle_piece
 
 _PAGE = 1000
@@ -69,6 +69,19 @@ class Bundles(Table):
     def get(self, uri: str) -> Piece | None:
         key = key_of(uri)
         return self._evidence.get(key, only_handed_in=True) if key else None
+
+    def want_delegations(self, roots: Iterable[bytes]) -> None:
+        """Find out at once which are unknown, since a stranger can cite any number."""
+        found, wanted = self._db.caches.setdefault(self, {}), {each.hex() for each in roots}
+
+        def remember(rows: list[Row]) -> None:
+            unknown = wanted.difference(root for (root,) in rows)
+            found.update(dict.fromkeys(map(bytes.fromhex, unknown)))
+
+        sql = """SELECT delegation_root FROM bundles WHERE delegation_root IN ?
+            UNION SELECT root FROM used_delegations WHERE root IN ?"""
+        if wanted:
+            self._db.prefetch(remember, sql, list(wanted), list(wanted))
 
     def with_delegation(self, root: bytes) -> Piece | None:
         """The newest, since a delegation may have been signed again with a new key."""

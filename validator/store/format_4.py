@@ -6,6 +6,7 @@ are written must leave this step a copy of that code.
 
 import json
 from collections.abc import Iterator
+from itertools import accumulate, groupby
 from typing import Any
 
 from validator.mandates import Bundle, Instrument
@@ -17,6 +18,7 @@ from validator.store.transaction import Transaction
 from validator.store.verdicts import Draft, Summary
 
 _PAGE = 200
+_PAGE_BYTES = 4_000_000
 _TRANSFER = """sender TEXT NOT NULL,
     receiver TEXT NOT NULL,
     amount TEXT NOT NULL,
@@ -160,34 +162,42 @@ _IS_HELD = "EXISTS (SELECT 1 FROM payments WHERE instruction = id AND order_numb
 def migrate(database: Database) -> None:
     database.run_script(_TABLES)
     tx = Transaction(database)
-    for *row, is_held in _rows(database, "instructions_3", f"{_INSTRUCTION_COLUMNS}, {_IS_HELD}"):
+    for *row, is_held in _rows(
+        database, "instructions_3", f"{_INSTRUCTION_COLUMNS}, {_IS_HELD}", "meta"
+    ):
         names = _INSTRUCTION_COLUMNS.replace(",", " ").split()
         instruction = _instruction(dict(zip(names, row, strict=True)), is_held=bool(is_held))
         tx.instructions.save(instruction, with_whole_meta=True)
     sender = "(SELECT sender FROM instructions_3 WHERE id = instruction)"
     columns = f"hash, instruction, reason, judged_at, valid_until, shadow, record, {sender}"
     for hash, id, reason, at, until, shadow, record, party in _rows(
-        database, "verdicts_3", columns
+        database, "verdicts_3", columns, "record"
     ):
         # Under the hash and with the reason that it has, so that `audit` still finds any edit.
         summary = Summary(hash, id, reason, at, until, bool(shadow))
         tx.verdicts.add_uncounted(summary, party or "", Draft.whole(record), "")
-    for uri, content in _rows(database, "bundles_3", "uri, content"):
+    for uri, content in _rows(database, "bundles_3", "uri, content", "content"):
         owners = database.all("SELECT owner, received_at FROM bundles_3 WHERE uri = ?", uri)
         for owner, at in owners:
             tx.bundles.put(uri, content, Bundle.parse(content).bodies(), owner=owner, now=at)
-    for hash, owner in _rows(database, "grants", "hash, owner"):
+    for hash, owner in _rows(database, "grants", "hash, owner", "signed"):
         tx.grants.put(tx.grants.chain(hash)[-1], owner)
     database.run_script(_INDEXES)
 
 
-def _rows(database: Database, table: str, columns: str) -> Iterator[Any]:
-    """In the order of the first column, a page at a time, so that memory stays small."""
+def _rows(database: Database, table: str, columns: str, largest: str) -> Iterator[Any]:
+    """In the order of the first column, a few megabytes at a time. One row can have three."""
     key, last = columns.partition(",")[0], ""
-    sql = f"SELECT {columns} FROM {table} WHERE {key} > ? ORDER BY {key} LIMIT {_PAGE}"
-    while page := database.all(sql, last):
-        database.caches.clear()
-        yield from page
+    sizes = f"SELECT {key}, length({largest}) FROM {table} WHERE {key} > ? ORDER BY 1 LIMIT {_PAGE}"
+    while page := database.all(sizes, last):
+        totals = accumulate(size for _, size in page)
+        for _, group in groupby(
+            zip(page, totals, strict=True), lambda each: each[1] // _PAGE_BYTES
+        ):
+            keys = [row[0] for row, _ in group]
+            rows = database.all(f"SELECT {columns} FROM {table} WHERE {key} IN ?", keys)
+            database.caches.clear()
+            yield from rows
         last = page[-1][0]
 
 

@@ -46,6 +46,13 @@ _BEGIN = (
     Statement(_SETTINGS),
     Statement(f"SELECT pg_advisory_xact_lock({_LOCK_KEY})"),
 )
+# No timeout ends a holder that has frozen while the server is still writing to it.
+_END_FROZEN_HOLDER = f"""SELECT pg_terminate_backend(pid)
+    FROM pg_locks JOIN pg_stat_activity USING (pid)
+    WHERE locktype = 'advisory' AND granted
+    AND (classid::bigint << 32) + objid::bigint = {_LOCK_KEY}
+    AND datname = current_database() AND wait_event = 'ClientWrite'
+    AND query_start < now() - interval '{LOCK_WAIT_SECONDS / 2}s'"""
 # A dump gets new object ids or another cluster, and a recovery or a failover a new timeline.
 _CLUSTER = "(SELECT system_identifier FROM pg_control_system())"
 _TIMELINE = "left(pg_walfile_name(pg_current_wal_insert_lsn()), 8)"
@@ -182,6 +189,9 @@ class Postgresql(Database):
             if not is_repeatable or not self._connection.closed:
                 raise
         self._connect()
+        if self._exchange([Statement("SELECT pg_is_in_recovery()")])[0].rows[0][0]:
+            self.close()
+            raise StoreUnavailable(f"the store {self.name} has become a read-only standby")
         return self._exchange(statements)
 
     def _exchange(self, statements: list[Statement]) -> list[Result]:
@@ -198,6 +208,9 @@ class Postgresql(Database):
         except _MISTAKES:
             raise  # Not an outage, so it must not fail the work that shares its commit.
         except psycopg.Error as error:
+            if isinstance(error, psycopg.errors.LockNotAvailable):
+                with suppress(psycopg.Error):
+                    self._connection.execute(f"ROLLBACK; {_END_FROZEN_HOLDER}", prepare=False)
             raise self._unavailable(error) from None
 
     def _bind(self, statement: Statement) -> str:

@@ -60,6 +60,9 @@ class Totals(Table):
     def want_reservations(self, instructions: Iterable[str]) -> None:
         self._reservations.want(instructions)
 
+    def want(self, totals: Iterable[str]) -> None:
+        self._totals.want(totals)
+
     def want_spending(self, totals: Iterable[tuple[str, int]]) -> None:
         """For each total, what had settled by an instant."""
         cache, by_instant = self._db.caches.setdefault(self, {}), defaultdict(list)
