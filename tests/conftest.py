@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.coin_world import CoinWorld, simulated_coin
 from tests.support.credentials import Credentials, write
 from tests.support.host import Host
 from tests.support.market import Market
@@ -149,6 +150,19 @@ async def simulated(simulator, databases, tmp_path, host):
     async with World.open(
         simulator.address, simulator, tmp_path, host, databases=databases
     ) as opened:
+        yield opened
+
+
+@pytest.fixture
+async def coin():
+    async with simulated_coin() as opened:
+        yield opened
+
+
+@pytest.fixture
+async def coins(coin, tmp_path, databases):
+    """A world in which the validator signs for a token with no gate."""
+    async with CoinWorld.open(coin, tmp_path, databases) as opened:
         yield opened
 
 

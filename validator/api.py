@@ -5,12 +5,15 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, Field, PlainSerializer, WithJsonSchema
 
 from resolvers.settings import Section
-from validator.fields import Did, Party, Subject, Text
+from validator.fields import Bytes32, Did, Party, Subject, Text
 from validator.mandates import Instrument
 from validator.mandates.bodies import choose_instrument
 from validator.rules import Enrolment, Profile, Reason, Requirement, Transfer
+from validator.signing.topology import Signing, Topology, party_of
 
 MAX_SUBJECTS = 500
+MAX_META_ENTRIES = 32
+MAX_META_BYTES = 8192
 
 Units = Annotated[
     int,
@@ -47,6 +50,13 @@ class ProviderInfo(BaseModel):
     registry_url: str
 
 
+class SignerInfo(BaseModel):
+    """An agent holds this instrument in an external party, and pays through `/v1/payments`."""
+
+    public_key: str
+    preapproval_packages: list[str]
+
+
 class InstrumentInfo(BaseModel):
     admin: str
     id: str
@@ -54,6 +64,7 @@ class InstrumentInfo(BaseModel):
     instrument_id_hash: str
     provider: ProviderInfo | None = None
     ticker: str | None = Field(None, description="What grants call it.")
+    signer: SignerInfo | None = None
 
     @property
     def instrument(self) -> Instrument:
@@ -107,6 +118,8 @@ class AgentInfo(BaseModel):
     enrolment: EnrolmentInfo
     status: AgentStatus = Field(description="Its own or its controller's, whichever is worse.")
     as_of: str
+    signing: Signing | None = Field(None, description="Present if its party is external.")
+    synchronizer: str | None = Field(None, description="Where such a party signs.")
     mandates: list[MandateInfo] = Field(description="Those handed in, or paid under.")
 
 
@@ -210,3 +223,112 @@ class EnrolmentRequest(Section):
     requires: frozenset[Requirement] = Field(frozenset(), description="Replaces the whole list.")
     add_requires: frozenset[Requirement] = Field(frozenset(), description="Adds to the list.")
     update: bool = Field(False, description="Change the terms of an earlier enrolment.")
+    signing: Signing | None = Field(
+        None, description="For an external party. Default: `joint`, if the instrument has a signer."
+    )
+
+
+class Onboarding(BaseModel):
+    """An external party that waits for its keys' signatures."""
+
+    request: EnrolmentRequest
+    signing: Signing
+    participant: str
+    keys: dict[str, str] = Field(description="Public keys in hex, by role.")
+    signatures: dict[str, str] = Field({}, description="Of its topology's hash, by role.")
+
+    @property
+    def missing(self) -> list[str]:
+        return [role for role in self.signing.roles if role not in self.signatures]
+
+    @property
+    def topology(self) -> Topology:
+        keys = {role: bytes.fromhex(key) for role, key in self.keys.items()}
+        return Topology(
+            party=party_of(self.request.did, keys["controller"]),
+            participant=self.participant,
+            keys=frozenset(keys.values()),
+            threshold=self.signing.threshold,
+        )
+
+
+class OnboardingSignatures(Section):
+    recovery_key: Bytes32 | None = Field(None, description="Only the controller can supply it.")
+    signatures: dict[Literal["controller", "agent", "recovery"], Text]
+
+
+class PaymentRequest(Section):
+    """The sender is the caller's enrolled party."""
+
+    receiver: Party
+    amount: Text = Field(description="A decimal, as on the ledger.")
+    idempotency_key: str = Field(pattern="^[0-9a-f]{64}$", description="The key's hash.")
+    execute_before: Text = Field(description="RFC 3339. A mandate's window may shorten it.")
+    meta: dict[Text, Text] = Field(default_factory=dict, max_length=MAX_META_ENTRIES)
+    as_payload: bool = Field(
+        False, description="Sign it and hand it back for someone else to execute, as x402 does."
+    )
+
+
+class OfferAnswer(Section):
+    verb: Literal["accept", "reject", "withdraw"]
+    agent: Did | None = Field(
+        None, description="A controller names its agent. Default: the caller."
+    )
+
+
+class Cosignature(Section):
+    hash: str = Field(pattern="^[0-9a-f]{64}$", description="As the signer has computed it.")
+    signature: str = Field(pattern="^[0-9a-f]{128}$")
+
+
+class TransactionInfo(BaseModel):
+    prepared: str = Field(description="A `PreparedTransaction`, in base64.")
+    hashing_scheme: int
+    signatures: dict[str, str] = Field(description="For a payload: in hex, by public key.")
+
+
+PaymentStatus = Literal[
+    "waiting",
+    "needs_signature",
+    "signed",
+    "certified",
+    "settled",
+    "rejected",
+    "returned",
+    "unknown",
+]
+
+
+class PaymentInfo(BaseModel):
+    """A payment, or another transaction of the caller's party."""
+
+    id: str
+    status: PaymentStatus = Field(
+        description="`signed` waits for the ledger or a merchant, and `certified` for its receiver."
+    )
+    contract_id: str | None = Field(None, description="Its offer, while it has one.")
+    transfer: Transfer | None = None
+    update_id: str | None = None
+    reason: str | None = Field(
+        None, description="For a rejection: its code, a colon and a sentence."
+    )
+    error: str | None = Field(None, description="Why it waits, or why it came to nothing.")
+    is_repeat: bool = False
+    transaction: TransactionInfo | None = None
+    rearrangements: list[str] = Field(
+        [], description="Merges and splits that it waits for, and that need a signature."
+    )
+
+
+class OfferInfo(BaseModel):
+    contract_id: str
+    transfer: Transfer
+    awaits_receiver: bool
+    is_expired: bool
+
+
+class FundsInfo(BaseModel):
+    party: str
+    balance: Units = Field(description="What is not locked.")
+    offers: list[OfferInfo]

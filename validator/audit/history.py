@@ -9,13 +9,18 @@ from typing import NamedTuple
 from validator.audit.explanations import Entry, entries, judge_again, terms_of
 from validator.certifier.follow import Place, history_gap
 from validator.certifier.settle import OUTCOMES
+from validator.certifier.signer.keys import public_keys
+from validator.ledger import party_updates
 from validator.ledger.client import event_format
 from validator.ledger.decisions import Decision
 from validator.ledger.updates import Consumed, read_update
 from validator.ledger.views import INTERFACES
 from validator.mandates import Malformed
+from validator.mandates.idempotency import payment_id
+from validator.mandates.meta import IDEMPOTENCY_KEY
 from validator.rules import Transfer
 from validator.runtime.runtime import Runtime
+from validator.signing.attestation import attested_decision
 from validator.store import Outcome, Store, StoreError, Transaction
 from validator.store.verdicts import sender_id
 
@@ -88,12 +93,12 @@ class Audit:
 
     async def span(self) -> range:
         """The offsets that the ledger still has. Raises `StoreError` if it is not the store's."""
-        ledger, ours = self.runtime.ledger, self.runtime.settings.by_instrument
+        ledger, ours = self.runtime.ledger, self.runtime.settings.followed
         stored = await self.runtime.store.run(lambda tx: Place.of(tx, ours))
         pruned, end = await ledger.pruned_up_to(), await ledger.end()
         if gap := history_gap(stored, await ledger.participant_id(), 0, end):
             raise StoreError(f"they cannot be compared: {gap}")
-        self._followed_to = min(stored.offsets)
+        self._followed_to = min(stored.offsets, default=0)
         return range(pruned, end)
 
     async def compare_with_ledger(self, span: range) -> AsyncIterator[Step]:
@@ -104,6 +109,11 @@ class Audit:
             if len(batch) >= _PAGE:
                 yield Step(at - offset, await self._compare(batch))
                 batch, offset = [], at
+        async for shown in self._signed_transfers(span):
+            batch.append(shown)
+            if len(batch) >= _PAGE:
+                yield Step(0, await self._compare(batch))
+                batch = []
         findings = await self._compare(batch)
         if not span.start:  # Or else they may be in the history that is pruned.
             text = "the store says that it has landed, and the ledger does not have it"
@@ -112,11 +122,11 @@ class Audit:
 
     async def _steps(self, span: range) -> AsyncIterator[tuple[int, _OnLedger]]:
         """Each verdict of ours, and each ending that the store has seen, with its offset."""
-        ledger, ours = self.runtime.ledger, self.runtime.settings.by_instrument
+        ledger, ours = self.runtime.ledger, self.runtime.settings.followed
         parties = {each.party for each in ours.values()}
         events = event_format(parties, interfaces=await ledger.uploaded(INTERFACES))
         active: dict[str, Transfer] = {}
-        if not span:
+        if not span or not ours:
             return
         async with aclosing(ledger.updates(events, span.start, span.stop)) as responses:
             async for response in responses:
@@ -142,6 +152,24 @@ class Audit:
                             OUTCOMES.get(event.result) if has_ended and is_followed else None,
                         ),
                     )
+
+    async def _signed_transfers(self, span: range) -> AsyncIterator[_OnLedger]:
+        """Those of external parties that carry a verdict with our signature."""
+        runtime, signers = self.runtime, self.runtime.settings.signers
+        parties = {e.party for e in await runtime.store.read(lambda tx: tx.external_parties.all())}
+        if not (span and parties and signers):
+            return
+        keys = {instrument: public_keys(each) for instrument, each in signers.items()}
+        events = event_format(parties, interfaces=party_updates.INTERFACES)
+        async with aclosing(runtime.ledger.updates(events, span.start, span.stop)) as responses:
+            async for response in responses:
+                shown = party_updates.read_party_update(response)
+                at = shown.update.record_time if shown else None
+                for transfer, meta, *_ in shown.starts if shown else ():
+                    known = keys.get(transfer.instrument, ())
+                    if decision := attested_decision(transfer, meta, known, at or 0):
+                        id = payment_id(transfer.sender, transfer.meta[IDEMPOTENCY_KEY])
+                        yield _OnLedger(id, transfer, decision, None)
 
     async def _compare(self, batch: list[_OnLedger]) -> list[Finding]:
         """Each step is compared with the archive that has its instruction, or else the store."""

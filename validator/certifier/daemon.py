@@ -11,6 +11,7 @@ from validator.certifier import backoff
 from validator.certifier.follow import Follower
 from validator.certifier.pipeline import Pipeline
 from validator.certifier.replicas import ReplicaSet
+from validator.certifier.signer import Signer
 from validator.certifier.sweep import Sweeper
 from validator.certifier.ways_in import ways_in
 from validator.certifier.work_queue import WorkQueue
@@ -31,11 +32,10 @@ _LONGEST_WAIT_AFTER_REFUSAL_SECONDS = 60
 class Certifier:
     def __init__(self, runtime: Runtime, *, skip_missing_history: bool = False) -> None:
         self._runtime, self._metrics = runtime, runtime.metrics
-        self._ways_in, limits = (
-            ways_in(runtime.settings, runtime.registry),
-            runtime.settings.certifier,
-        )
+        by_choice, limits = ways_in(runtime.settings, runtime.registry), runtime.settings.certifier
         self._replicas = ReplicaSet(runtime.store, runtime.settings)
+        self._signer = Signer(runtime, self._replicas, skip_missing_history=skip_missing_history)
+        self._ways_in = {**by_choice, **self._signer.ways_in}
         self._pipeline = Pipeline(
             runtime,
             self._ways_in,
@@ -46,12 +46,14 @@ class Certifier:
         self._work = WorkQueue(self._attempt, at_once)
         self._follower = Follower(
             runtime,
-            self._ways_in,
+            by_choice,
             self._replicas,
             self._on_change,
             skip_missing_history=skip_missing_history,
         )
-        self._sweeper = Sweeper(runtime, self._follower, self._replicas, self._work, self._wake)
+        self._sweeper = Sweeper(
+            runtime, self._follower, self._replicas, self._work, self._wake, self._signer.is_drained
+        )
 
     async def run(self) -> None:
         """Certify until cancelled. `HistoryError` and `StoreError` need the operator."""
@@ -60,7 +62,7 @@ class Certifier:
             log.error("SHADOW MODE: every payment is let through, and no limit is enforced")
         if self._runtime.settings.registry.profile is Profile.CIP:
             log.warning("the cip profile lets an agent escape its limits; see docs/rules.md")
-        parts = self._follower, self._sweeper, self._work, self._pipeline
+        parts = self._follower, self._sweeper, self._work, self._pipeline, self._signer
         try:
             await together(*(part.run() for part in parts))
         finally:

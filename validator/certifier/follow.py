@@ -29,6 +29,7 @@ from validator.runtime.actors import local_user
 from validator.runtime.runtime import Runtime
 from validator.runtime.settings import Settings
 from validator.store import Instruction, StoreUnavailable, Transaction
+from validator.store.database import FOR_EVER
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +60,9 @@ class _Outdated(Exception):
 
 def register_instruments(tx: Transaction, settings: Settings) -> None:
     for each in settings.instruments:
-        tx.position.register(each.instrument, each.decimals, each.party)
+        tx.position.register(
+            each.instrument, each.decimals, "signer" if each.signer else each.party
+        )
 
 
 class Place(NamedTuple):
@@ -78,6 +81,8 @@ def history_gap(stored: Place, participant: str, pruned: int, end: int) -> str |
     known, offsets = stored
     if known not in (None, participant):
         return f"the store followed the participant {known}, and this is {participant}"
+    if not offsets:
+        return None
     if end < max(offsets):
         return f"the ledger ends at offset {end}, before the store's {max(offsets)}"
     if pruned > min(offsets):
@@ -106,7 +111,7 @@ class Follower:
         self._outdated = asyncio.Event()
         self._participant = ""
         self._ledger, self._store, self._clock = runtime.ledger, runtime.store, runtime.clock
-        self._ours = runtime.settings.by_instrument
+        self._ours = runtime.settings.followed
         self._settings = runtime.settings
         self._replicas = replicas
         self._ingest = partial(
@@ -135,7 +140,7 @@ class Follower:
                 self._metrics.note_following()
                 if not self._outdated.is_set():
                     self.caught_up.set()
-                work = self._follow(end, None) if self._replicas.is_follower else self._verify()
+                work = self._follow(end, None) if self._has_stream else self._verify()
                 await together(work, self._until_outdated())
             except _Outdated:
                 self.caught_up.clear()
@@ -159,7 +164,15 @@ class Follower:
 
     def is_ahead_of(self, tx: Transaction) -> bool:
         """Whether the store has lost updates that the stream will not show again."""
-        return min(tx.position.offsets(self._ours).values()) < self.offset
+        return self._stored_offset(tx) < self.offset
+
+    def _stored_offset(self, tx: Transaction) -> int:
+        return min(tx.position.offsets(self._ours).values(), default=FOR_EVER)
+
+    @property
+    def _has_stream(self) -> bool:
+        """With only a signer's instruments, there is nothing to follow here."""
+        return bool(self._ours) and self._replicas.is_follower
 
     @property
     def _events(self) -> Message:
@@ -183,7 +196,7 @@ class Follower:
         # Contracts may have been hidden from the stream by a package that came later.
         names = " ".join(each.package for each in self._interfaces)
         known = await self._store.read(lambda tx: tx.position.interfaces)
-        if self._saw_failed_view or known not in ("", names):
+        if self._ours and (self._saw_failed_view or known not in ("", names)):
             snapshot = await self._snapshot(end, None)
             await self._store.run(lambda tx: self._ingest(tx).adopt(snapshot))
         if known != names:
@@ -196,15 +209,13 @@ class Follower:
         moved_at = time.monotonic()
         while offset < end and time.monotonic() - moved_at < _STALLED_SECONDS:
             await asyncio.sleep(_STALLED_SECONDS / 10)
-            stored = await self._store.read(
-                lambda tx: min(tx.position.offsets(self._ours).values())
-            )
+            stored = await self._store.read(self._stored_offset)
             offset, moved_at = stored, time.monotonic() if stored != offset else moved_at
         return offset
 
     async def _verify(self) -> None:
         """Take the stream over from a follower that is alive and does not record what happens."""
-        while True:
+        while self._ours:
             await asyncio.sleep(VERIFY_SECONDS)
             end = await self._ledger.end()
             # Offsets that show us nothing are never stored, so we must read them to be sure.
@@ -236,7 +247,10 @@ class Follower:
             cause = "the participant has no token-standard package yet: upload the token's DAR"
             raise LedgerError(grpc.StatusCode.UNAVAILABLE, cause)
 
-        gap, offset = history_gap(stored, self._participant, pruned, end), min(stored.offsets)
+        gap, offset = (
+            history_gap(stored, self._participant, pruned, end),
+            min(stored.offsets, default=end),
+        )
         if gap and not self._skip_missing_history:
             raise HistoryError(gap)
         if gap:
@@ -253,7 +267,7 @@ class Follower:
         return Place.of(tx, self._ours)
 
     async def _snapshot(self, offset: int, now: int | None) -> Update:
-        contracts = await self._ledger.contracts(self._events, at=offset)
+        contracts = await self._ledger.contracts(self._events, at=offset) if self._ours else []
         events = (read_created(each.created_event) for each in contracts)
         return Update(offset, now, "", tuple(filter(None, events)))
 

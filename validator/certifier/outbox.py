@@ -9,9 +9,8 @@ from typing import NamedTuple
 from cachetools import LRUCache, TTLCache
 
 from validator.certifier.fair_queue import FairQueue
-from validator.certifier.steps import Step
+from validator.certifier.steps import Command, Step
 from validator.certifier.submit import Submitter
-from validator.certifier.ways_in.interface import Command
 from validator.ledger import LedgerError
 from validator.ledger.errors import Fault
 

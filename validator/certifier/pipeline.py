@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -20,7 +20,8 @@ from validator.certifier.records import draft_case
 from validator.certifier.reserve import Judged, Stored, reserve
 from validator.certifier.steps import Step, certification_step, rejection_step, unjudged_step
 from validator.certifier.submit import Submitter
-from validator.certifier.ways_in import WaysIn
+from validator.certifier.ways_in.interface import WayIn
+from validator.mandates import Instrument
 from validator.mandates.meta import PREFIX, X402_PAYMENT
 from validator.rules import Reason, Stage, Transfer, Wanted
 from validator.rules.idempotency import REPEATS
@@ -43,7 +44,7 @@ class Pipeline:
     def __init__(
         self,
         runtime: Runtime,
-        ways_in: WaysIn,
+        ways_in: Mapping[Instrument, WayIn],
         ready: Callable[[], Awaitable[None]],
         is_ours: Callable[[Instruction], bool],
     ) -> None:
@@ -89,13 +90,13 @@ class Pipeline:
     async def _next_step(self, loaded: Loaded) -> Step | Gathered | None:
         """What to send, if anything. New evidence means that the store must be read again."""
         instruction, question, evidence = loaded.instruction, loaded.question, loaded.evidence
-        way_in = self._ways_in[instruction.transfer.instrument]
+        verb = self._ways_in[instruction.transfer.instrument].certifying_verb
         if loaded.action is Action.SEND_STEP and instruction.duty:
             return unjudged_step(instruction, instruction.duty)
         if loaded.action is Action.SEND_REJECTION:
             return rejection_step(instruction, loaded.verdict)
         if not question or not evidence:  # Shadow mode sends its certification unreviewed.
-            return certification_step(instruction, way_in, loaded.reservation, None, None)
+            return certification_step(instruction, verb, loaded.reservation, None, None)
         answer = self._judge(loaded, question, evidence)
         if isinstance(answer, Wanted):
             async with self._fetches[_source(instruction.transfer)]:
@@ -112,8 +113,8 @@ class Pipeline:
                 return rejection_step(instruction, verdict)
             reservation = reserved or reservation
         if self._is_shadow_mode:  # The ledger must not refuse it either, so it has no deadline.
-            return certification_step(instruction, way_in, reservation, None, None)
-        return certification_step(instruction, way_in, reservation, until, basis)
+            return certification_step(instruction, verb, reservation, None, None)
+        return certification_step(instruction, verb, reservation, until, basis)
 
     def _judge(
         self, loaded: Loaded, question: Question, evidence: StoredEvidence
@@ -149,10 +150,9 @@ class Pipeline:
         return stored
 
     async def _send(self, step: Step) -> bool:
-        transfer = step.instruction.transfer
-        way_in = self._ways_in[transfer.instrument]
-        command = await way_in.command(step.instruction, step.verb, step.decision)
-        return await self._outbox.send(way_in.party, step, command)
+        return await self._ways_in[step.instruction.transfer.instrument].send(
+            step, self._outbox.send
+        )
 
     async def _conditions(self) -> Conditions:
         await self._ready()

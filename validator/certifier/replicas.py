@@ -52,9 +52,11 @@ class ReplicaSet:
         return len(self._members) == 1
 
     def is_ours(self, instruction: Reference) -> bool:
-        if self.is_alone or (instruction.has_duty and instruction.created_at <= self.overdue):
-            return True
-        return self.name == _owner(instruction.sender, self._members)
+        is_overdue = instruction.has_duty and instruction.created_at <= self.overdue
+        return is_overdue or self.serves(instruction.sender)
+
+    def serves(self, sender: str) -> bool:
+        return self.is_alone or self.name == _owner(sender, self._members)
 
     async def send_heartbeat(self, *, take_over_stream: bool = False) -> None:
         """Call this every `BEAT_SECONDS`, and only while connected to the ledger."""
@@ -115,7 +117,10 @@ def deciding(settings: Settings) -> dict[str, str]:
         f"registry.{name}": sorted(value) if isinstance(value, frozenset) else value
         for name, value in settings.registry.model_dump().items()
     }
-    instruments = (f"{each.instrument} {each.party} {each.ticker}" for each in settings.instruments)
+    instruments = (
+        f"{each.instrument} {'signer' if each.signer else each.party} {each.ticker}"
+        for each in settings.instruments
+    )
     others = {
         "mode": settings.mode,
         "instruments": sorted(instruments),

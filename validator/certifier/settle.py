@@ -1,12 +1,13 @@
 """What the ledger's word does to the totals: it confirms, settles or releases a reservation."""
 
 import logging
+from collections.abc import Mapping
 
 from validator.certifier.lifecycle import Event, advance
-from validator.certifier.ways_in import WaysIn
+from validator.certifier.ways_in.interface import WayIn
 from validator.ledger.decisions import Decision
 from validator.ledger.updates import Consumed, Result, Update
-from validator.mandates import AgentMeta, Malformed, party_hint
+from validator.mandates import AgentMeta, Instrument, Malformed, party_hint
 from validator.mandates.amounts import to_units
 from validator.mandates.dids import hint_of
 from validator.rules import Reservation
@@ -30,7 +31,7 @@ def outcome_of(step: Consumed) -> Outcome:
 class Settlement:
     """For one transaction. The caller saves each instruction."""
 
-    def __init__(self, tx: Transaction, ways_in: WaysIn) -> None:
+    def __init__(self, tx: Transaction, ways_in: Mapping[Instrument, WayIn]) -> None:
         self._tx, self._ways_in = tx, ways_in
         self.named_verdicts: list[str | None] = []
         """Those of the whole batch. If one must be read, as after a restore, all of them are."""

@@ -1,10 +1,12 @@
 """What to send to the ledger for an instruction, given its stored verdict."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from validator.certifier.check import Basis
-from validator.certifier.ways_in.interface import WayIn
 from validator.ledger.decisions import Decision
+from validator.ledger.values import Message
 from validator.mandates import AgentMeta
 from validator.rules import Reservation
 from validator.rules.limits import totals_in_meta
@@ -19,6 +21,11 @@ _UNJUDGED_VERBS = {
 }
 
 
+class Command(NamedTuple):
+    message: Message
+    disclosed: Sequence[Message] = ()
+
+
 @dataclass(slots=True)
 class Step:
     instruction: Instruction
@@ -28,6 +35,10 @@ class Step:
     """From this synchronizer time on, it must be judged again before it is sent."""
     basis: Basis | None = None
     """Present if a change of enrolments or revocations could undo it."""
+
+    @property
+    def certifies(self) -> bool:
+        return bool(self.decision and self.decision.certify)
 
 
 def unjudged_step(instruction: Instruction, duty: Duty) -> Step:
@@ -46,14 +57,12 @@ def rejection_step(instruction: Instruction, verdict: Summary | None) -> Step | 
 
 def certification_step(
     instruction: Instruction,
-    way_in: WayIn,
+    verb: str,
     reservation: Reservation | None,
     valid_until: int | None,
     basis: Basis | None,
-) -> Step | None:
-    """`None` while it is held for its merchant. Shadow mode gives no `valid_until` or `basis`."""
-    if instruction.is_held:
-        return None
+) -> Step:
+    """Shadow mode gives no `valid_until` and no `basis`."""
     charged: tuple[str, ...] = ()
     if reservation:
         meta = AgentMeta.parse(instruction.transfer.meta)
@@ -67,4 +76,4 @@ def certification_step(
         charged=charged,
     )
     until = valid_until or instruction.transfer.execute_before
-    return Step(instruction, way_in.certifying_verb, decision, until, basis)
+    return Step(instruction, verb, decision, until, basis)

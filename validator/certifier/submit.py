@@ -5,8 +5,7 @@ from hashlib import sha256
 
 from cachetools import FIFOCache
 
-from validator.certifier.steps import Step
-from validator.certifier.ways_in.interface import Command
+from validator.certifier.steps import Command, Step
 from validator.ledger import Ledger, LedgerError
 from validator.ledger.clock import SynchronizerClock
 from validator.runtime.metrics import Metrics

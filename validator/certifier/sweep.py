@@ -54,7 +54,10 @@ class Sweeper:
         replicas: ReplicaSet,
         work: WorkQueue,
         wake: Callable[[Reference], None],
+        signatures_are_void: Callable[[str | None], Awaitable[bool]],
     ) -> None:
+        """`signatures_are_void` says whether what was signed before a hold can no longer land."""
+        self._signatures_are_void = signatures_are_void
         self._runtime, self._store, self._clock = runtime, runtime.store, runtime.clock
         self._follower, self._replicas, self._work, self._wake = follower, replicas, work, wake
         self._drain_seconds = runtime.settings.certifier.drain_seconds
@@ -70,7 +73,11 @@ class Sweeper:
         with self._runtime.signals.listen(ORDER) as orders:
             # Separate loops, so that a long sweep does not make this daemon look dead.
             loops = [self._repeat(self._tick, caught_up)]
-            if self._store.is_shared or self._runtime.settings.x402:
+            if (
+                self._store.is_shared
+                or self._runtime.settings.x402
+                or self._runtime.settings.signers
+            ):
                 loops.append(self._repeat(partial(self._poll_changes, orders), caught_up, 0))
             if self._store.is_shared:
                 connected = self._follower.connected
@@ -164,7 +171,8 @@ class Sweeper:
     async def _end_hold_when_drained(self, hold: Hold, hold_id: str | None) -> None:
         if not self._held or self._held[0] != hold_id:
             self._held = hold_id, time.monotonic()
-        if hold is Hold.DRAINING and time.monotonic() - self._held[1] >= self._drain_seconds:
+        is_drained = time.monotonic() - self._held[1] >= self._drain_seconds
+        if await self._signatures_are_void(hold_id) and is_drained and hold is Hold.DRAINING:
             # Whatever landed meanwhile must be counted first, and a stream may lag.
             self._follower.catch_up_again()
             await self._follower.caught_up.wait()

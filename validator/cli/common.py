@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
     from validator.ledger import Ledger
     from validator.runtime import Runtime
-    from validator.wallet import Signer, ValidatorClient
+    from validator.wallet import Key, ValidatorClient
+    from validator.wallet.key_files import CommandSigner
 
 M = TypeVar("M", bound="BaseModel")
 P = ParamSpec("P")
@@ -95,6 +96,7 @@ def reported() -> Iterator[None]:
         from validator.mandates import Malformed
         from validator.runtime import SettingsError
         from validator.runtime.errors import Refusal
+        from validator.signing.prepared import Unsafe
         from validator.store import StoreError
         from validator.wallet import IdempotencyConflict, ValidatorError, WalletError
 
@@ -102,7 +104,7 @@ def reported() -> Iterator[None]:
             fail(error, REFUSED if error.is_refusal else BROKEN)
         if isinstance(error, IdempotencyConflict):
             fail(error)
-        if isinstance(error, Refusal | Unresolvable | WalletError):
+        if isinstance(error, Refusal | Unresolvable | Unsafe | WalletError):
             fail(error, REFUSED)
         if isinstance(error, HistoryError | LedgerError | Malformed | SettingsError | StoreError):
             fail(error)
@@ -154,7 +156,7 @@ def passphrase(prompt: str, *, twice: bool = False) -> str:
     return given or str(typer.prompt(prompt, hide_input=True, confirmation_prompt=twice, err=True))
 
 
-def signer(key: Path) -> Signer:
+def signer(key: Path) -> Key | CommandSigner:
     from validator.wallet import load_key
 
     return load_key(key, lambda: passphrase(f"Passphrase of {key}"))
@@ -163,8 +165,12 @@ def signer(key: Path) -> Signer:
 def client(validator: str, key: Path) -> ValidatorClient:
     from validator.wallet import ValidatorClient
 
-    ca_file = os.environ.get("CANTON_MANDATE_CA_FILE")
-    return ValidatorClient(validator, signer(key), ca_file=Path(ca_file) if ca_file else None)
+    return ValidatorClient(validator, signer(key), ca_file=ca_file())
+
+
+def ca_file() -> Path | None:
+    path = os.environ.get("CANTON_MANDATE_CA_FILE")
+    return Path(path) if path else None
 
 
 def connection(address: str | None) -> Ledger:

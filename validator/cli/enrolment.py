@@ -17,6 +17,7 @@ from validator.cli.common import (
     validated,
     warn,
 )
+from validator.cli.parties import RecoveryKey, enroll_external
 
 commands = typer.Typer()
 
@@ -59,14 +60,28 @@ async def enroll(
         list[str] | None,
         typer.Option(metavar="WHAT", help="Require this too, and keep the rest. Repeatable."),
     ] = None,
+    signing: Annotated[
+        str | None,
+        typer.Option(metavar="HOW", help="joint, certifier or agent: give it an external party."),
+    ] = None,
+    key: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="The controller's or the agent's, to sign the party."),
+    ] = None,
+    recovery_key: RecoveryKey = None,
 ) -> None:
-    """Bind a DID to its party and its controller, and print the party."""
+    """Bind a DID to its party and its controller, and print the party.
+
+    Exit status: 0 enrolled, 1 refused, 2 an error, 3 the party waits for more signatures.
+    """
     from validator.api import EnrolmentRequest
     from validator.files import naming
+    from validator.operations import onboarding
     from validator.operations.enrol import enroll_all
     from validator.operations.enrolment_csv import read_enrolments
 
     terms = {"controller": controller, "instrument": instrument, "party": party, "proof": proof}
+    terms["signing"] = signing
     if bool(did) == bool(csv) or (csv and (require or add_require or any(terms.values()))):
         fail("give either a DID with its terms, or --csv")
     if csv:
@@ -82,6 +97,9 @@ async def enroll(
             given["add_requires"] = add_require
         requests = {"": validated(EnrolmentRequest, did=did, update=update, **given)}
     async with opened(config) as runtime:
+        if did and (how := await onboarding.signing_for(runtime, requests[""])):
+            await enroll_external(runtime, requests[""], how, key or [], recovery_key)
+            return
         before = await runtime.store.run(
             lambda tx: {r.did: tx.enrolments.of_identity(r.did) for r in requests.values()}
         )

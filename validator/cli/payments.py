@@ -177,7 +177,8 @@ async def _report_payment(
         with suppress(ValidatorError):
             show_refusal(await api.verdict(payment.id), money)
     elif state is PaymentState.RETURNED:
-        say(f"Returned: {amount} was withdrawn or declined")
+        fate = f"was not paid: {payment.error}" if payment.error else "was withdrawn or declined"
+        say(f"Returned: {amount} {fate}")
     else:
         say(f"No verdict yet. Do not pay again: ask with `canton-mandate verdict {payment.id}`")
     if not as_json:  # Scripts compare standard output with the result alone.
@@ -281,6 +282,7 @@ async def accept(
 ) -> None:
     """Accept every certified payment that waits for you."""
     from validator.ledger import LedgerError
+    from validator.wallet import WalletError
 
     async with client(validator, key) as api, connection(ledger) as participant:
         wallet, accepted = await api.wallet(participant, instrument), 0
@@ -289,7 +291,7 @@ async def accept(
                 try:
                     await wallet.accept(each.contract_id)
                     accepted += 1
-                except LedgerError as error:  # One that has just expired must not block the rest.
+                except (LedgerError, WalletError) as error:  # One must not block the rest.
                     say(f"Could not accept {each.contract_id}: {error}", err=True)
         say(f"Accepted {accepted}. You have {_money(wallet).show(await wallet.balance())}")
 
@@ -302,10 +304,13 @@ async def withdraw(
     instrument: InstrumentName = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     ledger: LedgerAddress = None,
+    agent: Annotated[
+        str | None, typer.Option(metavar="DID", help="As its controller, for an external party.")
+    ] = None,
 ) -> None:
     """Take back a payment that has not settled."""
     async with client(validator, key) as api, connection(ledger) as participant:
-        wallet = await api.wallet(participant, instrument)
+        wallet = await api.wallet(participant, instrument, agent=agent)
         if id not in (each.contract_id for each in await wallet.under_way()):
             id = (await api.verdict(id)).contract_id  # Each step gives a payment a new one.
         await wallet.withdraw(id)

@@ -19,15 +19,27 @@ async def sandbox(
     finality: Annotated[
         float, typer.Option(min=0, metavar="SECONDS", help="How long each command takes.")
     ] = 0,
+    coin_port: Annotated[
+        int | None,
+        typer.Option(min=1, max=65535, help="Serve the registry API of a simulated Canton Coin."),
+    ] = None,
 ) -> None:
     """Serve a simulated ledger on loopback. It forgets everything when stopped."""
 
     async def serve() -> None:
         import asyncio
+        from contextlib import AsyncExitStack
 
         from validator.sandbox import Simulator
 
-        async with Simulator(port, finality=finality) as simulator:
+        async with Simulator(port, finality=finality) as simulator, AsyncExitStack() as stack:
+            if coin_port:
+                from validator.sandbox.coin_registry import serve_coin
+
+                coin, url = await stack.enter_async_context(
+                    serve_coin(simulator.address, coin_port)
+                )
+                say(f"The registry API of {coin.instrument} is at {url}")
             say(f"The simulator (not Canton) is listening on {simulator.address}")
             await asyncio.Event().wait()
 
@@ -44,7 +56,8 @@ async def demo(
         Path | None, typer.Option(metavar="FILE", help="Upload the reference token to it first.")
     ] = None,
     story: Annotated[
-        str | None, typer.Argument(metavar="[x402]", help="Show a paid API instead.")
+        str | None,
+        typer.Argument(metavar="[coin|x402]", help="Show a token with no gate, or a paid API."),
     ] = None,
     serve: Annotated[
         bool, typer.Option("--serve", help="Keep paying, and serve the console, until stopped.")
@@ -58,9 +71,11 @@ async def demo(
 
     if serve and (story or ledger or dar):
         fail("--serve has a story and a simulator of its own")
-    if story not in (None, "x402"):
-        fail("the demo's only other story is x402")
-    if story:
+    if story not in (None, "coin", "x402"):
+        fail("the demo's only other stories are coin and x402")
+    if story == "coin":
+        from validator.sandbox.demo_coin import play
+    if story == "x402":
         from validator.sandbox.demo_x402 import play
     if dar and not ledger:
         fail("--dar needs --ledger: the simulator runs no Daml")

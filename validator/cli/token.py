@@ -75,3 +75,25 @@ async def preapprove(
             fail("only the reference token has preapprovals: take payments with `accept`", REFUSED)
         await ReferenceToken(participant, wallet.registry.instrument).preapprove(wallet.party)
     say(f"Payments in {wallet.registry.instrument.id} now settle without being accepted")
+
+
+@commands.command()
+@blocking
+async def tap(
+    amount: str,
+    to: Annotated[str, typer.Option(metavar="PARTY")],
+    ledger: LedgerAddress = None,
+) -> None:
+    """In the sandbox, offer a party some of the simulated coin."""
+    from validator.cli.words import Money
+    from validator.mandates.dids import parse_party
+    from validator.sandbox.coin_registry import CoinRegistry
+
+    async with connection(ledger) as participant:
+        await participant.wait_until_reachable()
+        if "simulator" not in await participant.version():
+            fail("only the sandbox has a faucet: send funds from any wallet", REFUSED)
+        coin = await CoinRegistry.open(participant)
+        money = Money(coin.instrument.id, coin.decimals)
+        await coin.top_up(parse_party(to), units := money.parse("AMOUNT", amount))
+    say(f"Offered {money.show(units)}. The agent's wallet accepts it by itself.")

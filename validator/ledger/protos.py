@@ -3,14 +3,28 @@
 They take 0.4 s to import, so they load when first used, as in `protos.api.Commands`.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dazl._gen.com.daml.ledger.api import v2 as api
-    from dazl._gen.com.daml.ledger.api.v2 import admin
+    from dazl._gen.com.daml.ledger.api.v2 import admin, interactive
+    from dazl._gen.com.digitalasset.canton.protocol import v30 as protocol
     from dazl._gen.com.digitalasset.canton.time.admin import v30 as time
+    from dazl._gen.com.digitalasset.canton.topology.admin import v30 as topology
+    from dazl._gen.com.digitalasset.canton.version import v1 as versioning
 
-__all__ = ["admin", "api", "time"]
+__all__ = ["admin", "api", "interactive", "protocol", "time", "topology", "versioning"]
+
+_PACKAGES = {
+    "api": "daml.ledger.api.v2",
+    "admin": "daml.ledger.api.v2.admin",
+    "interactive": "daml.ledger.api.v2.interactive",
+    "protocol": "digitalasset.canton.protocol.v30",
+    "time": "digitalasset.canton.time.admin.v30",
+    "topology": "digitalasset.canton.topology.admin.v30",
+    "versioning": "digitalasset.canton.version.v1",
+}
 
 
 def services() -> list[Any]:
@@ -21,17 +35,14 @@ def services() -> list[Any]:
 
 
 def _load(name: str) -> Any:
-    if name not in __all__:
+    if name not in _PACKAGES:
         raise AttributeError(name)
-    from dazl._gen.com.daml.ledger.api import v2
-    from dazl._gen.com.daml.ledger.api.v2 import admin
-    from dazl._gen.com.digitalasset.canton.time.admin import v30
     from google.protobuf.internal import api_implementation
 
     # Daml values nest 100 deep, at up to three messages a level, and protobuf stops at 100
     # messages. Without this, one deep value in anyone's choice would block our stream for good.
     api_implementation._c_module.SetAllowOversizeProtos(True)  # type: ignore[attr-defined]
-    globals().update(api=v2, admin=admin, time=v30)
+    globals()[name] = import_module(f"dazl._gen.com.{_PACKAGES[name]}")
     return globals()[name]
 
 

@@ -24,6 +24,11 @@ def key_hash(sender: str, key: str) -> str:
     return sha256(b"canton-mandate/idempotency-key/v1" + rfc8785.dumps([sender, key])).hexdigest()
 
 
+def payment_id(sender: str, hash: str) -> str:
+    """An external party's payment is named by its key, so a retry and a replay both find it."""
+    return sha256(f"{sender}\n{hash}".encode()).hexdigest()
+
+
 def summarize_request(key: str, method: str, url: str, body: bytes) -> str:
     """An HTTP request as the ledger keeps it: its method, and hashes of its URL and its body.
 

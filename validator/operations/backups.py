@@ -4,11 +4,11 @@ import json
 from pathlib import Path
 from typing import Literal
 
-from pydantic import StrictBool, ValidationError
+from pydantic import Field, StrictBool, ValidationError
 
 from resolvers.settings import Section
 from validator.certifier.records import enrolment_json, revocation_json
-from validator.fields import Did, EnrolmentRecord, Subject
+from validator.fields import Did, EnrolmentRecord, Party, Subject
 from validator.files import first_fault, naming, read_text
 from validator.mandates import Malformed, party_hint
 from validator.mandates.dids import canonical_did, hint_of
@@ -17,7 +17,9 @@ from validator.operations.enrol import store_enrolment
 from validator.rules import Revocation
 from validator.runtime.actors import local_user
 from validator.runtime.errors import Refusal
+from validator.signing.topology import Signing
 from validator.store import Transaction
+from validator.store.external_parties import ExternalParty
 from validator.store.position import Hold
 
 MAX_EXPORT_BYTES = 256 * 1024 * 1024
@@ -30,10 +32,17 @@ class _Revocation(Section):
     agent: Did | None = None
 
 
+class _ExternalParty(Section):
+    party: Party
+    signing: Signing
+    first_offset: int = Field(ge=0, lt=2**63)
+
+
 class Export(Section):
     version: Literal[1]
     enrolments: tuple[EnrolmentRecord, ...]
     revocations: tuple[_Revocation, ...]
+    external_parties: tuple[_ExternalParty, ...] = ()
 
 
 def export_records(tx: Transaction) -> str:
@@ -41,9 +50,11 @@ def export_records(tx: Transaction) -> str:
         revocation_json(each) | {"permanent": permanent} for each, permanent in tx.revocations.all()
     ]
     enrolments = [enrolment_json(each) for each in tx.enrolments.all()]
-    return json.dumps(
-        {"version": 1, "enrolments": enrolments, "revocations": revocations}, indent=1
-    )
+    records = {"version": 1, "enrolments": enrolments, "revocations": revocations}
+    if parties := tx.external_parties.all():
+        names = _ExternalParty.model_fields
+        records["external_parties"] = [{n: getattr(each, n) for n in names} for each in parties]
+    return json.dumps(records, indent=1)
 
 
 def require_used(tx: Transaction) -> None:
@@ -86,4 +97,11 @@ def import_records(tx: Transaction, export: Export, *, update: bool) -> bool:
         if hint_of(record.party) != party_hint(record.did):
             raise Refusal(f"{record.party} is not a party of {record.did}")
         store_enrolment(tx, record.enrolment, update=update, by=by)
+    for party in export.external_parties:
+        if not (agent := tx.enrolments.of_party(party.party)) or not agent.instrument:
+            raise Refusal(f"{party.party} has no enrolment with an instrument")
+        if not tx.external_parties.get(party.party):
+            tx.position.hold = Hold.UNCONFIRMED  # What was signed for it may still land.
+            terms = party.signing.value, agent.instrument, party.first_offset
+            tx.external_parties.add(ExternalParty(party.party, *terms))
     return tx.position.hold is Hold.UNCONFIRMED

@@ -10,9 +10,11 @@ import httpx
 
 from resolvers import Resolver, Unavailable, Unresolvable, ipfs
 from validator.certifier.follow import Place, history_gap, register_instruments
+from validator.certifier.signer import keys
 from validator.ledger import Ledger, LedgerError
 from validator.ledger.client import event_format
 from validator.ledger.clock import SynchronizerClock
+from validator.ledger.external import ExternalParties
 from validator.ledger.http import http_client
 from validator.ledger.reference_token import FACTORY
 from validator.ledger.registry import HttpRegistry
@@ -21,7 +23,7 @@ from validator.ledger.values import Unreadable
 from validator.ledger.views import View, read_views
 from validator.mandates import Timestamp
 from validator.mandates.forms import quote
-from validator.runtime.settings import InstrumentSettings, Settings
+from validator.runtime.settings import InstrumentSettings, Settings, SettingsError, SignerSettings
 from validator.store import StoreError, Transaction
 
 _PROBE_DID = "did:{}:canton-mandate-doctor"
@@ -58,7 +60,7 @@ async def examine(settings: Settings) -> AsyncIterator[Finding]:
                 yield (finding := await _run(subject, check))
                 is_usable = not finding.fix
         checks: list[tuple[str, Callable[[], Awaitable[str]]]] = []
-        for each in settings.instruments if is_usable else ():
+        for each in settings.followed.values() if is_usable else ():
             checks += [
                 ("rights", partial(doctor.rights, each)),
                 ("packages", partial(doctor.packages, each)),
@@ -67,8 +69,10 @@ async def examine(settings: Settings) -> AsyncIterator[Finding]:
         checks += [
             ("registry API", partial(_registry, each))
             for each in settings.instruments
-            if each.provider
+            if each.registry_api[0]
         ]
+        checks += [("signer", partial(_signer_key, each)) for each in settings.signers.values()]
+        checks += [("rights", doctor.external_rights)] if is_usable and settings.signers else []
         checks += [("time", doctor.time)] if is_usable else []
         checks += [("resolvers", doctor.resolvers), ("store", partial(doctor.store, is_usable))]
         for each_check in checks:
@@ -142,6 +146,33 @@ class _Doctor:
             )
         return f"can act as {party}"
 
+    async def external_rights(self) -> str:
+        """Over every external party, and those of the future."""
+        ledger, settings = self._ledger, self._settings
+        synchronizer = await ExternalParties(
+            ledger, settings.external_parties.synchronizer
+        ).synchronizer()
+        if not await ledger.uploaded([v1.TRANSFER_INSTRUCTION]):
+            raise _Fault("the token standard is not uploaded", "Upload the token's DAR.")
+        if not settings.ledger.is_authenticated:
+            return f"none are needed on {synchronizer}"
+        held = {
+            (kind, getattr(getattr(each, kind), "party", "any"))
+            for each in await ledger.rights()
+            if (kind := each.WhichOneof("kind"))
+        }
+        if held >= {("can_read_as_any_party", "any"), ("can_execute_as_any_party", "any")}:
+            return "can read and execute as any party"
+        with suppress(StoreError), settings.store.open(create=False) as store:
+            for each in await store.read(lambda tx: tx.external_parties.all()):
+                needed = {("can_read_as", each.party), ("can_execute_as", each.party)}
+                if ("can_act_as", each.party) not in held and not held >= needed:
+                    fix = "Grant it CanReadAs and CanExecuteAs for that party."
+                    raise _Fault(f"the user cannot read and execute as {each.party}", fix)
+        if not settings.external_parties.ledger_user:
+            raise _Doubt("new parties will need rights too: set external_parties.ledger_user")
+        return "can read and execute as each external party"
+
     async def packages(self, instrument: InstrumentSettings) -> str:
         needed = (v2 if instrument.provider else v1).TRANSFER_INSTRUCTION
         if not await self._ledger.uploaded([needed]):
@@ -181,9 +212,7 @@ class _Doctor:
     async def time(self) -> str:
         admin_api = self._settings.ledger.admin_address
         try:
-            now = await SynchronizerClock(
-                self._ledger, self._settings.instruments[0].party, 1
-            ).now()
+            now = await SynchronizerClock(self._ledger, self._settings.time_party, 1).now()
         except LedgerError as error:
             fix = "Check ledger.admin_address and ledger.admin_tls, or leave them out."
             raise _Fault(
@@ -230,7 +259,7 @@ class _Doctor:
 
         def read(tx: Transaction) -> str:
             register_instruments(tx, settings)
-            if place and (gap := history_gap(Place.of(tx, settings.by_instrument), *place)):
+            if place and (gap := history_gap(Place.of(tx, settings.followed), *place)):
                 raise _Fault(
                     gap,
                     "Restore a newer store if you can, or run once with --skip-missing-history.",
@@ -257,11 +286,19 @@ class _Healthy(Exception):
     """Carries a good result out of a transaction that must not be committed."""
 
 
+async def _signer_key(settings: SignerSettings) -> str:
+    try:
+        await keys.sign(key := keys.signing_key(settings), b"canton-mandate/doctor")
+    except (SettingsError, Unavailable) as error:
+        raise _Fault(error, "Make signer.key_file with `key new` or `key external`.") from None
+    return f"signs with the public key {key.public_key.hex()}"
+
+
 async def _registry(instrument: InstrumentSettings) -> str:
-    if not (provider := instrument.provider):
-        return "none is needed"
-    fix = "Set provider.registry_url to the token's registry API, without /registry."
-    async with http_client(provider.registry_url, provider.ca_file, seconds=10) as http:
+    url, ca_file = instrument.registry_api
+    name = "provider.registry_url" if instrument.provider else "registry_url"
+    fix = f"Set {name} to the token's registry API, without /registry."
+    async with http_client(url or "", ca_file, seconds=10) as http:
         try:
             admin = await HttpRegistry(http, instrument.instrument).admin()
         except (httpx.HTTPError, TimeoutError, ValueError) as error:

@@ -1,6 +1,7 @@
 """Taking on agents: binding each DID to one party and to its controller."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import grpc
 
@@ -55,6 +56,9 @@ def store_enrolment(
     earlier = tx.enrolments.of_identity(enrolment.did)
     if conflict := _conflict(earlier, enrolment, update):
         raise Refusal(conflict)
+    is_external = earlier and tx.external_parties.get(earlier.party)
+    if earlier and is_external and replace(earlier, requires=enrolment.requires) != enrolment:
+        raise Refusal(f"the controller and the instrument of {earlier.did}'s party cannot change")
     if earlier and earlier.controller != enrolment.controller:
         # The former controller stops being an authority, but what it revoked was revoked for good.
         tx.revocations.inherit(canonical_did(earlier.controller or earlier.did), earlier.did)
@@ -92,6 +96,21 @@ def _keep_revocation(tx: Transaction, earlier: Enrolment) -> None:
 
 
 async def _prepare(runtime: Runtime, request: EnrolmentRequest) -> Enrolment:
+    terms = await resolve_terms(runtime, request)
+    external = await runtime.store.read(lambda tx: tx.external_parties.get(terms.party))
+    needs_signer = terms.governed and terms.instrument in runtime.settings.signers
+    if (needs_signer or request.signing) and not external:
+        raise Refusal(
+            f"{terms.did} would need an external party. An agent with an ordinary party cannot be"
+            " given one, and a new agent must be enrolled by itself, with a controller."
+        )
+    if terms.party and request.party in (None, terms.party):
+        return terms
+    return replace(terms, party=await _party(runtime, request))
+
+
+async def resolve_terms(runtime: Runtime, request: EnrolmentRequest) -> Enrolment:
+    """With the party that the DID has already, or an empty one."""
     earlier = await runtime.store.run(lambda tx: tx.enrolments.of_identity(request.did))
     if earlier and earlier.did != request.did:
         raise Refusal(_ALIAS.format(earlier.did))
@@ -108,13 +127,9 @@ async def _prepare(runtime: Runtime, request: EnrolmentRequest) -> Enrolment:
     if request.instrument != ANY_INSTRUMENT:
         instrument = runtime.settings.instrument_named(request.instrument)
     controller = await _controller(runtime, request)
-    if earlier and request.party in (None, earlier.party):
-        party = earlier.party
-    else:
-        party = await _party(runtime, request)
     return Enrolment(
         did=request.did,
-        party=party,
+        party=earlier.party if earlier else "",
         controller=controller,
         instrument=instrument,
         requires=request.requires | request.add_requires,

@@ -33,6 +33,7 @@ from validator.rules.limits import intent_total, principal_total
 from validator.runtime.errors import Refusal, Unknown
 from validator.runtime.runtime import Runtime
 from validator.runtime.settings import Settings
+from validator.signing.topology import Signing
 from validator.store import Instruction, Transaction
 from validator.store.idempotency import key_id
 from validator.store.mandates import Summary
@@ -50,9 +51,11 @@ def enrolment_of(tx: Transaction, did: str, caller: str | None, settings: Settin
 
 async def agent(runtime: Runtime, did: str, caller: str | None) -> AgentInfo:
     settings, now = runtime.settings, await runtime.clock.estimate()
-    return await runtime.store.run(
+    report = await runtime.store.run(
         lambda tx: agent_report(tx, enrolment_of(tx, did, caller, settings), settings, now)
     )
+    report.synchronizer = await runtime.external.synchronizer() if report.signing else None
+    return report
 
 
 def status_of(
@@ -74,10 +77,12 @@ def agent_report(tx: Transaction, enrolment: Enrolment, settings: Settings, now:
         _mandate_report(tx, enrolment.did, each, status_of(tx, enrolment, settings, each.root), now)
         for each in known
     ]
+    external = tx.external_parties.get(enrolment.party)
     return AgentInfo(
         enrolment=EnrolmentInfo.of(enrolment),
         status=status_of(tx, enrolment, settings),
         as_of=Timestamp.at(now).text,
+        signing=Signing(external.signing) if external else None,
         mandates=mandates,
     )
 

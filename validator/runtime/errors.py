@@ -15,6 +15,10 @@ class Unknown(Refusal):
     """There is no such thing, or none that the caller may see."""
 
 
+class NotReady(Exception):
+    """The validator cannot do it yet, and nothing was stored. The same request may be repeated."""
+
+
 class QuotaExceeded(Refusal):
     """The caller has stored as much as it may."""
 

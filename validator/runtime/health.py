@@ -62,6 +62,9 @@ async def health_of(runtime: Runtime) -> Health:
             health.troubles.append(Trouble("It is waiting for the ledger, or catching up with it."))
     elif health.lag >= MAX_LAG_SECONDS:
         health.troubles.append(Trouble("The ledger's updates come late.", stops_work=False))
+    if metrics.party_stream_error:
+        text = "The agents' parties cannot be followed. `canton-mandate doctor` says what to mend."
+        health.troubles.append(Trouble(text, metrics.party_stream_error))
     try:
         async with asyncio.timeout(_STORE_SECONDS):
             hold, health.record_time, waiting = await runtime.store.read(read)

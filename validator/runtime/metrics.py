@@ -35,6 +35,8 @@ class Metrics:
         self.has_followed = False
         self.interruption: str | None = None
         """Why the stream is not being followed."""
+        self.party_stream_error: str | None = None
+        """The same for the stream of the external parties."""
         self._clock = clock
         self._interrupted_at: float | None = time.monotonic()
         self._asked_at: float | None = None
@@ -55,6 +57,7 @@ class Metrics:
             for step, text in (
                 ("verdict", "From an instruction's record time to its first verdict."),
                 ("gather", "Fetching one instruction's documents and bundle."),
+                ("prepare", "Preparing and checking an external party's transaction."),
                 ("submit", "From sending a transaction to the ledger's answer."),
             )
         }

@@ -11,6 +11,7 @@ from typing import Self
 from resolvers import Document, Resolver, Unresolvable
 from validator.ledger import Ledger
 from validator.ledger.clock import SynchronizerClock
+from validator.ledger.external import ExternalParties
 from validator.ledger.http import http_client
 from validator.ledger.registry import HttpRegistry
 from validator.mandates import Instrument, Signature
@@ -30,9 +31,10 @@ class Runtime:
         self.store = store
         self.resolver = resolver
         self.clock = SynchronizerClock(
-            ledger, settings.instruments[0].party, settings.certifier.max_time_age_seconds
+            ledger, settings.time_party, settings.certifier.max_time_age_seconds
         )
         self.signals = Signals()
+        self.external = ExternalParties(ledger, settings.external_parties.synchronizer)
         self._registries: dict[Instrument, HttpRegistry] = {}
         self._policies: dict[Instrument, Policy] = {}
 
@@ -63,12 +65,12 @@ class Runtime:
             await registry.close()
 
     def registry(self, instrument: Instrument) -> HttpRegistry | None:
-        """The registry API of a token whose accounts we provide."""
-        provider = self.settings.by_instrument[instrument].provider
-        if provider and instrument not in self._registries:
-            seconds = self.settings.resolvers.timeout_seconds
-            http = http_client(provider.registry_url, provider.ca_file, seconds=seconds)
-            self._registries[instrument] = HttpRegistry(http, instrument)
+        """The registry API that the settings name for an instrument."""
+        ours = self.settings.by_instrument[instrument]
+        url, ca_file = ours.registry_api
+        if url and instrument not in self._registries:
+            http = http_client(url, ca_file, seconds=self.settings.resolvers.timeout_seconds)
+            self._registries[instrument] = HttpRegistry(http, instrument, ours.decimals)
         return self._registries.get(instrument)
 
     async def policies(self) -> dict[Instrument, Policy]:

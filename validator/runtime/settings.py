@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
     Field,
@@ -26,9 +26,10 @@ from validator.files import first_fault, read_text
 from validator.ledger import LedgerSettings
 from validator.ledger.settings import Address, ReadableFile, ServiceUrl, check_key_pair
 from validator.mandates import Instrument, Malformed
+from validator.mandates.amounts import LEDGER_DECIMALS
 from validator.mandates.bodies import choose_instrument
 from validator.mandates.grants import TICKER
-from validator.rules import Policy
+from validator.rules import Policy, Profile
 from validator.store import Store
 from validator.store.database import POSTGRESQL, SQLITE, URL_FORMS
 
@@ -54,6 +55,19 @@ class ProviderSettings(Section):
     """The id of the account that we provide to each governed party."""
 
 
+class SignerSettings(Section):
+    """For any token: each agent's party is external, and cannot act without our signature."""
+
+    key_file: ReadableFile
+    former_keys: tuple[Bytes32, ...] = ()
+    """Public keys that we have signed with before, by which we know our older payments."""
+    max_seconds: float = Field(300, gt=0, le=3600)
+    """How long a payment may take to reach the ledger. What we sign is void after that."""
+    sign_seconds: float = Field(60, gt=0, le=3600)
+    """How long a prepared transaction waits for the agent's signature."""
+    preapproval_packages: frozenset[Annotated[str, Field(pattern="^[0-9a-f]{64}$")]] = frozenset()
+
+
 class InstrumentSettings(InstrumentId):
     decimals: int = Field(10, ge=0, le=18)
     instrument_id_hash: Bytes32 | None = None
@@ -61,17 +75,36 @@ class InstrumentSettings(InstrumentId):
     reference_token: bool = False
     """Whether it is an instrument of the reference token, whose registry API we then serve."""
     provider: ProviderSettings | None = None
-    """Without this, we are the instrument's admin, and certify at its gate."""
+    signer: SignerSettings | None = None
+    """Without either of these, we are the instrument's admin, and certify at its gate."""
+    registry_url: ServiceUrl | None = None
+    """The token's registry API, for external parties."""
+    registry_ca_file: CertificateFile | None = None
 
     @property
     def party(self) -> str:
         """As whom we read and act."""
         return self.provider.party if self.provider else self.admin
 
+    @property
+    def registry_api(self) -> tuple[str | None, Path | None]:
+        """Its URL, and the file of the authorities that are trusted for it."""
+        if self.provider:
+            return self.provider.registry_url, self.provider.ca_file
+        return self.registry_url, self.registry_ca_file
+
     @model_validator(mode="after")
     def _one_way_in(self) -> Self:
         if self.provider and self.reference_token:
             raise ValueError("the reference token has the gate, and no provider")
+        if self.signer and (self.provider or self.reference_token):
+            raise ValueError(
+                "an instrument with a signer has no provider and is no reference token"
+            )
+        if self.signer and not self.registry_url:
+            raise ValueError("a signer needs the token's registry_url")
+        if self.signer and self.decimals > LEDGER_DECIMALS:
+            raise ValueError(f"the ledger has at most {LEDGER_DECIMALS} decimals")
         return self
 
 
@@ -105,6 +138,19 @@ class CertifierSettings(Section):
     """How long a command from a lost store may still take to land."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["text", "json"] = "text"
+
+
+class ExternalPartySettings(Section):
+    synchronizer: Text | None = None
+    """Needed only if the participant is connected to several."""
+    time_party: Party | None = None
+    """An ordinary party that we may act as, to learn the time without the Admin API."""
+    ledger_user: Text | None = None
+    """The daemon's, which enrolling then allows to read and execute as each new party."""
+    max_open: int = Field(256, ge=1, le=1000)
+    """Transactions of one party that are not yet on the ledger."""
+    max_unmandated_per_day: int = Field(1000, ge=1)
+    """Of one party: refusals, lapses, and transactions that no mandate pays for."""
 
 
 class ApiSettings(Section):
@@ -146,6 +192,7 @@ class Settings(Section):
     resolvers: ResolverSettings = ResolverSettings()
     certifier: CertifierSettings = CertifierSettings()
     api: ApiSettings = ApiSettings()
+    external_parties: ExternalPartySettings = ExternalPartySettings()
     x402: X402Settings | None = None
     """With this, x402 transfers are held, and the API serves the facilitator."""
 
@@ -154,6 +201,17 @@ class Settings(Section):
         for method in sorted(self.registry.did_methods):
             if lacking := lacking_for(method, self.resolvers):
                 raise ValueError(f"registry.did_methods: {method} needs {lacking}")
+        return self
+
+    @model_validator(mode="after")
+    def _signers_can_work(self) -> Self:
+        if self.signers and self.registry.profile is not Profile.STRICT:
+            raise ValueError("a signer needs the strict profile, or it would sign any transfer")
+        if not self.time_party and not self.ledger.admin_address:
+            raise ValueError(
+                "to learn the synchronizer's time, a signer needs ledger.admin_address or"
+                " external_parties.time_party"
+            )
         return self
 
     @field_validator("instruments")
@@ -173,6 +231,21 @@ class Settings(Section):
     @cached_property
     def by_instrument(self) -> dict[Instrument, InstrumentSettings]:
         return {each.instrument: each for each in self.instruments}
+
+    @cached_property
+    def followed(self) -> dict[Instrument, InstrumentSettings]:
+        """Those whose instructions we see as one fixed party: the admin or the provider."""
+        return {each.instrument: each for each in self.instruments if not each.signer}
+
+    @cached_property
+    def signers(self) -> dict[Instrument, SignerSettings]:
+        return {each.instrument: each.signer for each in self.instruments if each.signer}
+
+    @property
+    def time_party(self) -> str:
+        """Empty if the time can come only from the Admin API."""
+        own = (each.party for each in self.followed.values())
+        return self.external_parties.time_party or next(own, "")
 
     @property
     def decimals(self) -> dict[Instrument, int]:

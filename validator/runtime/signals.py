@@ -4,11 +4,17 @@ They only save time. Whoever waits looks at the store again soon, for other proc
 """
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 ORDER = "order"
-"""A merchant has ordered a held transfer settled. Any other topic is a payment's hash."""
+"""A request has changed an instruction, so that the certifier can go on with it."""
+SIGNING = "signing"
+"""The same for an external party's other transactions."""
+CATCH_UP = "catch up"
+"""A request needs the external parties' stream to reach the ledger's end."""
+STREAMED = "streamed"
+"""That stream has moved on. Any other topic is a payment's id or hash."""
 
 _LOOK_AGAIN_SECONDS = 0.25
 
@@ -25,13 +31,21 @@ class Listener(asyncio.Event):
 class Signals:
     def __init__(self) -> None:
         self._listeners: dict[str, list[Listener]] = {}
+        self._loop: asyncio.AbstractEventLoop | None = None
 
     def send(self, topic: str) -> None:
         for listener in self._listeners.get(topic, ()):
             listener.set()
 
+    def send_each(self, topics: Iterable[str]) -> None:
+        """Any thread may call this one."""
+        for topic in topics:
+            if self._loop and topic in self._listeners and not self._loop.is_closed():
+                self._loop.call_soon_threadsafe(self.send, topic)
+
     @contextmanager
     def listen(self, topic: str) -> Iterator[Listener]:
+        self._loop = asyncio.get_running_loop()
         self._listeners.setdefault(topic, []).append(listener := Listener())
         try:
             yield listener

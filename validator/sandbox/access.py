@@ -19,8 +19,8 @@ Verify = Callable[[str], Mapping[str, Any] | None]
 
 ADMINISTRATOR = "participant_admin"
 
-_OPEN = {"GetLedgerApiVersion", "FetchTime"}
-_FOR_ADMINISTRATORS = {"AllocateParty", "CreateUser", "GrantUserRights"}
+_OPEN = {"GetLedgerApiVersion", "FetchTime", "AddTransactions", "ListPartyToParticipant"}
+_FOR_ADMINISTRATORS = {"AllocateParty", "AllocateExternalParty", "CreateUser", "GrantUserRights"}
 
 
 class Access:
@@ -62,6 +62,11 @@ class Access:
                 and acts >= {*commands.act_as}
                 and reads >= {*commands.read_as}
             )
+        if method == "PrepareSubmission":
+            return reads >= {*request.act_as}
+        if method == "ExecuteSubmissionAndWait":
+            executes = acts | {right.can_execute_as.party for right in rights}
+            return executes >= {*request.prepared_transaction.metadata.submitter_info.act_as}
         if method == "GetUpdates":
             return reads >= {
                 *request.update_format.include_transactions.event_format.filters_by_party

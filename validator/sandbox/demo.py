@@ -117,7 +117,7 @@ async def stage(
         folder = Path(stack.enter_context(TemporaryDirectory()))
         config = _write_config(folder, address, admin, settings(folder))
         runtime = await stack.enter_async_context(Runtime.open(load_settings(config, {})))
-        await stack.enter_async_context(_daemon(config))
+        await stack.enter_async_context(daemon(config))
         yield runtime
 
 
@@ -145,7 +145,7 @@ def _write_config(folder: Path, address: str, admin: str, more: str) -> Path:
 
 
 @asynccontextmanager
-async def _daemon(config: Path) -> AsyncIterator[None]:
+async def daemon(config: Path) -> AsyncIterator[None]:
     # The user's own overrides must not point this daemon at their store or ledger.
     environment = {k: v for k, v in os.environ.items() if not k.startswith(ENVIRONMENT_PREFIX)}
     command = sys.executable, "-m", "validator", "run", "--config", str(config)

@@ -94,6 +94,10 @@ class Draft:
     created: dict[str, Contract] = field(default_factory=dict)
     inputs: dict[str, Contract] = field(default_factory=dict)
     consumed: dict[str, Contract] = field(default_factory=dict)
+    max_ledger_time: int | None = None
+    max_record_time: int | None = None
+    signed_hash: bytes | None = None
+    """These matter for a transaction that is prepared now and executed later."""
 
     def next_node(self) -> int:
         self.node_count += 1
@@ -169,6 +173,7 @@ class Scope:
 
     def require_before(self, name: str, deadline: int) -> None:
         """Daml's `assertWithinDeadline`."""
+        self.draft.max_ledger_time = min(self.draft.max_ledger_time or deadline, deadline - 1)
         if self.draft.now >= deadline:
             text = f"Ledger time is at or past deadline '{name}' at {Timestamp.at(deadline)}"
             raise daml_failure("stdlib.daml.com/deadline-exceeded", text)

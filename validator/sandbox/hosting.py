@@ -26,9 +26,9 @@ def free_port() -> int:
 
 
 @asynccontextmanager
-async def hosted(app: ASGIApp) -> AsyncIterator[str]:
+async def hosted(app: ASGIApp, port: int = 0) -> AsyncIterator[str]:
     """Gives the app's URL."""
-    listener = socket.create_server(("127.0.0.1", 0))
+    listener = socket.create_server(("127.0.0.1", port))
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     server = _Guest(uvicorn.Config(app, ws="none", log_config=None, timeout_graceful_shutdown=1))
     serving = asyncio.create_task(server.serve([listener]))

@@ -16,7 +16,7 @@ from validator.sandbox.errors import Failure
 from validator.sandbox.packages import name_of, template_of
 
 if TYPE_CHECKING:
-    from validator.ledger.protos import api
+    from validator.ledger.protos import api, interactive
 
 _HINT = re.compile(r"(?!.*::)[A-Za-z0-9:_ -]{1,185}")
 _COMMAND_ID = re.compile(r"[A-Za-z0-9#:_/. -]{1,255}")
@@ -36,6 +36,7 @@ class Entry:
     submitters: frozenset[str] = frozenset()
     nodes: list[Node] = field(default_factory=list)
     assigned: Contract | None = None
+    signed_hash: bytes | None = None
 
 
 class Participant:
@@ -43,6 +44,7 @@ class Participant:
         self.namespace = "1220" + secrets.token_hex(32)
         self.synchronizer = "simulator::1220" + secrets.token_hex(32)
         self.parties: set[str] = set()
+        self.external: set[str] = set()
         self.contracts: dict[str, Contract] = {}
         self.log: list[Entry] = []
         self.end = 0
@@ -72,6 +74,11 @@ class Participant:
         self.end += _OFFSET_STEP
         return party
 
+    def add_external(self, party: str) -> None:
+        self.parties.add(party)
+        self.external.add(party)
+        self.end += _OFFSET_STEP
+
     def announce(self, assigned: Contract | None = None) -> None:
         self.end += _OFFSET_STEP
         id = "1220" + secrets.token_hex(32)
@@ -96,12 +103,23 @@ class Participant:
         submitters = frozenset(commands.act_as)
         if not _COMMAND_ID.fullmatch(commands.command_id):
             raise Failure("INVALID_FIELD", "Invalid field command_id")
-        draft = self._interpret(commands)
+        draft = self.interpret(commands)
+        if submitters & self.external:
+            text = "This participant cannot submit as the given submitter on any synchronizer."
+            raise Failure("NO_SYNCHRONIZER_ON_WHICH_ALL_SUBMITTERS_CAN_SUBMIT", text)
+        return await self.sequence(
+            draft, (commands.user_id, submitters, commands.command_id), finality
+        )
+
+    async def sequence(
+        self, draft: Draft, change: tuple[str, frozenset[str], str], finality: float
+    ) -> Entry:
+        """`change` is the user, the submitters and the command id, by which a repeat is known."""
+        _, submitters, command_id = change
         if not submitters <= self.parties:
             raise Failure("UNKNOWN_SUBMITTERS", "The submitters are not known on any synchronizer.")
         if any(not node.witnesses <= self.parties for node in draft.nodes):
             raise Failure("UNKNOWN_INFORMEES", "An informee is not known on any synchronizer.")
-        change = commands.user_id, submitters, commands.command_id
         if change in self._accepted:
             offset = str(self._accepted[change])
             text = "Command submission already exists."
@@ -113,13 +131,13 @@ class Participant:
         try:
             if finality:
                 await asyncio.sleep(finality)
-            entry = self._commit(draft, commands.command_id, submitters)
+            entry = self._commit(draft, command_id, submitters)
         finally:
             self._in_flight.remove(change)
         self._accepted[change] = entry.offset
         return entry
 
-    def _interpret(self, commands: api.Commands) -> Draft:
+    def interpret(self, commands: api.Commands | interactive.PrepareSubmissionRequest) -> Draft:
         readers = {*commands.act_as, *commands.read_as}
         blobs = {each.created_event_blob for each in commands.disclosed_contracts}
 
@@ -139,6 +157,8 @@ class Participant:
         return scope.draft
 
     def _commit(self, draft: Draft, command_id: str, submitters: frozenset[str]) -> Entry:
+        if draft.max_record_time and self.now() > draft.max_record_time:
+            raise Failure("NOT_SEQUENCED_TIMEOUT", "The transaction's time has passed.")
         for id, contract in draft.inputs.items():
             if contract.archived_at:
                 text = "Rejected transaction is referring to inactive contracts"
@@ -157,6 +177,7 @@ class Participant:
             command_id=command_id,
             submitters=submitters,
             nodes=draft.nodes,
+            signed_hash=draft.signed_hash,
         )
         self.log.append(entry)
         self.notify()

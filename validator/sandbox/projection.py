@@ -81,6 +81,7 @@ class Projection:
             "events": [event for event in events if event],
             "offset": entry.offset,
             "synchronizer_id": self._synchronizer,
+            "external_transaction_hash": entry.signed_hash,
             "record_time": timestamp(entry.record_time),
         }
 

@@ -14,6 +14,7 @@ from validator.ledger import protos
 from validator.mandates import Timestamp
 from validator.sandbox.access import Access, Verify
 from validator.sandbox.errors import Denied, Failure
+from validator.sandbox.external import ExternalParties
 from validator.sandbox.participant import Participant
 from validator.sandbox.services import Faults, Services
 
@@ -41,6 +42,7 @@ class Simulator:
         self._tls, self._access = tls, Access(verify)
         self._port = port
         self._participant = Participant()
+        self._external = ExternalParties(self._participant)
         self._faults = Faults(finality)
 
     @property
@@ -50,7 +52,10 @@ class Simulator:
     async def __aenter__(self) -> Self:
         """Starts serving. Entering again after leaving serves the same ledger on the same port."""
         handlers = list(
-            rpc_handlers(Services(self._participant, self._faults, self._access), self._access)
+            rpc_handlers(
+                Services(self._participant, self._faults, self._access, self._external),
+                self._access,
+            )
         )
         self._server = grpc.aio.server(handlers=handlers, options=_OPTIONS)
         try:

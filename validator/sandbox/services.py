@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Coroutine
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from validator.ledger.values import Message
 from validator.sandbox.access import Access
 from validator.sandbox.errors import Failure
+from validator.sandbox.external import ExternalParties
 from validator.sandbox.packages import PACKAGE_IDS
 from validator.sandbox.participant import Entry, Participant
 from validator.sandbox.projection import Projection, timestamp
 
 if TYPE_CHECKING:
-    from validator.ledger.protos import admin, api
+    from validator.ledger.protos import admin, api, interactive
 
 
 @dataclass
@@ -26,10 +27,17 @@ class Faults:
 
 
 class Services:
-    def __init__(self, participant: Participant, faults: Faults, access: Access) -> None:
+    def __init__(
+        self,
+        participant: Participant,
+        faults: Faults,
+        access: Access,
+        external: ExternalParties | None = None,
+    ) -> None:
         self._access = access
         self._participant = participant
         self._faults = faults
+        self._external = external or ExternalParties(participant)
 
     async def GetLedgerApiVersion(self, _: Any) -> Message:
         return {"version": "3.5-simulator", "features": {}}
@@ -39,6 +47,30 @@ class Services:
 
     async def AllocateParty(self, request: admin.AllocatePartyRequest) -> Message:
         return {"party_details": _details(self._participant.allocate(request.party_id_hint))}
+
+    async def AllocateExternalParty(self, request: admin.AllocateExternalPartyRequest) -> Message:
+        for each in request.onboarding_transactions:
+            party = self._external.add_topology(
+                each.transaction, each.signatures, is_onboarding=True
+            )
+            return {"party_id": party}
+        raise Failure("INVALID_ARGUMENT", "there is no onboarding transaction")
+
+    async def AddTransactions(self, request: Any) -> Message:
+        for each in request.transactions:
+            self._external.add_topology(each.transaction, each.signatures, is_onboarding=False)
+        return {}
+
+    async def ListPartyToParticipant(self, request: Any) -> Message:
+        found = filter(None, [self._external.topologies.get(request.filter_party)])
+        return {"results": [{"context": {"serial": e.serial}, "item": e.mapping} for e in found]}
+
+    async def PrepareSubmission(self, request: interactive.PrepareSubmissionRequest) -> Message:
+        return {"prepared_transaction": self._external.prepare(request)}
+
+    async def ExecuteSubmissionAndWait(self, request: Any) -> Message:
+        entry = await self._finish(self._external.execute(request, self._faults.finality))
+        return {"update_id": entry.id, "completion_offset": entry.offset}
 
     async def GetParties(self, request: admin.GetPartiesRequest) -> Message:
         known = self._participant.parties.intersection(request.parties)
@@ -76,6 +108,8 @@ class Services:
     async def FetchTime(self, request: Any) -> Message:
         if request.synchronizer.id != self._participant.synchronizer:
             raise Failure("INVALID_ARGUMENT", "Synchronizer must be specified to lookup a time")
+        if self._participant.external:  # Only their stream needs the checkpoint that this causes.
+            self._participant.announce()
         return {"timestamp": timestamp(self._participant.now())}
 
     async def SubmitAndWait(self, request: api.SubmitAndWaitRequest) -> Message:
@@ -136,7 +170,10 @@ class Services:
         return {"offset": entry.offset, "synchronizer_times": [time]}
 
     async def _submit(self, commands: api.Commands) -> Entry:
-        submission = asyncio.create_task(self._participant.submit(commands, self._faults.finality))
+        return await self._finish(self._participant.submit(commands, self._faults.finality))
+
+    async def _finish(self, work: Coroutine[Any, Any, Entry]) -> Entry:
+        submission = asyncio.create_task(work)
         submission.add_done_callback(lambda task: task.cancelled() or task.exception())
         # A command that was received goes on, even if its client hangs up or dies.
         entry = await asyncio.shield(submission)

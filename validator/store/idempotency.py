@@ -1,8 +1,8 @@
 """The instruction that each sender's idempotency key belongs to."""
 
 from collections.abc import Iterable
-from hashlib import sha256
 
+from validator.mandates.idempotency import payment_id
 from validator.mandates.meta import IDEMPOTENCY_KEY
 from validator.rules import Transfer
 from validator.store.database import Database, Table
@@ -11,7 +11,7 @@ from validator.store.rows import Rows, pack, unpack
 
 def key_id(sender: str, key_hash: str) -> bytes:
     """The sender wrote `key_hash`, so it may be any text, and may be a copy of someone else's."""
-    return sha256(f"{sender}\n{key_hash}".encode()).digest()
+    return bytes.fromhex(payment_id(sender, key_hash))
 
 
 def key_id_of(transfer: Transfer) -> bytes | None:

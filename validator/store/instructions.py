@@ -82,6 +82,11 @@ class Instructions(Table):
         else:
             self._open.put(open_row(instruction))
 
+    def announce(self, instruction: Instruction, commit: int) -> None:
+        """Save it so that whichever daemon has it looks at it again."""
+        instruction.changed_in, instruction.changed_by = commit, ""
+        self.save(instruction)
+
     def link(self, contract_id: str, id: str) -> None:
         """Note that a contract is, or was, one of this instruction's. Its first needs no row."""
         if contract_id != id:

@@ -67,8 +67,8 @@ class Payments(Table):
         commit = self._position.commits + 1
         self._db.defer("UPDATE payments SET order_number = ? WHERE instruction = ?", commit, id)
         if instruction := self._instructions.get_open(id):
-            instruction.is_held, instruction.changed_in, instruction.changed_by = False, commit, ""
-            self._instructions.save(instruction)
+            instruction.is_held = False
+            self._instructions.announce(instruction, commit)
 
     def answer(self, instruction: str, answer: str, to: str | None) -> None:
         sql = "UPDATE payments SET answer = ?, answered_to = ? WHERE instruction = ?"

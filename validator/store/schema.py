@@ -187,12 +187,60 @@ CREATE TABLE changes (
 )
 """
 
+_FORMAT_5 = """
+CREATE TABLE external_parties (
+    party TEXT PRIMARY KEY,
+    signing TEXT NOT NULL,
+    admin TEXT NOT NULL,
+    instrument TEXT NOT NULL,
+    first_offset BIGINT NOT NULL,
+    ledger_offset BIGINT NOT NULL,
+    is_replayed INTEGER NOT NULL,
+    usable_from BIGINT NOT NULL
+);
+CREATE INDEX external_parties_by_start ON external_parties (usable_from);
+CREATE TABLE onboardings (did TEXT PRIMARY KEY, proposal TEXT NOT NULL);
+CREATE TABLE holdings (
+    id TEXT PRIMARY KEY,
+    party TEXT NOT NULL,
+    amount TEXT NOT NULL,
+    is_locked INTEGER NOT NULL
+);
+CREATE INDEX holdings_by_size ON holdings (party, is_locked, amount);
+CREATE TABLE offers (
+    id TEXT NOT NULL,
+    party TEXT NOT NULL,
+    sender TEXT NOT NULL,
+    receiver TEXT NOT NULL,
+    amount TEXT NOT NULL,
+    execute_before BIGINT NOT NULL,
+    awaits_receiver INTEGER NOT NULL,
+    PRIMARY KEY (id, party)
+);
+CREATE INDEX offers_by_party ON offers (party, execute_before);
+CREATE TABLE submissions (
+    id TEXT PRIMARY KEY,
+    party TEXT NOT NULL,
+    kind TEXT NOT NULL,
+    is_open INTEGER NOT NULL,
+    created_at BIGINT NOT NULL,
+    deadline BIGINT NOT NULL,
+    lapses_at BIGINT NOT NULL,
+    possibly_signed INTEGER NOT NULL,
+    progress TEXT NOT NULL
+);
+CREATE INDEX submissions_by_party ON submissions (party, is_open, created_at);
+CREATE INDEX submissions_by_lapse ON submissions (is_open, lapses_at);
+CREATE TABLE submission_contents (id TEXT PRIMARY KEY, meta TEXT NOT NULL, prepared BYTEA NOT NULL)
+"""
+
 # Step n takes a store from format n to n + 1. A released step never changes.
 _STEPS: tuple[str | Callable[[Database], None], ...] = (
     _FORMAT_1,
     _FORMAT_2,
     _FORMAT_3,
     format_4.migrate,
+    _FORMAT_5,
 )
 
 FORMAT = len(_STEPS)

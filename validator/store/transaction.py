@@ -8,6 +8,8 @@ from validator.store.changes import Changes
 from validator.store.database import Database
 from validator.store.enrolments import Enrolments
 from validator.store.evidence import Evidence
+from validator.store.external_parties import ExternalParties
+from validator.store.funds import Funds
 from validator.store.grants import Grants
 from validator.store.history import History
 from validator.store.idempotency import IdempotencyKeys
@@ -17,6 +19,7 @@ from validator.store.payments import Payments
 from validator.store.position import Facts, Position
 from validator.store.replicas import Replicas
 from validator.store.revocations import Revocations
+from validator.store.submissions import Submissions
 from validator.store.totals import Totals
 from validator.store.verdicts import Verdicts
 
@@ -30,6 +33,8 @@ class Transaction:
         self.bundles = Bundles(database, self.evidence)
         self.changes = Changes(database)
         self.enrolments = Enrolments(database, self.facts)
+        self.external_parties = ExternalParties(database, self.facts)
+        self.funds = Funds(database)
         self.grants = Grants(database, self.evidence)
         self.history = History(database)
         self.idempotency_keys = IdempotencyKeys(database)
@@ -39,6 +44,7 @@ class Transaction:
         self.payments = Payments(database, self.instructions, self.position)
         self.replicas = Replicas(database, self.facts)
         self.revocations = Revocations(database, self.facts)
+        self.submissions = Submissions(database)
         self.totals = Totals(database)
         self.verdicts = Verdicts(database, self.evidence)
         self.archives = Archives(database, self.verdicts, self.evidence, self.grants)

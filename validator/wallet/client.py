@@ -4,7 +4,7 @@ import asyncio
 import json
 import secrets
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -26,11 +26,13 @@ from validator.mandates.dids import parse_subject
 from validator.mandates.grants import GrantChain, SignedGrant
 from validator.mandates.statements import request_digest, revocation_digest
 from validator.rules import Reason
-from validator.wallet.errors import ValidatorError
+from validator.wallet.cosigning import Cosigning
+from validator.wallet.errors import ValidatorError, WalletError
 from validator.wallet.grants import for_one_payment
 from validator.wallet.holdings import Account
-from validator.wallet.keys import Signer
+from validator.wallet.keys import PartyKey, Signer
 from validator.wallet.mandate import Mandate, Signed, make_cart, sign
+from validator.wallet.remote import RemoteWallet
 from validator.wallet.wallet import Wallet
 
 M = TypeVar("M", bound=BaseModel)
@@ -191,10 +193,32 @@ class ValidatorClient:
         """That of a STARK receipt."""
         return await self._fetch(f"/x402/proofs/{hash.hex()}", b"", signed=False)
 
-    async def wallet(self, ledger: Ledger, instrument: str | None = None) -> Wallet:
-        """The signer's wallet."""
-        enrolment, chosen = await self._instrument(instrument)
+    async def wallet(
+        self,
+        ledger: Ledger | None = None,
+        instrument: str | None = None,
+        *,
+        agent: str | None = None,
+    ) -> Wallet:
+        """The signer's wallet. An external party's needs no `ledger`, and does not use one.
+
+        A controller names its `agent`, to withdraw that agent's offers.
+        """
+        report, registry = await self.agent(agent), await self.registry()
+        enrolment = report.enrolment
+        chosen = registry.instrument(instrument, default=enrolment.instrument)
         token = HttpRegistry(self._http, chosen.instrument, chosen.decimals)
+        if report.signing:
+            return await self._remote_wallet(enrolment, chosen, token, report.synchronizer or "")
+        if chosen.signer or agent or not ledger:
+            raise WalletError(
+                f"{enrolment.did} has no external party, so it "
+                + (
+                    f"uses {chosen.id} with its own wallet"
+                    if chosen.signer
+                    else "needs its own key and ledger connection"
+                )
+            )
         if chosen.provider:
             http = http_client(
                 chosen.provider.registry_url, self._ca_file, seconds=_TIMEOUT_SECONDS
@@ -209,6 +233,44 @@ class ValidatorClient:
             ask_refusal=self._refusal,
             ask_key=self._key_use,
         )
+
+    async def _remote_wallet(
+        self,
+        enrolment: api.EnrolmentInfo,
+        chosen: api.InstrumentInfo,
+        token: HttpRegistry,
+        synchronizer: str,
+    ) -> RemoteWallet:
+        if chosen.instrument != enrolment.instrument:
+            raise WalletError(f"the party of {enrolment.did} can hold only {enrolment.instrument}")
+        packages = frozenset(chosen.signer.preapproval_packages if chosen.signer else ())
+        cosigning = Cosigning(
+            enrolment.party, chosen.instrument, synchronizer, bool(chosen.signer), packages
+        )
+        return RemoteWallet(self._call, self.signer, enrolment.did, cosigning, token, self.hand_in)
+
+    async def onboarding(self, agent: str) -> api.Onboarding:
+        """The external party that the operator has proposed for an agent."""
+        return await self._call(api.Onboarding, f"/v1/onboarding?did={quote(agent)}", signed=False)
+
+    async def sign_onboarding(
+        self, proposal: api.Onboarding, keys: Mapping[str, PartyKey]
+    ) -> api.Onboarding:
+        """Sign for each of these roles. The topology is built here, from the proposal's keys."""
+        if recovery := keys.get("recovery"):
+            proposal.keys.setdefault("recovery", recovery.public_key.hex())
+        if any(proposal.keys.get(role) != key.public_key.hex() for role, key in keys.items()):
+            raise WalletError("the proposed party does not have your key in its role")
+        if len({*proposal.keys.values()}) != len(
+            proposal.signing.roles
+        ) or proposal.keys.keys() != {*proposal.signing.roles}:
+            raise WalletError(
+                "the proposed party lacks a distinct key for some role: the controller signs first"
+            )
+        signatures = {role: key.sign(proposal.topology.hash).hex() for role, key in keys.items()}
+        body = {"signatures": signatures, "recovery_key": recovery and recovery.public_key.hex()}
+        target = f"/v1/onboarding?did={quote(proposal.request.did)}"
+        return await self._call(api.Onboarding, target, json.dumps(body).encode(), signed=False)
 
     async def _instrument(self, name: str | None) -> tuple[api.EnrolmentInfo, api.InstrumentInfo]:
         enrolment, registry = (await self.agent()).enrolment, await self.registry()

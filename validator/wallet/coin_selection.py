@@ -12,8 +12,6 @@ from typing import NamedTuple
 MAX_INPUTS = 100
 """Canton Coin accepts no more, and Daml's limits on a transaction's size are not far above it."""
 _MAX_MERGES_AT_ONCE = 20
-_PAYMENTS_PER_HOLDING = 3
-"""A split takes two rounds, so it saves time only where more than this many wait for a holding."""
 _SMALL_HOLDINGS_SWEPT = 20
 
 _BySize = list[tuple[int, str]]
@@ -42,15 +40,17 @@ def plan(
     may_split: bool,
     may_merge: bool,
     in_order: bool = False,
+    rounds_per_split: int = 2,
 ) -> Plan:
     """Share out the `free` holdings among the `wanted` amounts, first come first served.
 
     `expected` counts the holdings that are on their way back, and `unit` is the smallest amount.
-    With `in_order`, no payment overtakes one that is waiting for change.
+    With `in_order`, no payment overtakes one that is waiting for change. At a gate a split takes
+    two rounds, since it waits for a verdict.
     """
     by_size, result = sorted((amount, id) for id, amount in free.items()), Plan()
     if may_split:
-        result.self_transfers += _splits(by_size, wanted, expected, unit)
+        result.self_transfers += _splits(by_size, wanted, expected, unit, rounds_per_split)
     for place, amount in enumerate(wanted):
         if inputs := _take(by_size, amount):
             result.inputs[place] = inputs
@@ -64,12 +64,12 @@ def plan(
 
 
 def _splits(
-    by_size: _BySize, wanted: Sequence[int], expected: int, unit: int
+    by_size: _BySize, wanted: Sequence[int], expected: int, unit: int, rounds: int
 ) -> list[SelfTransfer]:
-    """Halve the largest holdings until there will be enough of them."""
+    """Halve the largest holdings, as long as that takes fewer rounds than it saves."""
     typical, splits = sum(wanted) // len(wanted), []
     count = expected + len(by_size) - bisect_left(by_size, (typical, ""))
-    while by_size and len(wanted) > _PAYMENTS_PER_HOLDING * count:
+    while by_size and len(wanted) > (rounds + 1) * count:
         size, id = by_size[-1]
         if (half := size // 2 // unit * unit) < 2 * typical:
             break

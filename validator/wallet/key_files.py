@@ -22,7 +22,7 @@ from validator.mandates import Malformed, Signature
 from validator.mandates.documents import parse_json, parse_object
 from validator.mandates.forms import parse_signature
 from validator.wallet.errors import WalletError
-from validator.wallet.keys import Key, Signer
+from validator.wallet.keys import Key
 
 _MAX_KEY_FILE_BYTES = 16 * 1024
 _COMMAND_SECONDS = 120
@@ -99,7 +99,7 @@ def read_key_file(path: Path) -> KeyFile:
             raise Malformed("not a key file: " + ": ".join(first_fault(error, KeyFile))) from None
 
 
-def load_key(path: Path, passphrase: str | Callable[[], str] | None = None) -> Signer:
+def load_key(path: Path, passphrase: str | Callable[[], str] | None = None) -> Key | CommandSigner:
     """A `passphrase` that is a function is called only if the file is sealed."""
     file, status = read_key_file(path), path.stat()
     # Whoever can read it can sign, and whoever can write it can make us run a command.

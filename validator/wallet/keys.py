@@ -19,6 +19,15 @@ class Signer(Protocol):
     def sign(self, message: bytes) -> bytes: ...
 
 
+class PartyKey(Protocol):
+    """A key that signs for an external party. Canton knows it by its public key, not by a DID."""
+
+    @property
+    def public_key(self) -> bytes: ...
+
+    def sign(self, message: bytes) -> bytes: ...
+
+
 class Key:
     """An Ed25519 key in memory. It signs as its own did:key, or as a DID that lists it."""
 

@@ -44,12 +44,23 @@ class Payment:
         watch: Callable[["Payment"], Awaitable[None]] | None = None,
     ) -> None:
         """`watch` runs beside each wait, for refusals that leave no trace on the ledger."""
-        self.id = contract_id
-        """Its first contract id, by which the validator knows it."""
-        self.contract_id = contract_id
+        self._describe(contract_id)
+        self._ledger = ledger
+        self._sender = sender
+        self._offset = offset - 1
+        self._watch = watch
+        self._certifier: str | None = None
+        self._refused_as_repeat = False
+
+    def _describe(self, id: str) -> None:
+        self.id = id
+        """By which the validator knows it. It is its first contract id, if it began with one."""
+        self.contract_id = id
         self.state = PaymentState.SUBMITTED
         self.reason: str | None = None
         """For a rejection: the code, a colon and a sentence."""
+        self.error: str | None = None
+        """For an external party: why it waits, or why it came to nothing without a rejection."""
         self.update_id: str | None = None
         """The transaction that brought it to its state."""
         self.transfer: Transfer | None = None
@@ -57,12 +68,6 @@ class Payment:
         self.is_repeat = False
         """Whether an earlier call made it, so that this one paid nothing."""
         self.find_first: Callable[[], Awaitable[Payment | None]] | None = None
-        self._ledger = ledger
-        self._sender = sender
-        self._offset = offset - 1
-        self._watch = watch
-        self._certifier: str | None = None
-        self._refused_as_repeat = False
 
     @property
     def reason_code(self) -> str | None:

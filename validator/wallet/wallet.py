@@ -151,7 +151,7 @@ class Wallet:
         first = await self._first_payments.find(key, search_ledger=not amount)
         if first and first.transfer and amount is None:
             leg["amount"] = first.transfer.amount
-        return _matching(first, key, self._terms("transfer", leg))
+        return matching(first, key, self._terms("transfer", leg))
 
     async def first_payment(self, idempotency_key: str) -> Payment | None:
         """The payment that a key belongs to, whatever its terms. It may search the ledger."""
@@ -194,7 +194,7 @@ class Wallet:
 
         async def find_first(*, search_ledger: bool = True) -> Payment | None:
             first = await self._first_payments.find(key, search_ledger=search_ledger)
-            return _matching(first, key, terms)
+            return matching(first, key, terms)
 
         if given_key and (first := await find_first(search_ledger=False)):
             return first
@@ -215,7 +215,7 @@ class Wallet:
             raise
         payment = self._follow(start)
         payment.idempotency_key, payment.is_repeat, payment.find_first = key, not is_own, find_first
-        _matching(payment, key, terms)
+        matching(payment, key, terms)
         return payment
 
     async def _meta_of(self, mandate: Mandate | None) -> dict[str, str]:
@@ -310,7 +310,7 @@ class Wallet:
         await self._ledger.transact(self.party, [command], disclosed=context.disclosed)
 
 
-def _matching(first: Payment | None, key: str, asked: Terms) -> Payment | None:
+def matching(first: Payment | None, key: str, asked: Terms) -> Payment | None:
     if first and first.transfer and first.transfer.terms != asked:
         raise IdempotencyConflict(key, first.transfer.terms, asked)
     return first

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Body, Request
 
 from validator import api
+from validator.certifier.signer.keys import public_keys
 from validator.fields import Did
 from validator.mandates import Timestamp
 from validator.mandates.grants import SignedGrant
@@ -25,6 +26,12 @@ async def read_registry(runtime: Validator) -> api.RegistryInfo:
             id=each.id,
             decimals=each.decimals,
             instrument_id_hash=(each.instrument_id_hash or each.instrument.id_hash).hex(),
+            signer=api.SignerInfo(
+                public_key=public_keys(each.signer)[0].hex(),
+                preapproval_packages=sorted(each.signer.preapproval_packages),
+            )
+            if each.signer
+            else None,
             ticker=settings.ticker_of(each),
             provider=api.ProviderInfo.model_validate(each.provider, from_attributes=True)
             if each.provider

@@ -16,9 +16,16 @@ from validator.ledger import LedgerError, ReferenceToken
 from validator.ledger.registry import Registry
 from validator.mandates import Malformed
 from validator.runtime import Runtime
-from validator.runtime.errors import Forbidden, GrantRefused, QuotaExceeded, Refusal, Unknown
+from validator.runtime.errors import (
+    Forbidden,
+    GrantRefused,
+    NotReady,
+    QuotaExceeded,
+    Refusal,
+    Unknown,
+)
 from validator.store import StoreUnavailable
-from validator.web import agents, monitoring, operator, registry
+from validator.web import agents, monitoring, operator, payments, registry
 from validator.web.callers import Callers
 from validator.web.console import console_app
 from validator.web.guard import Guard, problem
@@ -36,6 +43,7 @@ def create_app(runtime: Runtime) -> FastAPI:
     app = registry_app(tokens, settings.api.requests_per_second)
     app.state.runtime, app.state.callers = runtime, Callers(runtime)
     app.include_router(agents.router)
+    app.include_router(payments.router)
     app.include_router(operator.router)
     app.state.health_cache = monitoring.HealthCache(runtime)
     app.include_router(monitoring.router)
@@ -58,7 +66,7 @@ def registry_app(tokens: Sequence[Registry], requests_per_second: float = 100) -
         responses={"4XX": {"model": Problem}, 503: {"model": Problem}},
     )
     app.include_router(registry.router_for(tokens))
-    for kind in *_STATUSES, *_OUTAGES, HTTPException, RequestValidationError:
+    for kind in *_STATUSES, *_OUTAGES, NotReady, HTTPException, RequestValidationError:
         app.add_exception_handler(kind, _answer)
     app.add_middleware(Guard, requests_per_second=requests_per_second)
     return app
@@ -74,6 +82,8 @@ async def _answer(request: Request, error: Any) -> Response:
     if isinstance(error, GrantRefused) and error.reason in GRANT_TOKENS:
         token, status = GRANT_TOKENS[error.reason]
         return problem(status, error, **{REJECT_REASON: token})
+    if isinstance(error, NotReady):
+        return problem(503, f"{error}: try again", retry_after="1")
     for outage, what in _OUTAGES.items():
         if isinstance(error, outage):
             # The cause names the operator's own hosts and files, so it goes to the log alone.

@@ -4,7 +4,7 @@ from fastapi import APIRouter, Depends, Response
 
 from validator import api
 from validator.fields import Did
-from validator.operations import enrol, reports, revoke
+from validator.operations import enrol, onboarding, reports, revoke
 from validator.runtime.actors import TOKEN_HOLDER
 from validator.web.callers import Validator, operator_only
 
@@ -12,8 +12,14 @@ router = APIRouter(prefix="/v1/operator", tags=["operator"], dependencies=[Depen
 
 
 @router.post("/enrolments")
-async def enroll(runtime: Validator, request: api.EnrolmentRequest) -> api.EnrolmentInfo:
-    return api.EnrolmentInfo.of(await enrol.enroll(runtime, request, by=TOKEN_HOLDER))
+async def enroll(
+    runtime: Validator, request: api.EnrolmentRequest
+) -> api.EnrolmentInfo | api.Onboarding:
+    """An external party is proposed first, and enrolled once its keys have signed."""
+    if not (signing := await onboarding.signing_for(runtime, request)):
+        return api.EnrolmentInfo.of(await enrol.enroll(runtime, request, by=TOKEN_HOLDER))
+    result = await onboarding.onboard(runtime, request, signing, by=TOKEN_HOLDER)
+    return result if isinstance(result, api.Onboarding) else api.EnrolmentInfo.of(result)
 
 
 @router.get("/enrolments")

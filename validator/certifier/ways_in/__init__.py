@@ -3,21 +3,22 @@
 from collections.abc import Callable
 
 from validator.certifier.ways_in.gate import Gate
-from validator.certifier.ways_in.interface import WayIn
+from validator.certifier.ways_in.interface import ByChoice
 from validator.certifier.ways_in.provider import Provider
 from validator.ledger.registry import Registry
 from validator.mandates import Instrument
 from validator.runtime import Settings
 
-WaysIn = dict[Instrument, WayIn]
+WaysIn = dict[Instrument, ByChoice]
 
 
 def ways_in(
     settings: Settings, registry_of: Callable[[Instrument], Registry | None] = lambda _: None
 ) -> WaysIn:
+    """Those of the followed instruments. The signer's are made in `certifier/signer`."""
     return {
         each.instrument: Provider(each, registry_of(each.instrument))
         if each.provider
         else Gate(each)
-        for each in settings.instruments
+        for each in settings.followed.values()
     }

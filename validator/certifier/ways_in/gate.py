@@ -1,6 +1,7 @@
 """The gate: we are the instrument's admin, and its token waits for our verdict on each payment."""
 
-from validator.certifier.ways_in.interface import Command, WayIn
+from validator.certifier.steps import Command
+from validator.certifier.ways_in.interface import ByChoice
 from validator.ledger import standard
 from validator.ledger.decisions import Decision
 from validator.ledger.standard import v2
@@ -9,7 +10,7 @@ from validator.ledger.views import Created
 from validator.store import Duty, Instruction
 
 
-class Gate(WayIn):
+class Gate(ByChoice):
     certifying_verb = "Update"
 
     def duty_at(self, contract: Created, after: Consumed | None) -> Duty | None:

@@ -1,20 +1,17 @@
 """What the pipeline needs to know about one instrument's way in."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Awaitable, Callable
 
+from validator.certifier.steps import Command, Step
 from validator.ledger.decisions import Decision
 from validator.ledger.updates import Consumed
-from validator.ledger.values import Message
 from validator.ledger.views import Created
 from validator.runtime.settings import InstrumentSettings
 from validator.store import Duty, Instruction
 
-
-class Command(NamedTuple):
-    message: Message
-    disclosed: Sequence[Message] = ()
+Submit = Callable[[str, Step, Command], Awaitable[bool]]
+"""Submits a command as a party, in a batch. It gives false if the step no longer holds."""
 
 
 class WayIn(ABC):
@@ -22,9 +19,25 @@ class WayIn(ABC):
     """That of the standard's choice which lets a payment go on."""
 
     def __init__(self, settings: InstrumentSettings) -> None:
-        self.party = settings.party
-        """As whom we read the ledger and act on it."""
         self.decimals = settings.decimals
+
+    @abstractmethod
+    async def send(self, step: Step, submit: Submit) -> bool:
+        """Make a verdict take effect, as far as possible now. False if it must be judged anew."""
+
+
+class ByChoice(WayIn):
+    """A way in where the token creates an instruction, and waits for a choice of our own party."""
+
+    def __init__(self, settings: InstrumentSettings) -> None:
+        super().__init__(settings)
+        self.party = settings.party
+
+    async def send(self, step: Step, submit: Submit) -> bool:
+        if step.certifies and step.instruction.is_held:
+            return True
+        command = await self.command(step.instruction, step.verb, step.decision)
+        return await submit(self.party, step, command)
 
     @abstractmethod
     def duty_at(self, contract: Created, after: Consumed | None) -> Duty | None:

@@ -1,7 +1,8 @@
 """The provider: we provide the sender's account, and the token waits for our approval."""
 
 from resolvers.concurrency import KeyedSemaphore
-from validator.certifier.ways_in.interface import Command, WayIn
+from validator.certifier.steps import Command
+from validator.certifier.ways_in.interface import ByChoice
 from validator.ledger import standard
 from validator.ledger.decisions import Decision
 from validator.ledger.registry import Context, Registry
@@ -14,7 +15,7 @@ from validator.store import Duty, Instruction
 _REQUESTS_PER_SENDER = 64
 
 
-class Provider(WayIn):
+class Provider(ByChoice):
     certifying_verb = "Accept"
 
     def __init__(self, settings: InstrumentSettings, registry: Registry | None) -> None:

@@ -1,7 +1,8 @@
-"""The simulator's tokens: the reference token of `daml/token`, and a provider-style one."""
+"""The simulator's tokens: the reference token of `daml/token`, a provider-style one, and a coin."""
 
 from validator.sandbox.tokens import (
     allocations,
+    coin,
     factory,
     provided_allocations,
     provider,
@@ -23,4 +24,5 @@ TEMPLATES = (
     provider.OFFER,
     *provided_allocations.TEMPLATES,
     provider_rules.RULES,
+    *coin.TEMPLATES,
 )

@@ -61,6 +61,10 @@ def find(claim: Claim, now: int, tx: Transaction) -> Held | None:
         raise Refusal(EXPIRED, "the intent is older than maxTimeoutSeconds")
     if not payment or not instruction or not instruction.certification:
         return None
+    if (submission := tx.submissions.get(instruction.id)) and (
+        not submission.hash or submission.awaits_cosignature
+    ):
+        return None
     if not _is_as_intended(instruction.transfer, claim):
         raise Refusal("transfer_mismatch", "the transfer is not the one that the intent describes")
     for grant in tx.grants.chain(claim.intent.grant_hash):
@@ -68,7 +72,7 @@ def find(claim: Claim, now: int, tx: Transaction) -> Held | None:
         is_later = grant.revoked_at and claim.intent.issued_at * SECOND > grant.revoked_at
         if is_later and tx.revocations.among([grant.hash]):
             raise refusals.rejected(Reason.GRANT_REVOKED)
-    if not payment.completes:
+    if not (submission.is_direct if submission else payment.completes):
         raise Refusal("preapproval_missing", "the merchant has not preapproved this instrument")
     return Held(payment, instruction)
 

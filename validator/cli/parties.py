@@ -1,0 +1,242 @@
+"""Commands for an agent's external party: signing it into being, recovering its funds, rekeying."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+import typer
+
+from validator.cli.common import (
+    LOCAL_VALIDATOR,
+    REFUSED,
+    UNDECIDED,
+    KeyPath,
+    LedgerAddress,
+    ValidatorUrl,
+    blocking,
+    client,
+    connection,
+    fail,
+    option,
+    say,
+    signer,
+    warn,
+)
+
+if TYPE_CHECKING:
+    from validator.api import EnrolmentRequest, Onboarding
+    from validator.runtime import Runtime
+    from validator.signing.topology import Signing
+    from validator.wallet.keys import PartyKey
+
+commands = typer.Typer()
+
+Agent = Annotated[str, typer.Argument(metavar="DID", help="The agent.")]
+RecoveryKey = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        help="The controller's second key for `joint`. It is made if it does not exist."
+        " Default: recovery.key beside the controller's key.",
+    ),
+]
+Synchronizer = Annotated[
+    str | None, typer.Option(metavar="ID", help="Needed only if the participant has several.")
+]
+
+_MEANINGS = {
+    "joint": "Any two of these keys can move its funds. Neither the agent nor the validator can"
+    " do so alone, and the controller can with its recovery key.",
+    "certifier": "Each of these keys alone can move its funds, so the validator has custody.",
+    "agent": "Each of these keys alone can act for it. The token itself waits for each verdict.",
+}
+
+
+def _recovery_key(given: Path | None, controllers: Path) -> PartyKey:
+    from validator.wallet import Key, save_key
+
+    if not (path := given or controllers.with_name("recovery.key")).exists():
+        save_key(Key.generate(), path)
+        say(f"Made the recovery key {path}. The controller needs it to recover funds.", err=True)
+    return signer(path)
+
+
+async def enroll_external(
+    runtime: Runtime,
+    request: EnrolmentRequest,
+    how: Signing,
+    files: list[Path],
+    recovery: Path | None,
+) -> None:
+    from validator.api import Onboarding
+    from validator.operations.enrol import resolve_terms
+    from validator.operations.onboarding import onboard
+
+    keys, controller = (
+        {path: signer(path) for path in files},
+        (await resolve_terms(runtime, request)).controller,
+    )
+    controllers = next((path for path, key in keys.items() if key.did == controller), None)
+    if recovery and not controllers:
+        fail("--recovery-key is the controller's to give, with its own --key")
+    second = None
+    if controllers and "recovery" in how.roles and not request.party:
+        second = _recovery_key(recovery, controllers)
+    result = await onboard(runtime, request, how, list(keys.values()), second)
+    if "agent" not in how.roles:
+        warn(
+            "with `certifier` signing the validator has custody: its key alone can move the funds."
+        )
+    if isinstance(result, Onboarding):
+        _say_who_is_next(result)
+    say(result.party)
+
+
+def _say_who_is_next(proposal: Onboarding) -> NoReturn:
+    missing = " and then the ".join(
+        role for role in ("controller", "agent") if role in proposal.missing
+    )
+    say(f"The party waits for the {missing}. Each runs this with its own key:", err=True)
+    say(f"  canton-mandate join {proposal.request.did} --key FILE --validator URL", err=True)
+    raise typer.Exit(UNDECIDED)
+
+
+@commands.command()
+@blocking
+async def join(
+    agent: Agent,
+    key: KeyPath,
+    recovery_key: RecoveryKey = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask before signing.")] = False,
+) -> None:
+    """As an agent or its controller, sign the external party that the operator has proposed.
+
+    Exit status: 0 enrolled, 1 refused, 2 an error, 3 the party waits for more signatures.
+    """
+    from resolvers import did_key
+    from validator.mandates.dids import parse_did
+
+    async with client(validator, key) as api:
+        proposal, own = await api.onboarding(option("DID", parse_did, agent)), signer(key)
+        role = "agent" if own.did == agent else "controller"
+        if proposal.request.did != agent or proposal.keys.get(role) != own.public_key.hex():
+            fail(f"the proposed party does not have {key} as its {role}'s key", REFUSED)
+        keys: dict[str, PartyKey] = {role: own}
+        if role == "controller" and "recovery" in proposal.signing.roles:
+            keys["recovery"] = _recovery_key(recovery_key, key)
+            proposal.keys.setdefault("recovery", keys["recovery"].public_key.hex())
+        say(f"The party of {agent}", bold=True)
+        say(f"  {'hosted by':<12}{proposal.participant}")
+        for name, public_key in proposal.keys.items():
+            say(f"  {name:<12}{did_key.did_of(bytes.fromhex(public_key))}")
+        say(_MEANINGS[proposal.signing])
+        say("The controller's key alone can replace any of the others.")
+        if not yes:
+            typer.confirm("Sign it?", abort=True, err=True)
+        proposal = await api.sign_onboarding(proposal, keys)
+    if proposal.missing:
+        _say_who_is_next(proposal)
+    say(proposal.topology.party)
+
+
+@commands.command()
+@blocking
+async def recover(
+    agent: Agent,
+    to: Annotated[str, typer.Option(metavar="PARTY", help="Who gets all the funds.")],
+    key: Annotated[
+        list[Path],
+        typer.Option(
+            metavar="FILE", help="The controller's, and then for `joint` its recovery key."
+        ),
+    ],
+    registry_url: Annotated[str, typer.Option(metavar="URL", help="The token's registry API.")],
+    instrument: Annotated[
+        str, typer.Option(metavar="ID[@ADMIN]", help="By default the registry names the admin.")
+    ],
+    ledger: LedgerAddress = None,
+    synchronizer: Synchronizer = None,
+    preapproval_package: Annotated[
+        list[str] | None, typer.Option(metavar="ID", help="As signer.preapproval_packages.")
+    ] = None,
+) -> None:
+    """As a controller, take all of an agent's funds back. It needs no validator and no agent."""
+    import httpx
+
+    from resolvers.settings import parse_service_url
+    from validator.cli.common import ca_file
+    from validator.ledger.http import http_client
+    from validator.ledger.registry import HttpRegistry
+    from validator.mandates import Instrument
+    from validator.mandates.dids import parse_did, parse_party
+    from validator.signing.topology import party_of
+    from validator.wallet import recovery
+
+    keys, (id, _, admin) = [signer(each) for each in key], instrument.partition("@")
+    party = party_of(option("DID", parse_did, agent), keys[0].public_key)
+    try:
+        http = http_client(parse_service_url(registry_url), ca_file(), seconds=60)
+        admin = admin or await HttpRegistry(http, Instrument("", id)).admin()
+    except (httpx.HTTPError, TimeoutError, ValueError) as error:
+        fail(f"--registry-url: {str(error) or 'no answer'}")
+    async with http, connection(ledger) as participant:
+        if await participant.lacks_party(party):
+            fail(f"the participant does not know {party}. Is the first --key the controller's?")
+        wallet = recovery.DirectWallet(
+            ledger=participant,
+            registry=HttpRegistry(http, Instrument(admin, id)),
+            party=party,
+            keys=keys,
+            synchronizer=synchronizer,
+            preapproval_packages=frozenset(preapproval_package or ()),
+        )
+        line = None
+        async for line in recovery.recover(wallet, option("--to", parse_party, to)):
+            say(line)
+    if not line:
+        say(f"The party has no {id} to recover.")
+
+
+@commands.command()
+@blocking
+async def rekey(
+    agent: Agent,
+    key: Annotated[Path, typer.Option(metavar="FILE", help="The controller's key.")],
+    replace: Annotated[
+        str, typer.Option(metavar="KEY", help="The old key: its did:key, or its public key in hex.")
+    ],
+    new_key: Annotated[Path, typer.Option(metavar="FILE", help="The new one, which signs too.")],
+    admin_address: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Any participant's Admin API.")
+    ],
+    ledger: LedgerAddress = None,
+    synchronizer: Synchronizer = None,
+) -> None:
+    """As a controller, replace the agent's, the certifier's or the recovery key of a party."""
+    from resolvers import did_key
+    from validator.ledger import Ledger
+    from validator.ledger.external import ExternalParties
+    from validator.ledger.settings import parse_address
+    from validator.mandates.dids import parse_did
+    from validator.mandates.forms import parse_bytes32
+    from validator.runtime.settings import ledger_from_environment
+    from validator.signing.topology import party_of
+    from validator.wallet import recovery
+
+    controller, new = signer(key), signer(new_key)
+    party = party_of(option("DID", parse_did, agent), controller.public_key)
+    is_did = replace.startswith("did:key:")
+    old = (
+        did_key.resolve(replace).signing_keys[0]
+        if is_did
+        else option("--replace", parse_bytes32, replace)
+    )
+    settings = ledger_from_environment(ledger and option("--ledger", parse_address, ledger))
+    admin = option("--admin-address", parse_address, admin_address)
+    async with Ledger(settings.model_copy(update={"admin_address": admin})) as participant:
+        await recovery.rekey(
+            ExternalParties(participant, synchronizer), party, controller, old, new
+        )
+    say(f"{party} now has the key {new.did}. What the old key has signed is void.")

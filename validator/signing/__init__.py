@@ -1,0 +1,1 @@
+"""Canton's external signing: what is signed, and what is checked first. It does no I/O."""
