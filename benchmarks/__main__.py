@@ -11,11 +11,11 @@ from collections.abc import AsyncIterator, Callable, Iterable
 from dataclasses import asdict
 from pathlib import Path
 
-from benchmarks import console, end_to_end, memory, paying, postgresql, proofs, verdicts
+from benchmarks import console, end_to_end, memory, paying, postgresql, proofs, signer, verdicts
 from benchmarks.scene import Figure
 
 _DEFAULT = [
-    *("rules", "history", "rates", "finality", "delay", "postgresql"),
+    *("rules", "history", "rates", "finality", "delay", "postgresql", "signer"),
     *("waiting", "verdicts", "x402", "console", "stark"),
 ]
 
@@ -38,6 +38,7 @@ def _parts(options: argparse.Namespace, folder: Path) -> dict[str, Callable[[], 
         "rates": lambda: _collect(end_to_end.rates(folder, sized(5000))),
         "finality": lambda: _collect(end_to_end.finality(folder, sized(10_000))),
         "postgresql": lambda: _collect(postgresql.on_own_server(folder, sized(3000))),
+        "signer": lambda: _collect(signer.on_simulator(folder, sized(400))),
         "delay": lambda: _collect(end_to_end.delays(folder, sized(2000))),
         "waiting": lambda: memory.memory(folder, sized(100_000), is_down=True),
         "verdicts": lambda: memory.memory(folder, sized(options.verdicts), is_down=False),

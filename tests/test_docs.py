@@ -91,6 +91,10 @@ def test_the_tutorial(tmp_path):
     play(read("tutorial"), tmp_path)
 
 
+def test_the_guide_to_canton_coin(tmp_path):
+    play(read("canton-coin"), tmp_path)
+
+
 def test_the_pages_that_continue_from_its_start(tmp_path):
     start = read("tutorial").partition("## As the owner")[0]
     pages = "python", "mandates", "api", "rules", "monitoring", "audit", "deployment"

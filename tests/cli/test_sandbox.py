@@ -103,3 +103,9 @@ def test_help_imports_nothing_slow():
     names = {line.split()[-1] for line in imports.splitlines()}
     assert "typer" in names
     assert not names & {"asyncio", "dazl", "fastapi", "grpc", "httpx", "pydantic", "rich"}
+
+
+async def test_the_coin_demo_goes_as_expected():
+    result = await canton_mandate("demo", "coin")
+    shown = "per_transaction_exceeded", "expected at least 2", "revoked", "Sent 87.50"
+    assert result.exit_code == 0 and all(each in result.stdout for each in shown)

@@ -214,11 +214,11 @@ class Channel:
         return lambda request, **_: _Stream(self._responses(path, request))
 
     async def _call(self, path, request, **_):
-        process, submits = self._process, "Submit" in path
+        process, submits = self._process, "Submit" in path or "Execute" in path
         if not process.survives_step():
             raise _broken()
         if submits and process.on_submit:
-            process.on_submit(request.commands)
+            process.on_submit(request.commands if "Submit" in path else request)
         if submits and process.strikes("lost request"):
             raise _broken()
         # What has been sent goes on, whatever becomes of its sender.

@@ -2,12 +2,16 @@
 
 import math
 import time
+from dataclasses import replace
 from importlib import import_module
 from unittest.mock import patch
 
 from validator.certifier import check, outbox, reserve
 from validator.certifier.outbox import Checked
 from validator.certifier.replicas import ReplicaSet
+from validator.certifier.signer import daemon as signer_daemon
+from validator.certifier.signer import sending
+from validator.certifier.signer.submissions import Submissions
 from validator.certifier.sweep import Sweeper
 from validator.ledger.decisions import Decision
 from validator.rules.grants import _period_limit
@@ -15,6 +19,7 @@ from validator.store.payments import Payments
 
 _TOTALS = "validator.store.totals.Totals"
 _end_hold, _is_ours, _hold = Sweeper._end_hold_when_drained, ReplicaSet.is_ours, Payments.hold
+_end_lapsed, _checked = signer_daemon.end_lapsed, sending.Sender._checked
 _check_and_send = outbox.Outbox._check_and_send
 
 
@@ -56,6 +61,18 @@ def _hold_nothing(payments, instruction, **options):
     instruction.is_held = False
 
 
+def _lapse_without_drain(now, _, submissions):
+    _end_lapsed(now, 0, submissions)
+
+
+async def _is_drained_at_once(*_):
+    return True
+
+
+def _with_the_agents_expiry(sender, submission, *rest):
+    return _checked(sender, replace(submission, deadline=submission.deadline + 60 * 10**6), *rest)
+
+
 def _without_deadline(**fields):
     return Decision(**fields | {"valid_until": None})
 
@@ -92,6 +109,13 @@ _REMOVALS = {
     "grant-period": ("validator.rules.grants._period_limit", _period_without_cap),
     "grant-nullifier": ("validator.mandates.grants.Grant.nullifier", property(_never_the_same)),
     "grant-revocation": ("validator.rules.grants.check_grant_revocation", _nothing),
+    "signer-mark": (Submissions, "may_be_signed", _nothing),
+    "signer-drain": (signer_daemon, "end_lapsed", _lapse_without_drain),
+    "signer-lapse": (signer_daemon, "end_lapsed", _nothing),
+    "signer-hold": (signer_daemon.Signer, "is_drained", _is_drained_at_once),
+    "signer-last-check": (check, "still_hold", _all_hold),
+    "signer-payload-expiry": (sending.Sender, "_checked", _with_the_agents_expiry),
+    "signer-replay": ("validator.certifier.signer.ingest.PartyIngest._apply_one", lambda *_: set()),
 }
 SAFEGUARDS = list(_REMOVALS)
 

@@ -12,6 +12,11 @@ def test_the_audit_finds_nothing(seed):
     assert attempt(seed).faults == [], f"python -m tests.simulation --seed {seed}"
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_the_audit_finds_nothing_with_the_signer(seed):
+    assert attempt(seed, signer=True).faults == []
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_audit_finds_nothing_on_postgresql(seed, postgres):
     assert attempt(seed, postgres=postgres).faults == []

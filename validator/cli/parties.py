@@ -163,6 +163,8 @@ async def recover(
     ] = None,
 ) -> None:
     """As a controller, take all of an agent's funds back. It needs no validator and no agent."""
+    from contextlib import aclosing
+
     import httpx
 
     from resolvers.settings import parse_service_url
@@ -181,7 +183,7 @@ async def recover(
         admin = admin or await HttpRegistry(http, Instrument("", id)).admin()
     except (httpx.HTTPError, TimeoutError, ValueError) as error:
         fail(f"--registry-url: {str(error) or 'no answer'}")
-    async with http, connection(ledger) as participant:
+    async with aclosing(http), connection(ledger) as participant:
         if await participant.lacks_party(party):
             fail(f"the participant does not know {party}. Is the first --key the controller's?")
         wallet = recovery.DirectWallet(
