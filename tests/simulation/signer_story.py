@@ -277,7 +277,7 @@ class _SignerStory(_Story):
         return late
 
     async def hoard(self, agent, wallet, payment):
-        """It tries to get its budget back, and then executes as late as the ledger allows."""
+        """It tries to get its budget back and spend it, and then executes at the last moment."""
         given, latest = payment.transaction, time.monotonic() + MAX_SECONDS + DRAIN_SECONDS
         self.weather.struck["hoarded payload"] += 1
         self.weather.note_certification(None)
@@ -288,7 +288,11 @@ class _SignerStory(_Story):
         left = (
             message.metadata.max_ledger_effective_time + _TOLERANCE - self.participant.now()
         ) / SECOND
-        await asyncio.sleep(self.chance.choice([0, left - 3, left - 3, latest - time.monotonic()]))
+        wait = self.chance.choice([0, left - 3, left - 3, left - 3, latest - time.monotonic()])
+        await asyncio.sleep(wait - 6)
+        with suppress(WalletError, ValidatorError, TimeoutError):
+            async with asyncio.timeout(min(6, wait)):
+                await wallet.pay(self.shops[0], 20 * CC, agent.mandate)
         signatures = {bytes.fromhex(k): bytes.fromhex(v) for k, v in given.signatures.items()}
         with suppress(LedgerError):
             await ExternalParties(self.ledger).execute(
