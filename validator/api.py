@@ -234,6 +234,7 @@ class Onboarding(BaseModel):
     request: EnrolmentRequest
     signing: Signing
     participant: str
+    first_offset: int = Field(0, description="The party did not exist up to this offset.")
     keys: dict[str, str] = Field(description="Public keys in hex, by role.")
     signatures: dict[str, str] = Field({}, description="Of its topology's hash, by role.")
 

@@ -13,7 +13,7 @@ from validator.mandates import party_hint
 from validator.operations.onboarding import onboard
 from validator.runtime import Runtime
 from validator.signing.topology import Signing
-from validator.wallet import Key, Mandate, load_key, make_delegation, save_key, sign
+from validator.wallet import Key, Mandate, WalletError, load_key, make_delegation, save_key, sign
 
 
 @pytest.fixture
@@ -77,7 +77,8 @@ async def test_what_would_leave_an_agent_unlimited_is_refused(coins, keys, tmp_p
     assert await refusal(keys["new"].did) is None
     assert "ordinary party" in await refusal(keys["new"].did, "--controller", owner, "--update")
     doctor = await canton_mandate("doctor", "--config", coins.config)
-    assert doctor.exit_code == 0 and "signs with the public key" in doctor.stdout
+    assert doctor.exit_code == 0 and "serves Amulet's admin" in doctor.stdout
+    assert ("must exceed" if coins.simulator else "signs with the public key") in doctor.stdout
 
 
 async def test_a_party_is_bound_only_in_its_own_form_and_with_its_history(coins):
@@ -152,3 +153,21 @@ async def test_with_agent_signing_a_gated_token_needs_no_ledger_connection(simul
         assert await offer.verdict() == "certified"
         await wallet.withdraw(offer.contract_id)
         assert await offer.outcome() == "returned" and await wallet.balance() == 8000
+
+
+async def test_a_holder_does_not_sign_for_a_strangers_key_in_anothers_role(coins, keys):
+    request = EnrolmentRequest(did=keys["agent"].did, controller=keys["owner"].did)
+    async with coins.serving() as runtime:
+        proposal = await onboard(runtime, request, Signing.JOINT)
+        proposal.keys["agent"] = keys["new"].public_key.hex()
+        own = {"controller": keys["owner"], "recovery": Key.generate()}
+        with pytest.raises(WalletError, match="another key than the agent's"):
+            await (await coins.client(keys["owner"])).sign_onboarding(proposal, own)
+
+
+async def test_a_party_whose_history_is_pruned_is_not_bound(coins):
+    agent = await coins.agent()
+    coins.replace_store()
+    coins.simulator.prune()
+    terms = "--controller", agent.owner.did, "--party", agent.party, "--config", coins.config
+    assert "cannot be replayed" in (await canton_mandate("enroll", agent.key.did, *terms)).stderr

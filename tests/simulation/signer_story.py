@@ -81,12 +81,14 @@ def play(seed, postgres=None):
 
 
 class _FlakyRegistry:
-    def __init__(self, registry, process):
-        self.instrument, self._registry, self._process = registry.instrument, registry, process
+    def __init__(self, story, process):
+        self._story, self._registry, self._process = story, story.registry, process
+        self.instrument = story.registry.instrument
 
     def __getattr__(self, name):
         async def call(*arguments):
             await self._process.pause("slow resolver")
+            await asyncio.sleep(self._story.registry_delay)
             if self._process.strikes("resolver outage"):
                 raise LedgerError(grpc.StatusCode.UNAVAILABLE, "the registry API answered 503")
             return await getattr(self._registry, name)(*arguments)
@@ -99,7 +101,7 @@ class _SignerStory(_Story):
 
     def __init__(self, chance, databases, key_file):
         super().__init__(chance, databases)
-        self.key_file, self.registry = key_file, None
+        self.key_file, self.registry, self.registry_delay = key_file, None, 0
         self.services._external.tolerance = _TOLERANCE
         self.honest = Agent(_KEYS[0], Signing.JOINT, 10**6)
         self.staller, self.hoarder = (
@@ -120,9 +122,7 @@ class _SignerStory(_Story):
         )
         process = Process(settings, self.services, self.bundles, weather, self.check_sending)
         if self.registry:
-            process.runtime._registries[self.registry.instrument] = _FlakyRegistry(
-                self.registry, process
-            )
+            process.runtime._registries[self.registry.instrument] = _FlakyRegistry(self, process)
         return process
 
     def check_sending(self, request):
@@ -308,20 +308,22 @@ class _SignerStory(_Story):
     async def operate(self):
         chance, backup = self.chance, self.databases.dump(self.url)
         for _ in range(chance.randint(0, 2)):
+            action = chance.choice(["revocation", "restore", "live restore"])
+            # So that a revocation often comes between a verdict and its signature.
+            self.registry_delay = 4 * (action == "revocation")
             self.weather.certifying.clear()
             with suppress(TimeoutError):
                 async with asyncio.timeout(chance.uniform(0, STORMY_SECONDS / 2)):
                     await self.weather.certifying.wait()
                 await asyncio.sleep(chance.choice([0, 0.1, 1, 5]))
-            self.weather.struck[
-                action := chance.choice(["revocation", "restore", "live restore"])
-            ] += 1
+            self.weather.struck[action] += 1
             if action == "revocation":
-                agent = chance.choice([self.staller, self.hoarder])
+                agent = chance.choice([self.staller, self.hoarder, self.hoarder])
                 await revoke(self.operator.runtime, [agent.key.did])
                 agent.is_revoked = True
             else:
                 await self.recover(action, backup)
+            self.registry_delay = 0
 
     def ledger_shows(self, agent):
         """From the log alone: what is offered, what is paid, and how often each key has paid."""

@@ -133,6 +133,10 @@ async def join(
             say(f"  {name:<12}{did_key.did_of(bytes.fromhex(public_key))}")
         say(_MEANINGS[proposal.signing])
         say("The controller's key alone can replace any of the others.")
+        if not all(
+            (did or "").startswith("did:key:") for did in (agent, proposal.request.controller)
+        ):
+            warn("ask the other holder whether its key above is its own. Its DID cannot show that.")
         if not yes:
             typer.confirm("Sign it?", abort=True, err=True)
         proposal = await api.sign_onboarding(proposal, keys)
@@ -169,12 +173,13 @@ async def recover(
 
     from resolvers.settings import parse_service_url
     from validator.cli.common import ca_file
+    from validator.ledger import LedgerError
     from validator.ledger.http import http_client
     from validator.ledger.registry import HttpRegistry
     from validator.mandates import Instrument
     from validator.mandates.dids import parse_did, parse_party
     from validator.signing.topology import party_of
-    from validator.wallet import recovery
+    from validator.wallet import WalletError, recovery
 
     keys, (id, _, admin) = [signer(each) for each in key], instrument.partition("@")
     party = party_of(option("DID", parse_did, agent), keys[0].public_key)
@@ -195,10 +200,17 @@ async def recover(
             preapproval_packages=frozenset(preapproval_package or ()),
         )
         line = None
-        async for line in recovery.recover(wallet, option("--to", parse_party, to)):
-            say(line)
+        try:
+            async for line in recovery.recover(wallet, option("--to", parse_party, to)):
+                say(line)
+        except (LedgerError, WalletError) as error:
+            if "FAILED_TO_EXECUTE_TRANSACTION" not in str(error):
+                raise
+            fail(f"{error}. With `joint` signing, add the recovery key as a second --key.", REFUSED)
     if not line:
-        say(f"The party has no {id} to recover.")
+        fail(
+            f"nothing was recovered: the party has no {id}@{admin}. Is --instrument right?", REFUSED
+        )
 
 
 @commands.command()

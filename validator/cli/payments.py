@@ -179,6 +179,8 @@ async def _report_payment(
     elif state is PaymentState.RETURNED:
         fate = f"was not paid: {payment.error}" if payment.error else "was withdrawn or declined"
         say(f"Returned: {amount} {fate}")
+    elif payment.error:
+        say(f"Not paid yet: {payment.error}")
     else:
         say(f"No verdict yet. Do not pay again: ask with `canton-mandate verdict {payment.id}`")
     if not as_json:  # Scripts compare standard output with the result alone.

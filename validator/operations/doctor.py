@@ -30,6 +30,7 @@ _PROBE_DID = "did:{}:canton-mandate-doctor"
 
 
 _SAMPLE = 1000
+_USUAL_TOLERANCE_SECONDS = 60
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,10 @@ async def examine(settings: Settings) -> AsyncIterator[Finding]:
             for each in settings.instruments
             if each.registry_api[0]
         ]
-        checks += [("signer", partial(_signer_key, each)) for each in settings.signers.values()]
+        drain = settings.certifier.drain_seconds
+        checks += [
+            ("signer", partial(_signer_key, each, drain)) for each in settings.signers.values()
+        ]
         checks += [("rights", doctor.external_rights)] if is_usable and settings.signers else []
         checks += [("time", doctor.time)] if is_usable else []
         checks += [("resolvers", doctor.resolvers), ("store", partial(doctor.store, is_usable))]
@@ -286,11 +290,16 @@ class _Healthy(Exception):
     """Carries a good result out of a transaction that must not be committed."""
 
 
-async def _signer_key(settings: SignerSettings) -> str:
+async def _signer_key(settings: SignerSettings, drain_seconds: float) -> str:
     try:
         await keys.sign(key := keys.signing_key(settings), b"canton-mandate/doctor")
     except (SettingsError, Unavailable) as error:
         raise _Fault(error, "Make signer.key_file with `key new` or `key external`.") from None
+    if drain_seconds <= _USUAL_TOLERANCE_SECONDS:
+        raise _Doubt(
+            "certifier.drain_seconds must exceed the synchronizer's tolerance, which is usually"
+            f" {_USUAL_TOLERANCE_SECONDS} s, or a payment can land after its budget is given back"
+        )
     return f"signs with the public key {key.public_key.hex()}"
 
 

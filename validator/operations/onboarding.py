@@ -77,6 +77,7 @@ async def onboard(
         at_hand["recovery"] = recovery_key
     public = {role: each[0] for role, each in listed.items()}
     public |= {role: key.public_key for role, key in at_hand.items()}
+    end = await runtime.ledger.end()
     party = request.party or party_of(terms.did, public["controller"])
     fresh = Onboarding(
         request=request,
@@ -93,7 +94,10 @@ async def onboard(
     is_same = earlier and fresh.keys.items() <= earlier.keys.items() and earlier.signing is signing
     proposal = earlier.model_copy(update={"request": request}) if earlier and is_same else fresh
     if request.party or (proposal.missing and not await runtime.ledger.lacks_party(party)):
-        return await _bind(runtime, fresh, party, listed, by)
+        known = fresh.model_copy(update={"first_offset": proposal.first_offset})
+        return await _bind(runtime, known, party, listed, by)
+    if not proposal.first_offset and await runtime.ledger.lacks_party(party):
+        proposal.first_offset = end
     if proposal.keys.keys() == set(signing.roles):
         hash = proposal.topology.hash
         for role in at_hand.keys() & set(signing.roles):
@@ -160,7 +164,8 @@ async def _allocate(runtime: Runtime, proposal: Onboarding, by: str | None) -> E
             role: (bytes.fromhex(proposal.keys.get(role, "")),) for role in ("agent", "controller")
         }
         return await _bind(runtime, proposal, topology.party, listed, by)
-    first_offset = await ledger.end()
+    proposal.first_offset = await ledger.end()
+    await _keep(runtime, proposal)
     try:
         await runtime.external.allocate(topology.transaction, signatures)
     except LedgerError as error:
@@ -172,7 +177,7 @@ async def _allocate(runtime: Runtime, proposal: Onboarding, by: str | None) -> E
         ) from None
     for _ in range(_ALLOCATION_SECONDS * 5):
         if not await ledger.lacks_party(topology.party):
-            return await _store(runtime, proposal, topology.party, first_offset, 0, by)
+            return await _store(runtime, proposal, topology.party, proposal.first_offset, 0, by)
         await asyncio.sleep(0.2)
     raise Refusal("the participant took the party and does not show it yet: repeat `enroll`")
 
@@ -206,10 +211,19 @@ async def _bind(
         raise Refusal(
             f"{party} exists, with other keys or another host than `{signing}` signing has"
         )
+    if (pruned := await runtime.ledger.pruned_up_to()) > proposal.first_offset:
+        raise Refusal(
+            f"what {party} has spent cannot be replayed: offsets up to {pruned} are pruned"
+        )
     # A store that is lost may have signed for it until a moment ago.
     usable_from = await runtime.clock.now() + void_after(runtime.settings)
     return await _store(
-        runtime, proposal, party, 0, usable_from * (signing is not Signing.AGENT), by
+        runtime,
+        proposal,
+        party,
+        proposal.first_offset,
+        usable_from * (signing is not Signing.AGENT),
+        by,
     )
 
 

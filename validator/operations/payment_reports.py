@@ -77,7 +77,9 @@ def _add_submission(info: api.PaymentInfo, submission: Submission, tx: Transacti
             hashing_scheme=submission.scheme,
             signatures=submission.signatures,
         )
-    elif submission.hash and not is_payload:
+    elif (submission.hash and not is_payload) or (
+        submission.possibly_signed and not submission.inputs
+    ):
         info.status = "signed"
     elif submission.lacks_inputs:
         others = (

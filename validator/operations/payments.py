@@ -119,17 +119,12 @@ def _start(
     tx, amount = submissions.tx, to_units(transfer.amount, LEDGER_DECIMALS)
     if tx.instructions.get(id) or tx.submissions.get(id):
         return False
-    party = _admit(runtime, tx, transfer.sender, now)
+    is_gated = transfer.instrument not in runtime.settings.signers
+    kind = Kind.PAYLOAD if as_payload else Kind.GATED if is_gated else Kind.PAYMENT
+    party = _admit(runtime, tx, transfer.sender, kind, now)
     if (total := sum(tx.funds.spendable(party.party).values())) < amount:
         has = show_amount(from_units(total, LEDGER_DECIMALS), party.instrument.id)
         raise InsufficientFunds(f"nothing was sent: the wallet has only {has}")
-    kind = (
-        Kind.PAYLOAD
-        if as_payload
-        else Kind.GATED
-        if party.signing == Signing.AGENT
-        else Kind.PAYMENT
-    )
     submission = submissions.new(id, party, kind, now)
     submission.receiver, submission.amount = transfer.receiver, amount
     submission.execute_before, submission.may_have_inputs = (
@@ -156,10 +151,14 @@ def _start(
     return True
 
 
-def _admit(runtime: Runtime, tx: Transaction, name: str, now: int) -> ExternalParty:
+def _admit(
+    runtime: Runtime, tx: Transaction, name: str, kind: Kind | None, now: int
+) -> ExternalParty:
+    """Each kind has quotas of its own, so that a stranger's offers cannot use up the payments'."""
     if not (party := tx.external_parties.get(name)) or not is_usable(tx, party):
         raise NotReady("the validator is on hold, or has yet to catch up with the party's history")
-    limits, (open, recent) = runtime.settings.external_parties, tx.submissions.count(name, now)
+    limits = runtime.settings.external_parties
+    open, recent = tx.submissions.count(name, kind, now) if kind else (0, 0)
     if open >= limits.max_open:
         raise QuotaExceeded(f"the party already has {limits.max_open} transactions under way")
     if recent - open >= limits.max_unmandated_per_day:
@@ -189,9 +188,10 @@ async def answer_offer(
         roles = [each.sender if kind is Kind.WITHDRAW else each.receiver for each in offers]
         if roles != [party.party]:
             raise Unknown(f"there is no payment under way with that id to {kind}")
-        if earlier:  # It has failed, and stays on record so that it counts toward the quota.
-            tx.submissions.save(replace(earlier, id=step_id(id, str(earlier.created_at))))
-        submission = submissions.new(id, _admit(runtime, tx, party.party, now), kind, now)
+        if earlier:
+            submissions.keep_on_record(earlier)
+        quota = kind if agent == caller else None  # No agent can use up its controller's say.
+        submission = submissions.new(id, _admit(runtime, tx, party.party, quota, now), kind, now)
         submission.offer = offer
         submissions.save(submission, wake=True)
 

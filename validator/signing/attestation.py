@@ -52,4 +52,9 @@ def attested_decision(
         return None
     if record_time > int(stated[DEADLINE]) + _LATEST_LANDING:
         return None
-    return Decision.read("Accept", {"context": {"values": {}}, "meta": {"values": stated}})
+    return stated_decision(stated)
+
+
+def stated_decision(meta: Mapping[str, str]) -> Decision | None:
+    """Whoever has written it."""
+    return Decision.read("Accept", {"context": {"values": {}}, "meta": {"values": meta}})

@@ -107,10 +107,11 @@ class Submissions(Table):
         """Oldest first."""
         return self._select("party = ? AND is_open = 1 ORDER BY created_at, id", party)
 
-    def count(self, party: str, now: int) -> tuple[int, int]:
-        """How many are open, and how many of those that are kept began in the last day."""
-        sql = "SELECT SUM(is_open), COUNT(*) FROM submissions WHERE party = ? AND created_at > ?"
-        open, recent = self._db.one(sql, party, now - DAY)
+    def count(self, party: str, kind: Kind, now: int) -> tuple[int, int]:
+        """How many of a kind are open, and how many that are kept began in the last day."""
+        sql = """SELECT SUM(is_open), COUNT(*) FROM submissions
+            WHERE party = ? AND kind = ? AND created_at > ?"""
+        open, recent = self._db.one(sql, party, kind.value, now - DAY)
         return int(open or 0), int(recent)
 
     def unjudged(self) -> list[Submission]:

@@ -15,7 +15,7 @@ from urllib.parse import quote
 import httpx
 from pydantic import BaseModel, ValidationError
 
-from resolvers import ipfs
+from resolvers import did_key, ipfs
 from resolvers.settings import parse_service_url
 from validator import api
 from validator.ledger import Ledger
@@ -267,6 +267,13 @@ class ValidatorClient:
             raise WalletError(
                 "the proposed party lacks a distinct key for some role: the controller signs first"
             )
+        for role, did in (
+            ("agent", proposal.request.did),
+            ("controller", proposal.request.controller),
+        ):
+            named = role in proposal.keys and did_key.did_of(bytes.fromhex(proposal.keys[role]))
+            if named and did and did.startswith("did:key:") and named != did:
+                raise WalletError(f"the proposed party has another key than the {role}'s own")
         signatures = {role: key.sign(proposal.topology.hash).hex() for role, key in keys.items()}
         body = {"signatures": signatures, "recovery_key": recovery and recovery.public_key.hex()}
         target = f"/v1/onboarding?did={quote(proposal.request.did)}"

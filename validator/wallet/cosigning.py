@@ -57,6 +57,14 @@ class Cosigning:
         expected = replace(self._expected(choice, arguments), offer=offer)
         return hash_to_sign(prepared, expected, given.hashing_scheme)
 
+    def inputs_in(self, given: api.TransactionInfo) -> frozenset[str]:
+        """Of one that has passed the checks. The answer to an offer has none."""
+        if (prepared := _decode(given)).roots[0].body.choice_id != v1.START_TRANSFER.name:
+            return frozenset()
+        return frozenset(
+            root_arguments(prepared, v1.START_TRANSFER)["transfer"]["inputHoldingCids"]
+        )
+
     def meta_in(self, given: api.TransactionInfo) -> dict[str, str]:
         return dict(root_arguments(_decode(given), v1.START_TRANSFER)["transfer"]["meta"]["values"])
 

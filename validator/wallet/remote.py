@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any, NoReturn, Protocol, TypeVar
 from urllib.parse import quote
 
+from cachetools import LRUCache, TTLCache
 from pydantic import BaseModel
 
 from resolvers.concurrency import SingleFlight
@@ -40,6 +41,7 @@ Approve = Callable[[api.TransactionInfo], bytes]
 
 _TIDY_SECONDS = 5
 _MAX_TIDIED = 10
+_RETRY_OFFER_SECONDS = 600
 _RETRY_SECONDS = 0.5
 _OUTAGE_SECONDS = 30
 _ENDED = "settled", "rejected", "returned", "unknown"
@@ -75,7 +77,9 @@ class RemotePayment(Payment):
 
     async def go_on(self) -> None:
         """Sign what it needs, or wait a little for news."""
-        self._show(await self._wallet.go_on(self.info, self._approve))
+        # The id stays our own, since the wallet remembers by it what it has signed.
+        info = self.info.model_copy(update={"id": self.id})
+        self._show(await self._wallet.go_on(info, self._approve))
 
     def _show(self, info: api.PaymentInfo) -> None:
         self.info, self.transfer, self.error = info, info.transfer, info.error
@@ -108,6 +112,8 @@ class RemoteWallet(Wallet):
         self._call, self._signer, self._agent, self._cosigning = call, signer, agent, cosigning
         self._publish = publish
         self._flights: SingleFlight[None] = SingleFlight()
+        self._signed_inputs: LRUCache[str, list[frozenset[str]]] = LRUCache(10_000)
+        self._failed_offers: TTLCache[str, bool] = TTLCache(10_000, _RETRY_OFFER_SECONDS)
         self._tidied_at = -float(_TIDY_SECONDS)
 
     async def balance(self) -> int:
@@ -158,6 +164,7 @@ class RemoteWallet(Wallet):
         )
         if time.monotonic() - self._tidied_at > _TIDY_SECONDS:
             await self._tidy()
+        info = None
         try:
             info = await self._post(request)
             approve = self._approval_of(info, request)
@@ -167,7 +174,7 @@ class RemoteWallet(Wallet):
             while payment.info.status in ("waiting", "needs_signature"):
                 await _through_outages(payment.go_on)
         except ValidatorError as error:
-            if error.is_refusal:
+            if error.is_refusal and not info:
                 raise WalletError(str(error)) from None
             unknown = OutcomeUnknown(f"{error}. Retry with the idempotency key {key!r}.")
             unknown.idempotency_key = key
@@ -217,6 +224,7 @@ class RemoteWallet(Wallet):
         if info.status == "needs_signature" and info.transaction and approve:
             try:
                 hash = approve(info.transaction)
+                self._require_exclusive(info.id, self._cosigning.inputs_in(info.transaction))
             except Unsafe as error:
                 with suppress(ValidatorError):
                     await self._cancel(info.id)
@@ -228,6 +236,15 @@ class RemoteWallet(Wallet):
         )
         await asyncio.gather(*flights)
         return await self.read(info.id, info.status)
+
+    def _require_exclusive(self, id: str, inputs: frozenset[str]) -> None:
+        """Or else a validator could have one payment signed several times, and execute them all."""
+        earlier = self._signed_inputs.setdefault(id, [])
+        if any(each and each.isdisjoint(inputs) for each in earlier):
+            raise Unsafe(
+                "signed_once", "it shares no input with one that was signed for this payment"
+            )
+        earlier.append(inputs)
 
     async def _exercise(self, verb: str, contract_id: str) -> None:
         verb = verb.lower()
@@ -287,10 +304,13 @@ class RemoteWallet(Wallet):
 
     async def _answer_offers(self) -> None:
         async def answer(verb: str, offer: api.OfferInfo) -> None:
-            with suppress(WalletError):  # One that fails must not hold up a payment.
+            try:
                 await self._exercise(verb, offer.contract_id)
+            except WalletError:  # One that fails must not hold up a payment.
+                self._failed_offers[offer.contract_id] = True
 
         offers = (await self._funds()).offers if self._signer.did == self._agent else []
+        offers = [each for each in offers if each.contract_id not in self._failed_offers]
         own = [each for each in offers if each.transfer.sender == self.party]
         # A gated token returns an expired offer's funds by itself.
         expired = [each for each in own if each.is_expired and self._cosigning.has_signer]

@@ -12,13 +12,14 @@ import pytest
 from tests.support.command import canton_mandate
 from tests.support.world import eventually
 from validator import api
+from validator.certifier.signer.follow import PartyFollower
 from validator.certifier.signer.sending import Sender
 from validator.ledger import LedgerError
 from validator.ledger.external import ExternalParties
 from validator.ledger.registry import HttpRegistry
 from validator.sandbox.demo import until_serving
 from validator.signing.prepared import decode
-from validator.wallet import ValidatorError, WalletError
+from validator.wallet import Key, ValidatorError, WalletError, save_key
 
 # It kills the daemon with SIGKILL at the given one of its steps, before or after that step.
 _MORTAL = """
@@ -183,8 +184,89 @@ async def test_refusals_have_a_quota_and_nobody_sees_anothers_payment(coins):
     agent, other, shop = await coins.agent(), await coins.agent(coins=0), await coins.person()
     async with coins.serving():
         await agent.connect(), await other.connect()
-        refused = [await agent.pay(shop, 21) for _ in range(2)]  # Accepting the top-up was one.
+        refused = [await agent.pay(shop, 21) for _ in range(3)]
         with pytest.raises(WalletError, match="3 refusals"):
             await agent.pay(shop, 21)
         with pytest.raises(ValidatorError, match="not yours to see"):
             await other.client._call(api.PaymentInfo, f"/v1/payments/{refused[0].id}")
+
+
+async def test_a_wallet_does_not_sign_one_payment_again_with_other_inputs(coins, monkeypatch):
+    agent, shop = await coins.agent(coins=50), await coins.person()
+    await coins.top_up(agent.party, 50)
+
+    async def with_the_other_holding(sender, submission, *_):
+        def prepare_again(submissions):
+            [other] = submissions.tx.funds.spendable(agent.party).keys() - {*submission.inputs}
+            submissions.save(replace(submission, inputs=[other], hash=None, signatures={}))
+
+        await sender.change(prepare_again)
+        return False
+
+    async with coins.serving():
+        await (await agent.connect()).wallet.balance()
+        monkeypatch.setattr(Sender, "_sign_and_execute", with_the_other_holding)
+        with pytest.raises(WalletError, match="`signed_once`"):
+            await agent.buy(shop, 1)
+
+
+async def test_a_payment_that_the_ledger_keeps_refusing_holds_up_no_other(coins, monkeypatch):
+    agent, shop, execute = (
+        await coins.agent("certifier"),
+        await coins.person(),
+        ExternalParties.execute,
+    )
+
+    async def refusing(*_):
+        raise LedgerError(grpc.StatusCode.FAILED_PRECONDITION, "the receiver's participant says no")
+
+    async with coins.serving():
+        await (await agent.connect()).wallet.balance()
+        monkeypatch.setattr(ExternalParties, "execute", refusing)
+        refused = await agent.pay(shop, 10)
+        await eventually(lambda: given_up(coins, refused))
+        monkeypatch.setattr(ExternalParties, "execute", execute)
+        assert await agent.buy(shop, 1) == "settled" and agent.spending() == (10, 1)
+        assert await refused.refresh() == "submitted" and "says no" in refused.error
+
+
+def given_up(world, payment):
+    with world.store.transaction() as tx:
+        return tx.submissions.get(payment.id).failures == 3
+
+
+async def test_a_payment_is_known_by_its_hash_after_our_key_is_replaced(coins):
+    agent, shop = await coins.agent("certifier"), await coins.person()
+    async with coins.serving():
+        payload = await (await agent.connect()).pay(shop, 10, as_payload=True)
+    await execute_payload(coins, agent, payload)
+    (coins.folder / "signer.key").unlink()
+    save_key(Key.generate(), coins.folder / "signer.key")
+    async with coins.serving():
+        assert await payload.outcome() == "settled" and agent.spending() == (0, 10)
+
+
+async def test_an_unnoticed_snapshot_signs_nothing_before_its_stream_has_caught_up(
+    coins, monkeypatch
+):
+    agent, shop = await coins.agent("certifier", coins=15), await coins.person()
+    await coins.top_up(agent.party, 100)
+    monkeypatch.setattr("validator.store.sqlite.Sqlite.is_copy", lambda *_: False)
+    async with coins.serving():
+        await (await agent.connect()).wallet.balance()
+        backup = coins.databases.dump(coins.settings.store.url)
+        assert await agent.buy(shop, 15) == "settled"
+    coins.databases.restore(coins.settings.store.url, backup)
+    follow = PartyFollower._follow
+
+    async def slowly(*arguments):
+        await asyncio.sleep(2)
+        await follow(*arguments)
+
+    monkeypatch.setattr(PartyFollower, "_follow", slowly)
+    async with coins.serving():
+        agent.wallet._tidied_at = float("inf")
+        paying = asyncio.create_task(agent.buy(shop, 20))
+        await eventually(lambda: coins.store.read(lambda tx: tx.position.hold))
+        paying.cancel()
+    assert await coins.has(shop, 15)

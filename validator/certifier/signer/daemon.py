@@ -41,14 +41,14 @@ class _Look(NamedTuple):
 class Signer:
     def __init__(self, runtime: Runtime, replicas: ReplicaSet, *, skip_missing_history: bool):
         self._runtime, self._replicas, self._clock = runtime, replicas, runtime.clock
-        self._sender = Sender(runtime)
+        self._sender = Sender(runtime, caught_up := asyncio.Event())
         self.ways_in: dict[Instrument, WayIn] = {
             each.instrument: BySignature(each, runtime, self._sender)
             for each in runtime.settings.instruments
             if each.signer
         }
         self._follower = PartyFollower(
-            runtime, self.ways_in, skip_missing_history=skip_missing_history
+            runtime, self.ways_in, caught_up, skip_missing_history=skip_missing_history
         )
         self._work = WorkQueue(self._attempt, _AT_ONCE)
         self._seen: dict[str, object] = {}

@@ -48,14 +48,21 @@ class PartyFollower:
     """Every daemon follows. The store's offset lets each update be applied once."""
 
     def __init__(
-        self, runtime: Runtime, ways_in: dict[Instrument, WayIn], *, skip_missing_history: bool
+        self,
+        runtime: Runtime,
+        ways_in: dict[Instrument, WayIn],
+        caught_up: asyncio.Event,
+        *,
+        skip_missing_history: bool,
     ) -> None:
+        """`caught_up` is set while the store has all that the ledger had on connecting."""
         self._runtime, self._store, self._ledger = runtime, runtime.store, runtime.ledger
         signers = runtime.settings.signers.items()
         self._signers = Signers(ways_in, {name: keys.public_keys(s) for name, s in signers}, "")
         self._skip_missing_history = skip_missing_history
         self._position = StreamPosition(0, 0, 0)
         self._outdated = asyncio.Event()
+        self._caught_up = caught_up
 
     def notice(self, stored: StreamPosition, earlier: StreamPosition) -> None:
         """`earlier` is what `position` was before the store was read."""
@@ -79,6 +86,8 @@ class PartyFollower:
                 level = logging.DEBUG if is_routine else logging.WARNING
                 log.log(level, "cannot follow the external parties, and will try again: %s", error)
                 self._runtime.metrics.party_stream_error = None if is_routine else str(error)
+            finally:
+                self._caught_up.clear()
             failures = 0 if time.monotonic() - began > 1 else failures + 1
             await asyncio.sleep(backoff.delay(failures))
 
@@ -96,6 +105,7 @@ class PartyFollower:
             await self._follow(events, end)
         await self._store.run(self._note_replayed)
         self._runtime.metrics.party_stream_error = None
+        self._caught_up.set()
         await together(
             self._follow(events, None), self._serve_catch_ups(events), self._until_outdated()
         )

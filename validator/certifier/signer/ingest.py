@@ -19,7 +19,7 @@ from validator.mandates.idempotency import payment_id
 from validator.mandates.meta import IDEMPOTENCY_KEY, X402_PAYMENT, has_agent_keys, relevant_part
 from validator.rules import Reservation, Transfer
 from validator.rules.limits import principal_total
-from validator.signing.attestation import attested_decision
+from validator.signing.attestation import attested_decision, stated_decision
 from validator.signing.topology import Signing
 from validator.store import Instruction, Outcome
 from validator.store.external_parties import ExternalParty
@@ -96,7 +96,7 @@ class PartyIngest:
                 loss -= self._end_offer(party, offer, shown.update)
             if party.instrument in self._signers.ways_in:
                 for start in shown.starts:
-                    loss -= self._start(party, start, shown.update)
+                    loss -= self._start(party, start, shown)
                 self._count_other_loss(party, loss, shown.update)
             self._update_submissions(party, shown)
         return {each.party for each in behind}
@@ -136,13 +136,18 @@ class PartyIngest:
         self._end(instruction, outcome := outcome_of(step), update)
         return 0 if outcome is Outcome.FAILED or offer.receiver == party.party else amount
 
-    def _start(self, party: ExternalParty, start: Start, update: Update) -> int:
+    def _start(self, party: ExternalParty, start: Start, shown: PartyUpdate) -> int:
         """Returns how much of the party's loss this accounts for."""
-        transfer, at = start.transfer, update.record_time or 0
+        transfer, update = start.transfer, shown.update
         if (transfer.sender, transfer.instrument) != (party.party, party.instrument):
             return 0
         keys = self._signers.keys[party.instrument]
-        decision = attested_decision(transfer, start.extra_meta, keys, at)
+        decision = attested_decision(transfer, start.extra_meta, keys, update.record_time or 0)
+        if not decision and (key := transfer.meta.get(IDEMPOTENCY_KEY)):
+            # We know it by its hash too, in case our key has been replaced since.
+            submission = self._tx.submissions.get(payment_id(party.party, key))
+            if submission and submission.hash == shown.signed_hash:
+                decision = stated_decision(start.extra_meta)
         is_ours = bool(decision and self._land(party, start, decision, update))
         leaves = start.is_paid and transfer.receiver != party.party
         if leaves and (is_ours or self._is_home(party, transfer.receiver)):

@@ -1,5 +1,6 @@
 """Preparing, signing and executing a submission. Every step can be repeated after a crash."""
 
+import asyncio
 import logging
 import time
 from collections.abc import Callable
@@ -47,7 +48,8 @@ def is_usable(tx: Transaction, party: ExternalParty) -> bool:
 
 
 class Sender:
-    def __init__(self, runtime: Runtime) -> None:
+    def __init__(self, runtime: Runtime, caught_up: asyncio.Event) -> None:
+        self._caught_up = caught_up
         self._runtime, self._settings = runtime, runtime.settings
         self._keys = {name: keys.signing_key(each) for name, each in self._settings.signers.items()}
         self._registries: dict[Instrument, Registry] = {}
@@ -74,7 +76,7 @@ class Sender:
                 return False
             submission, content = stored
         is_held = step and step.instruction.is_held
-        is_done = submission.hash in self._executed or submission.failures >= _MAX_FAILURES
+        is_done = submission.hash in self._executed
         if submission.awaits_cosignature or is_held or is_done or not submission.is_open:
             return True
         return await self._sign_and_execute(submission, party, content, step)
@@ -166,6 +168,8 @@ class Sender:
     async def _sign_and_execute(
         self, submission: Submission, party: ExternalParty, content: bytes, step: Step | None
     ) -> bool:
+        # Only the stream can show that this store is an old snapshot, which lacks some payments.
+        await self._caught_up.wait()
         now, hash = await self._runtime.clock.now(), submission.hash or ""
         send_by = time.monotonic() + check.SEND_WITHIN_SECONDS
         if now >= submission.deadline or (
@@ -209,6 +213,8 @@ def _begin(
     submission = tx.submissions.get(id)
     if not submission or not submission.is_open or now >= submission.deadline:
         return None
+    if submission.failures >= _MAX_FAILURES:
+        return None
     if not (party := tx.external_parties.get(submission.party)) or not is_usable(tx, party):
         raise Unavailable("its party's history has not been replayed yet, or the store is on hold")
     if not submission.may_have_inputs:
@@ -217,7 +223,7 @@ def _begin(
     if submission.lacks_inputs:
         submissions.share_out_inputs(submission.party, now, asking=id)
         submission = tx.submissions.get(id) or submission
-    if submission.lacks_inputs or not submission.is_open or submission.failures >= _MAX_FAILURES:
+    if submission.lacks_inputs or not submission.is_open:
         return None
     return submission, party, *tx.submissions.contents(id)
 
@@ -255,10 +261,14 @@ def _hand_out(
 def _fail(submission: Submission, cause: str, weight: int, submissions: Submissions) -> None:
     """It is prepared again with the same inputs, so the two transactions cannot both land."""
     if submissions.tx.submissions.get(submission.id) != submission:
-        return
+        return None
     failed = replace(submission, hash=None, signatures={}, error=cause)
     failed.failures += weight
-    if failed.failures >= _MAX_FAILURES and submissions.end_if_unsigned(failed, cause):
-        submissions.share_out_inputs(failed.party, submissions.tx.position.record_time)
-    elif failed != submission:
+    if failed.failures < _MAX_FAILURES:
+        return submissions.save(failed)
+    log.warning("%s is given up: %s", failed.id, cause)
+    # Its amount stays reserved if we have signed it, but other payments may have its inputs.
+    failed.inputs, failed.may_have_inputs = [], False
+    if not submissions.end_if_unsigned(failed, cause):
         submissions.save(failed)
+    return submissions.share_out_inputs(failed.party, submissions.tx.position.record_time)

@@ -6,6 +6,7 @@ Until it is possibly signed, it can be ended at once. From then on only the stre
 showing it or by passing its deadline.
 """
 
+from dataclasses import replace
 from hashlib import sha256
 
 from validator.certifier.lifecycle import Event, advance
@@ -65,6 +66,10 @@ class Submissions:
             topics.append(ORDER if submission.kind.is_judged else SIGNING)
         self.notify(*topics)
 
+    def keep_on_record(self, failed: Submission) -> None:
+        """Under another id, so that it counts toward the quota when it is tried again."""
+        self.tx.submissions.save(replace(failed, id=step_id(failed.id, str(failed.created_at))))
+
     def notify(self, *topics: str) -> None:
         self.tx.once_durable.append(lambda: self._signals.send_each(topics))
 
@@ -118,7 +123,7 @@ class Submissions:
     ) -> None:
         tx, own = self.tx, [each for each in submissions if each.kind is Kind.SELF]
         under_way = sum(bool(each.inputs) for each in submissions)
-        _, recent = tx.submissions.count(owner.party, now)
+        _, recent = tx.submissions.count(owner.party, Kind.SELF, now)
         may_rearrange = (
             owner.instrument in self._settings.signers
             and recent < self._settings.external_parties.max_unmandated_per_day
@@ -138,6 +143,8 @@ class Submissions:
             self.save(waiting[place], wake=waiting[place].id != asking)
         for inputs, amount in chosen.self_transfers:
             step = self.new(step_id(owner.party, *inputs), owner, Kind.SELF, now)
+            if earlier := tx.submissions.get(step.id):
+                self.keep_on_record(earlier)
             step.receiver, step.amount, step.inputs = owner.party, amount, inputs
             step.execute_before = step.deadline
             self.save(step, wake=True)
