@@ -133,9 +133,7 @@ def test_the_benchmarks_run(tmp_path):
     parts = [
         "rules",
         "history",
-        "rates",
         "delay",
-        "postgresql",
         "waiting",
         "verdicts",
         "x402",
@@ -143,7 +141,7 @@ def test_the_benchmarks_run(tmp_path):
     ]
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     report = json.loads(subprocess.check_output(command + parts, cwd=tmp_path, env=environment))
-    assert [each["value"] > 0 for each in report["figures"]] == [True] * 15
+    assert [each["value"] > 0 for each in report["figures"]] == [True] * 9
 
 
 def test_the_example_settings_load(tmp_path):

@@ -25,7 +25,7 @@ def test_the_audit_finds_nothing_on_postgresql(seed, postgres):
 @pytest.mark.parametrize(
     ("safeguard", "finding"),
     [
-        ("reservation", "over a"),
+        ("reservation", "settled in"),
         ("replay-on-restore", "the store has"),
         ("takeover", "no verdict"),
         ("idempotency-key", "key was paid twice"),

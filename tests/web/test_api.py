@@ -301,9 +301,11 @@ async def test_every_route_in_the_openapi_document_is_public_on_purpose_or_guard
     async with world.serving():
         for path, methods in (await http.get("/openapi.json")).json()["paths"].items():
             for method, operation in methods.items():
-                is_public = path in ("/v1/registry", "/v1/revocations") or path.startswith(
-                    "/registry/"
-                )
+                is_public = path in (
+                    "/v1/registry",
+                    "/v1/revocations",
+                    "/v1/onboarding",
+                ) or path.startswith("/registry/")
                 assert ("security" in operation) != is_public, path
                 for header in (
                     "Bearer wrong",

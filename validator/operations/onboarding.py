@@ -31,7 +31,12 @@ async def signing_for(runtime: Runtime, request: EnrolmentRequest) -> Signing | 
     """How the party of this enrolment signs, if it is to get an external one now."""
     if await runtime.store.read(partial(_is_enrolled, request)):
         return None
-    terms, signing = await resolve_terms(runtime, request), request.signing
+    if not (signing := request.signing) and not runtime.settings.signers:
+        return None
+    try:
+        terms = await resolve_terms(runtime, request)
+    except Malformed as error:
+        raise Refusal(str(error)) from None
     ours = runtime.settings.by_instrument.get(terms.instrument) if terms.instrument else None
     if not signing and not (ours and ours.signer and terms.controller):
         return None
