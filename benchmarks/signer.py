@@ -26,7 +26,7 @@ _BURST = 30
 
 
 async def _pay_unchecked(world: Any, agent: Any, shop: str, holding: list[str]) -> None:
-    """`holding` is replaced by its change, which is read from the prepared transaction."""
+    """`holding` is replaced by its change."""
     now, external = (
         Timestamp.at(world.now()).instant,
         ExternalParties(world.ledger, world.synchronizer),
@@ -49,7 +49,11 @@ async def _pay_unchecked(world: Any, agent: Any, shop: str, holding: list[str]) 
     hash = transaction_hash(prepared, V2)
     signatures = {key.public_key: key.sign(hash) for key in (agent.owner, agent.recovery)}
     await external.execute(agent.party, prepared.message, V2, signatures)
-    holding[:] = v1.TRANSFER_RESULT.read(prepared.roots[0].body.exercise_result)["senderChangeCids"]
+    if world.simulator:
+        result = v1.TRANSFER_RESULT.read(prepared.roots[0].body.exercise_result)
+        holding[:] = result["senderChangeCids"]
+    else:  # Canton completes a contract's id only when it commits.
+        holding[:] = (await agent.direct().holdings.read())[0]
 
 
 async def _rate(agents: list[Any], count: int, pay: Callable[[Any], Awaitable[object]]) -> float:

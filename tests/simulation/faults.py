@@ -24,6 +24,8 @@ from validator.store.sqlite import Sqlite
 LONGEST_PAUSE_SECONDS = 4
 LONGEST_REQUEST_SECONDS = 10
 
+_LAST_CHECK = "open_instructions.changed_by FROM"
+"""In the query that comes just before a send."""
 _ODDS = {
     "crash": 0.004,
     "full store": 0.001,
@@ -46,7 +48,7 @@ class Weather:
     def __init__(self, chance):
         self.chance, self.struck = chance, Counter()
         self.certifying, self._has_certified = asyncio.Event(), False
-        """Set as a certification is stored, which is the worst moment for most things."""
+        """Set as a certification is stored or last checked: the worst moments for most things."""
         self.latest = None
         self.odds = {name: odds * chance.choice([0, 0.3, 1, 2]) for name, odds in _ODDS.items()}
 
@@ -129,6 +131,10 @@ class _Failing:
             super()._send(statements[:1] * (len(statements) > 1) or [Statement("SELECT 1")])
             raise StoreUnavailable("database or disk is full")
         results = super()._send(statements)
+        if process.weather and self._is_read_only and _LAST_CHECK in statements[-1].sql:
+            for id, _, _, _, is_certified, certification, rejection, *_ in results[-1].rows:
+                if certification and not is_certified and not rejection:
+                    process.weather.note_certification(id)
         if commits and (not process.survives_step() or process.strikes("unknown commit")):
             raise StoreUnavailable("the connection broke during a commit")
         return results

@@ -1,12 +1,12 @@
 """Each safeguard, as a patch that removes it. The simulation must then fail."""
 
 import math
-import time
 from dataclasses import replace
 from importlib import import_module
 from unittest.mock import patch
 
-from validator.certifier import check, outbox, reserve
+from validator.certifier import check, load, outbox, reserve
+from validator.certifier.lifecycle import Action, next_action
 from validator.certifier.outbox import Checked
 from validator.certifier.replicas import ReplicaSet
 from validator.certifier.signer import daemon as signer_daemon
@@ -14,7 +14,8 @@ from validator.certifier.signer import sending
 from validator.certifier.signer.submissions import Submissions
 from validator.certifier.sweep import Sweeper
 from validator.ledger.decisions import Decision
-from validator.rules.grants import _period_limit
+from validator.rules import Reason, Wanted
+from validator.rules.grants import _period_limit, check_grant
 from validator.store.payments import Payments
 
 _TOTALS = "validator.store.totals.Totals"
@@ -29,6 +30,11 @@ def _nothing(*_, **__):
 
 async def _no_wait(*_, **__):
     return None
+
+
+def _resend_unreviewed(instruction, inputs):
+    action = next_action(instruction, inputs)
+    return Action.SEND_CERTIFICATION if action is Action.REVIEW and instruction.duty else action
 
 
 def _all_hold(_, verdicts):
@@ -81,9 +87,11 @@ def _period_without_cap(grant):
     return _period_limit(grant)._replace(ceiling=2**256)
 
 
-def _never_the_same(grant):
-    """For each judgement, which asks several times."""
-    return f"{grant.hash} {time.monotonic()}"
+def _grant_pays_many_times(*arguments):
+    if isinstance(limits := check_grant(*arguments), Wanted):
+        return limits
+    once = Reason.GRANT_NONCE_REPLAYED
+    return tuple(e._replace(ceiling=2**256) if e.reason is once else e for e in limits)
 
 
 _REMOVALS = {
@@ -93,11 +101,11 @@ _REMOVALS = {
     "nonce-check": (f"{_TOTALS}.is_taken", _nothing),
     "nonce-burning": (f"{_TOTALS}.burn", _nothing),
     "deadline-on-ledger": ("validator.certifier.steps.Decision", _without_deadline),
-    "check-before-resend": (check, "still_hold", _all_hold),
+    "check-before-resend": (load, "next_action", _resend_unreviewed),
     "check-before-reserve": (reserve, "still_hold", _all_hold),
     "stale-check": (outbox.Outbox, "_check_and_send", _good_for_ever),
     "revocation-wait": ("validator.operations.revoke._wait_for_earlier_checks", _no_wait),
-    "sweep": ("validator.certifier.sweep.Sweeper._sweep", _no_wait),
+    "sweep": ("validator.store.instructions.Instructions._references", lambda *_, **__: []),
     "takeover": ("validator.certifier.replicas.ReplicaSet.is_ours", _ours_for_ever),
     "replay-on-restore": ("validator.certifier.settle.Settlement._rebuild_reservation", _nothing),
     "restore-detection": ("validator.store.sqlite.Sqlite.is_copy", _nothing),
@@ -107,7 +115,11 @@ _REMOVALS = {
     "idempotency-key": (import_module("validator.rules.judge"), "check_idempotency_key", _nothing),
     "x402-hold": (Payments, "hold", _hold_nothing),
     "grant-period": ("validator.rules.grants._period_limit", _period_without_cap),
-    "grant-nullifier": ("validator.mandates.grants.Grant.nullifier", property(_never_the_same)),
+    "grant-nullifier": (
+        import_module("validator.rules.judge"),
+        "check_grant",
+        _grant_pays_many_times,
+    ),
     "grant-revocation": ("validator.rules.grants.check_grant_revocation", _nothing),
     "signer-mark": (Submissions, "may_be_signed", _nothing),
     "signer-drain": (signer_daemon, "end_lapsed", _lapse_without_drain),

@@ -159,7 +159,7 @@ class RemoteWallet(Wallet):
             amount=leg["amount"],
             idempotency_key=key_hash(self.party, key),
             execute_before=Timestamp.at(expires_at or self.now() + expires_in).text,
-            meta=await self._meta_of(mandate) | leg["meta"]["values"],
+            meta=await _through_outages(partial(self._meta_of, mandate)) | leg["meta"]["values"],
             as_payload=as_payload,
         )
         if time.monotonic() - self._tidied_at > _TIDY_SECONDS:
