@@ -7,7 +7,8 @@ import pytest
 from tests.simulation.__main__ import attempt, first_failure
 
 
-@pytest.mark.parametrize("seed", range(30))
+# In seed 148, the store is restored while a validator verifies the one that follows the stream.
+@pytest.mark.parametrize("seed", [*range(29), 148])
 def test_the_audit_finds_nothing(seed):
     assert attempt(seed).faults == [], f"python -m tests.simulation --seed {seed}"
 

@@ -281,6 +281,8 @@ class Follower:
     async def _follow(self, after: int, until: int | None, *, announce: bool = False) -> int:
         """Returns the number of events. It reads ahead, so that a backlog shares commits."""
         queue: asyncio.Queue[Update | None] = asyncio.Queue(_MAX_READ_AHEAD)
+        # If the store is restored to before `after`, these updates must not cover up the gap.
+        self.offset = max(self.offset, after)
 
         async def read() -> None:
             async with aclosing(self._ledger.updates(self._events, after, until)) as responses:
