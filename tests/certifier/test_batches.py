@@ -58,7 +58,9 @@ async def scene(world):
         )
 
 
-async def test_a_member_that_withdraws_is_dropped_and_the_rest_go_on_together(scene):
+async def test_a_member_that_withdraws_is_dropped_and_the_rest_go_on_together(scene, monkeypatch):
+    # The withdrawal comes between the check and the send, and on Canton it takes a while.
+    monkeypatch.setattr("validator.certifier.check.SEND_WITHIN_SECONDS", 30)
     other, play = scene
 
     async def withdraw(batch, payments):

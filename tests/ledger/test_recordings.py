@@ -71,7 +71,7 @@ class Playback:
 
     async def SubmitAndWait(self, request):
         self.submitted += request.commands.commands
-        return {}
+        return {"update_id": "1220"}
 
     async def SubmitAndWaitForTransaction(self, _):
         return {"transaction": {"record_time": self.latest.record_time}}
