@@ -12,6 +12,7 @@ import secrets
 import sys
 from collections.abc import AsyncIterator, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -39,6 +40,13 @@ _UNDER_WAY = 2000
 
 
 def _peak_megabytes() -> float:
+    # On Linux, `ru_maxrss` starts at the peak of the process that started this one.
+    with suppress(OSError):
+        return (
+            int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+            * 1024
+            / 1e6
+        )
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
