@@ -6,6 +6,7 @@ import os
 import sys
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import httpx
 import httpx2
@@ -14,11 +15,12 @@ from fastapi import Response
 from mcp import Client, StdioServerParameters
 from mcp.client.streamable_http import streamable_http_client
 
-from tests.support.world import eventually
+from tests.support.coin_world import CC
+from tests.support.world import HOUR, eventually
 from validator.mandates.actions import FELT_PRIME
 from validator.mcp import Tools
 from validator.sandbox.hosting import free_port
-from validator.wallet import Mandate, WalletError, save_key
+from validator.wallet import Mandate, WalletError, issue_grant, save_key
 
 ROOT = Path(__file__).parents[2]
 TOKEN = "a-token-of-at-least-thirty-two-characters"
@@ -198,3 +200,31 @@ async def test_odd_goods_reach_the_model_and_it_cannot_hoard_grants_or_use_shado
     assert "shadow mode" in refused.content["message"]
     with pytest.raises(WalletError, match="shadow mode"):
         await tools.__aenter__()
+
+
+async def test_a_model_pays_a_token_with_no_gate_with_no_ledger_connection(coins):
+    coins.configure(instruments=[coins.instrument() | {"ticker": "CC"}])
+    agent, shop = await coins.agent(), await coins.person()
+    grant = issue_grant(
+        agent.owner,
+        delegatee=agent.key.did,
+        cap_per_tx=2 * CC,
+        cap_per_period=3 * CC,
+        period=HOUR,
+        merchants=[shop.party],
+        currencies=["CC"],
+        expires_at=coins.now() + HOUR,
+        max_chain_length=3,
+    )
+    agent.delegation, coins.wallet_user = agent.mandate.delegation, None
+    coins.environment = lambda _: {"CANTON_MANDATE_LEDGER__ADDRESS": f"127.0.0.1:{free_port()}"}
+    arguments, environment = command(SimpleNamespace(world=coins, agent=agent), grant)
+    server = StdioServerParameters(command=sys.executable, args=arguments, env=environment)
+    async with coins.serving(), Client(server) as client:
+        terms = {"merchant": shop.party, "amount": str(2 * CC)}
+        paid, refused = [
+            (await client.call_tool("make_payment", terms | {"idempotency_key": key}))
+            for key in "ab"
+        ]
+    assert paid.structured_content["state"] == "settled", paid.structured_content
+    assert refused.is_error and await coins.has(shop, 2)

@@ -2,8 +2,10 @@
 
 import asyncio
 import base64
+import secrets
 import sys
 from dataclasses import replace
+from datetime import timedelta
 from itertools import count
 
 import grpc
@@ -270,3 +272,16 @@ async def test_an_unnoticed_snapshot_signs_nothing_before_its_stream_has_caught_
         await eventually(lambda: coins.store.read(lambda tx: tx.position.hold))
         paying.cancel()
     assert await coins.has(shop, 15)
+
+
+async def test_without_the_admin_api_pings_show_how_far_the_stream_has_come(coins):
+    del coins._tables["ledger"]["admin_address"]
+    own = {"time_party": await coins.ledger.allocate_party(f"time-{secrets.token_hex(4)}")}
+    coins.configure(external_parties=own, instruments=[coins.instrument(max_seconds=5)])
+    agent, shop = await coins.agent("certifier"), await coins.person()
+    async with coins.serving():
+        hoarded = await (await agent.connect()).pay(shop, 20, as_payload=True)
+        seconds = 5 + coins.settings.certifier.drain_seconds
+        if coins.simulator:
+            coins.simulator.advance(timedelta(seconds=seconds), announce=False)
+        assert await hoarded.outcome() == "returned" and agent.spending() == (0, 0)
