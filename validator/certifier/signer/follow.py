@@ -177,10 +177,13 @@ class PartyFollower:
             if update.record_time:
                 self._runtime.clock.observe(update.record_time, live=live and bool(update.id))
 
-    def _ingest(self, tx: Transaction) -> PartyIngest:
+    def _require_current(self, tx: Transaction) -> None:
         stored = tx.external_parties.position
         if stored.revision != self._position.revision or stored.offset < self._position.offset:
             raise _Outdated
+
+    def _ingest(self, tx: Transaction) -> PartyIngest:
+        self._require_current(tx)
         return PartyIngest(
             Submissions(tx, self._runtime.settings, self._runtime.signals), self._signers
         )
@@ -189,7 +192,7 @@ class PartyFollower:
         self._ingest(tx).apply(updates)
 
     def _note_replayed(self, tx: Transaction) -> None:
-        self._ingest(tx)
+        self._require_current(tx)
         tx.external_parties.note_replayed()
 
     def _restart(self, snapshot: PartyUpdate, tx: Transaction) -> None:
