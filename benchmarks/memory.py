@@ -25,6 +25,7 @@ from validator.certifier import Certifier
 from validator.ledger import Ledger
 from validator.ledger.decisions import Decision
 from validator.ledger.standard import v2
+from validator.ledger.update_details import Details
 from validator.ledger.updates import Consumed, Result, Update
 from validator.ledger.views import Created
 from validator.mandates import Timestamp
@@ -139,6 +140,7 @@ async def _run(path: Path, total: int, is_down: bool) -> list[float]:
 
         with (
             patch("validator.certifier.follow.read_update", lambda update: update),
+            patch("validator.certifier.follow.read_details", lambda _: Details()),
             patch.object(runtime.clock, "now", now),
         ):
             await first(Certifier(runtime).run(), measure())

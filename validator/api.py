@@ -6,6 +6,7 @@ from pydantic import BaseModel, Field, PlainSerializer, WithJsonSchema
 
 from resolvers.settings import Section
 from validator.fields import Bytes32, Did, Party, Subject, Text
+from validator.ledger.settings import UserId
 from validator.mandates import Instrument
 from validator.mandates.bodies import choose_instrument
 from validator.rules import Enrolment, Profile, Reason, Requirement, Transfer
@@ -65,6 +66,9 @@ class InstrumentInfo(BaseModel):
     provider: ProviderInfo | None = None
     ticker: str | None = Field(None, description="What grants call it.")
     signer: SignerInfo | None = None
+    registry_url: str | None = Field(
+        None, description="Its own registry API. Without one, this validator serves it."
+    )
 
     @property
     def instrument(self) -> Instrument:
@@ -223,6 +227,11 @@ class EnrolmentRequest(Section):
     requires: frozenset[Requirement] = Field(frozenset(), description="Replaces the whole list.")
     add_requires: frozenset[Requirement] = Field(frozenset(), description="Adds to the list.")
     update: bool = Field(False, description="Change the terms of an earlier enrolment.")
+    ledger_user: UserId | None = Field(
+        None,
+        description="Who may act as the party. Default, for a party that is allocated on an"
+        " authenticated participant: a user whose id is the party's hint.",
+    )
     signing: Signing | None = Field(
         None, description="For an external party. Default: `joint`, if the instrument has a signer."
     )

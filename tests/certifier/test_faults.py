@@ -9,8 +9,8 @@ import pytest
 
 from tests.support.world import HOUR, World, eventually
 from validator.certifier import judging
-from validator.certifier.follow import register_instruments
 from validator.certifier.ingest import Ingest
+from validator.certifier.resume import register_instruments
 from validator.certifier.ways_in import ways_in
 from validator.ledger import LedgerError
 from validator.ledger.client import event_format

@@ -13,8 +13,9 @@ from tests.support.command import canton_mandate
 from tests.support.stores import on_both
 from tests.support.world import eventually
 from validator.certifier import HistoryError
-from validator.certifier.follow import register_instruments
+from validator.certifier.resume import register_instruments
 from validator.rules import Reservation
+from validator.store.bookmark import Bookmark
 from validator.store.position import Hold
 from validator.wallet import PaymentState
 
@@ -152,7 +153,7 @@ async def test_another_or_a_reset_ledger_stops_it(world, cause):
             tx.position.participant = "another::1220"
         else:
             register_instruments(tx, world.settings)
-            tx.position.move(world.settings.by_instrument, 10**12)
+            tx.position.advance(world.token.instrument, Bookmark.at(10**12))
     async with world.process(stderr=subprocess.PIPE) as process:
         log = (await process.communicate())[1].decode()
     assert (process.returncode, "Traceback" in log) == (2, False)

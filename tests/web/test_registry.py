@@ -14,7 +14,9 @@ from validator.ledger import standard
 from validator.ledger.daml_json import from_json, to_json
 from validator.ledger.registry import CONTEXT_ROUTES, FACTORY_ROUTES, Context
 from validator.ledger.standard import v1
+from validator.sandbox.hosting import free_port, hosted
 from validator.wallet import Payment, PaymentState
+from validator.web.app import registry_app
 
 CLIENT = Path(__file__).with_name("registry_client")
 
@@ -123,3 +125,30 @@ def test_every_kind_of_context_value_survives_json():
     }
     written = json.dumps(to_json(standard.CONTEXT, {"values": values}))
     assert from_json(standard.CONTEXT, json.loads(written)) == {"values": values}
+
+
+async def test_a_wallet_on_any_site_can_call_the_registry_api_and_nothing_else(world):
+    world.configure(instruments=[world._tables["instruments"][0] | {"decimals": 18}])
+    site = {"Origin": "https://wallet.example"}
+    asking = site | {
+        "Access-Control-Request-Method": "POST",
+        "Access-Control-Request-Headers": "content-type",
+    }
+    allowed, factory = "access-control-allow-origin", FACTORY_ROUTES[v1.START_TRANSFER]
+    async with world.serving(), httpx.AsyncClient(base_url=world.url) as http:
+        assert (await http.options(factory, headers=asking)).headers[allowed] == "*"
+        refusal = await http.post(factory, headers=site, content=b"{")
+        assert (refusal.status_code, refusal.headers[allowed]) == (400, "*")
+        answer = await http.get("/registry/metadata/v1/instruments/USDX", headers=site)
+        assert (answer.json()["decimals"], answer.headers[allowed]) == (10, "*")
+        assert allowed not in (await http.get("/v1/registry", headers=site)).headers
+
+
+async def test_the_wallet_asks_the_registry_api_that_the_instrument_names(world):
+    agent, shop, port = await world.agent(), await world.shop(), free_port()
+    named = {"reference_token": False, "registry_url": f"http://127.0.0.1:{port}"}
+    world.configure(instruments=[world._tables["instruments"][0] | named])
+    async with world.serving(), hosted(registry_app([world.token]), port):
+        wallet = await (await world.client(agent.key)).wallet(world.ledger)
+        payment = await wallet.pay(shop.party, 1, agent.mandate(shop, 1))
+        assert await payment.verdict() == "settled"

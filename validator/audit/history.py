@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from validator.audit.explanations import Entry, entries, judge_again, terms_of
-from validator.certifier.follow import Place, history_gap
+from validator.certifier.resume import Place
 from validator.certifier.settle import OUTCOMES
 from validator.certifier.signer.keys import public_keys
 from validator.ledger import party_updates
@@ -96,8 +96,13 @@ class Audit:
         ledger, ours = self.runtime.ledger, self.runtime.settings.followed
         stored = await self.runtime.store.run(lambda tx: Place.of(tx, ours))
         pruned, end = await ledger.pruned_up_to(), await ledger.end()
-        if gap := history_gap(stored, await ledger.participant_id(), 0, end):
+        if gap := stored.other_ledger(await ledger.participant_id(), end, []):
             raise StoreError(f"they cannot be compared: {gap}")
+        if end < max(stored.offsets, default=0):
+            raise StoreError(
+                f"they cannot be compared: the ledger ends at offset {end}, before the store's."
+                " If the participant was restored, let it and the validator catch up first."
+            )
         self._followed_to = min(stored.offsets, default=0)
         return range(pruned, end)
 

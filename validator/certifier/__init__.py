@@ -8,7 +8,7 @@ which step comes next, and `ways_in` holds what differs between kinds of token.
 """
 
 from validator.certifier.daemon import Certifier
-from validator.certifier.follow import HistoryError
+from validator.certifier.resume import HistoryError
 from validator.runtime import Runtime, Settings, SettingsError, load_settings
 
 __all__ = ["Certifier", "HistoryError", "Runtime", "Settings", "SettingsError", "load_settings"]

@@ -13,6 +13,7 @@ from validator.certifier.pipeline import Pipeline
 from validator.certifier.replicas import ReplicaSet
 from validator.certifier.signer import Signer
 from validator.certifier.sweep import Sweeper
+from validator.certifier.traffic import Deferred
 from validator.certifier.ways_in import ways_in
 from validator.certifier.work_queue import WorkQueue
 from validator.ledger import LedgerError
@@ -41,7 +42,9 @@ class Certifier:
             self._ways_in,
             self.ready,
             lambda each: self._replicas.is_ours(Reference.to(each)),
+            self._retry_deferred,
         )
+        self._deferred: set[str] = set()
         at_once = max(_MIN_ATTEMPTS_AT_ONCE, limits.max_in_flight * limits.max_batch)
         self._work = WorkQueue(self._attempt, at_once)
         self._follower = Follower(
@@ -82,10 +85,21 @@ class Certifier:
         if instruction.instrument in self._ways_in and self._replicas.is_ours(instruction):
             self._work.wake(instruction.id, instruction.sender)
 
+    def _retry_deferred(self) -> None:
+        self._work.retry(self._deferred)
+
     async def _attempt(self, id: str, failures: int) -> float | None:
         """Returns the seconds until the next try. Neither an outage nor a bug is ever a verdict."""
+        self._deferred.discard(id)
         try:
             await self._pipeline.handle(id)
+        except Deferred as deferred:
+            log.debug("%s waits: %s", id, deferred, extra={"instruction": id})
+            self._metrics.causes[id] = str(deferred)
+            self._deferred.add(id)
+            return max(
+                deferred.seconds, backoff.delay(failures, _LONGEST_WAIT_AFTER_REFUSAL_SECONDS)
+            )
         except (Unavailable, LedgerError, StoreUnavailable) as error:
             # At the 1st, 2nd, 4th, 8th... failure, so that an outage does not flood the log.
             quiet = failures & (failures + 1)
@@ -99,7 +113,8 @@ class Certifier:
                 self._metrics.note_error(error)
             error.__traceback__ = None  # Frees a reference cycle. An outage makes very many.
             # It may never succeed, and a try costs.
-            if fault in (Fault.STATE, Fault.DUPLICATE, Fault.INVALID):
+            is_relayed = isinstance(error, LedgerError) and error.is_relayed
+            if is_relayed or fault in (Fault.STATE, Fault.DUPLICATE, Fault.INVALID):
                 return backoff.delay(failures, _LONGEST_WAIT_AFTER_REFUSAL_SECONDS)
         except Exception as error:
             log.exception("%s waits after an unexpected error", id, extra={"instruction": id})

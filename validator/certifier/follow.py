@@ -7,27 +7,26 @@ That merely saves effort: the store's offset lets each update be applied once, w
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import aclosing, suppress
 from functools import partial
-from typing import NamedTuple, Self
 
 import grpc
 
 from resolvers.concurrency import together
 from validator.certifier import backoff
 from validator.certifier.ingest import Ingest
+from validator.certifier.renumbering import History
 from validator.certifier.replicas import ReplicaSet
+from validator.certifier.resume import Outdated, Place, Resumer, active_at
 from validator.certifier.ways_in import WaysIn
 from validator.ledger import LedgerError
 from validator.ledger.client import event_format
+from validator.ledger.update_details import Details, read_details
 from validator.ledger.updates import Update, read_update
 from validator.ledger.values import Message, Name
-from validator.ledger.views import INTERFACES, read_created
-from validator.mandates import Instrument
-from validator.runtime.actors import local_user
+from validator.ledger.views import INTERFACES
 from validator.runtime.runtime import Runtime
-from validator.runtime.settings import Settings
 from validator.store import Instruction, StoreUnavailable, Transaction
 from validator.store.database import FOR_EVER
 
@@ -41,53 +40,6 @@ _STALLED_SECONDS = 1
 _MAX_READ_AHEAD = 256
 _MAX_EVENTS = 400
 """Once a commit has so many, no further update joins it."""
-_ADVICE = (
-    "Totals and nonces cannot be rebuilt without that history. Restore a newer store, or accept"
-    " that what was spent in the gap is forgotten: run once with --skip-missing-history."
-)
-
-
-class HistoryError(Exception):
-    """The ledger cannot give the history that the store needs."""
-
-    def __init__(self, cause: str) -> None:
-        super().__init__(f"{cause}. {_ADVICE}")
-
-
-class _Outdated(Exception):
-    """The subscription must be made anew."""
-
-
-def register_instruments(tx: Transaction, settings: Settings) -> None:
-    for each in settings.instruments:
-        tx.position.register(
-            each.instrument, each.decimals, "signer" if each.signer else each.party
-        )
-
-
-class Place(NamedTuple):
-    """Where the store stands."""
-
-    participant: str | None
-    offsets: list[int]
-
-    @classmethod
-    def of(cls, tx: Transaction, instruments: Iterable[Instrument]) -> Self:
-        return cls(tx.position.participant, list(tx.position.offsets(instruments).values()))
-
-
-def history_gap(stored: Place, participant: str, pruned: int, end: int) -> str | None:
-    """Why this ledger cannot continue the store's history, if so."""
-    known, offsets = stored
-    if known not in (None, participant):
-        return f"the store followed the participant {known}, and this is {participant}"
-    if not offsets:
-        return None
-    if end < max(offsets):
-        return f"the ledger ends at offset {end}, before the store's {max(offsets)}"
-    if pruned > min(offsets):
-        return f"the ledger is pruned up to offset {pruned}, past the store's {min(offsets)}"
-    return None
 
 
 class Follower:
@@ -119,7 +71,8 @@ class Follower:
         )
         self._metrics = runtime.metrics
         self._on_change = on_change
-        self._skip_missing_history = skip_missing_history
+        self._resumer = Resumer(runtime, self._ingest, skip_missing_history=skip_missing_history)
+        self._rewinds = 0
         self._interfaces: list[Name] = []
         self._saw_failed_view = False
 
@@ -142,7 +95,7 @@ class Follower:
                     self.caught_up.set()
                 work = self._follow(end, None) if self._has_stream else self._verify()
                 await together(work, self._until_outdated())
-            except _Outdated:
+            except Outdated:
                 self.caught_up.clear()
                 continue
             except (LedgerError, StoreUnavailable) as error:
@@ -163,8 +116,8 @@ class Follower:
         self._outdated.set()
 
     def is_ahead_of(self, tx: Transaction) -> bool:
-        """Whether the store has lost updates that the stream will not show again."""
-        return self._stored_offset(tx) < self.offset
+        """Whether the store has gone back, and needs updates that the stream has shown already."""
+        return self._stored_offset(tx) < self.offset or tx.position.rewinds != self._rewinds
 
     def _stored_offset(self, tx: Transaction) -> int:
         return min(tx.position.offsets(self._ours).values(), default=FOR_EVER)
@@ -197,7 +150,7 @@ class Follower:
         names = " ".join(each.package for each in self._interfaces)
         known = await self._store.read(lambda tx: tx.position.interfaces)
         if self._ours and (self._saw_failed_view or known not in ("", names)):
-            snapshot = await self._snapshot(end, None)
+            snapshot = await active_at(self._ledger, self._events, end, None)
             await self._store.run(lambda tx: self._ingest(tx).adopt(snapshot))
         if known != names:
             await self._store.run(lambda tx: setattr(tx.position, "interfaces", names))
@@ -220,9 +173,17 @@ class Follower:
             end = await self._ledger.end()
             # Offsets that show us nothing are never stored, so we must read them to be sure.
             offset = await self._wait_for_follower(-1, end)
-            if offset < end and await self._follow(offset, end, announce=True):
+            if offset < end and await self._follow_in_its_place(offset, end):
                 log.warning("the validator that follows the stream has fallen behind: taking over")
                 await self._replicas.send_heartbeat(take_over_stream=True)
+
+    async def _follow_in_its_place(self, offset: int, end: int) -> int:
+        """With no stream open, we would not have noticed that the participant was restored."""
+        place = await self._store.read(lambda tx: Place.of(tx, self._ours))
+        pruned, latest = await self._ledger.pruned_up_to(), await self._ledger.end()
+        history = History(self._ledger, self._events, pruned, latest)
+        await self._resumer.check_numbering(place, history)
+        return await self._follow(offset, end, announce=True)
 
     async def _until_outdated(self) -> None:
         """A subscription names only what was uploaded when it began."""
@@ -230,57 +191,27 @@ class Follower:
             with suppress(TimeoutError):
                 async with asyncio.timeout(PACKAGE_CHECK_SECONDS):
                     await self._outdated.wait()
-                raise _Outdated
+                raise Outdated
             with self._metrics.asking_the_ledger():
                 uploaded = await self._ledger.uploaded(INTERFACES)
             if self._saw_failed_view or uploaded != self._interfaces:
-                raise _Outdated
+                raise Outdated
 
     async def _find_place(self) -> tuple[int, int]:
         """The store's offset and the ledger's end, having checked that one leads to the other."""
         self._participant = await self._ledger.participant_id()
-        # Before the ledger's end is read, since another daemon may be moving the offset on.
-        stored = await self._store.run(self._stored_place)
-        pruned, end = await self._ledger.pruned_up_to(), await self._ledger.end()
         self._interfaces = await self._ledger.uploaded(INTERFACES)
         if not self._interfaces:
             cause = "the participant has no token-standard package yet: upload the token's DAR"
             raise LedgerError(grpc.StatusCode.UNAVAILABLE, cause)
-
-        gap, offset = (
-            history_gap(stored, self._participant, pruned, end),
-            min(stored.offsets, default=end),
-        )
-        if gap and not self._skip_missing_history:
-            raise HistoryError(gap)
-        if gap:
-            log.warning("%s: skipping to the ledger's end, as told", gap)
-            await self._store.run(
-                partial(self._restart, await self._snapshot(end, await self._clock.now()))
-            )
-        self._skip_missing_history = False  # The operator's word covers only the gap they saw.
-        return end if gap else offset, end
-
-    def _stored_place(self, tx: Transaction) -> Place:
-        register_instruments(tx, self._settings)
-        tx.position.participant = tx.position.participant or self._participant
-        return Place.of(tx, self._ours)
-
-    async def _snapshot(self, offset: int, now: int | None) -> Update:
-        contracts = await self._ledger.contracts(self._events, at=offset) if self._ours else []
-        events = (read_created(each.created_event) for each in contracts)
-        return Update(offset, now, "", tuple(filter(None, events)))
-
-    def _restart(self, snapshot: Update, tx: Transaction) -> None:
-        self._ingest(tx).restart_from(snapshot)
-        tx.changes.add(
-            local_user(), "skipped missing history", detail=f"to offset {snapshot.offset}"
-        )
-        tx.position.participant = self._participant
+        place, end = await self._resumer.resume(self._participant, self._events)
+        self._rewinds = place.rewinds
+        return min(place.offsets, default=end), end
 
     async def _follow(self, after: int, until: int | None, *, announce: bool = False) -> int:
         """Returns the number of events. It reads ahead, so that a backlog shares commits."""
         queue: asyncio.Queue[Update | None] = asyncio.Queue(_MAX_READ_AHEAD)
+        details: dict[int, Details] = {}
         # If the store is restored to before `after`, these updates must not cover up the gap.
         self.offset = max(self.offset, after)
 
@@ -288,6 +219,8 @@ class Follower:
             async with aclosing(self._ledger.updates(self._events, after, until)) as responses:
                 async for response in responses:
                     if update := read_update(response):
+                        if update.id:
+                            details[update.offset] = read_details(response)
                         await queue.put(update)
             if until is not None:
                 await queue.put(Update(until, None))
@@ -302,7 +235,8 @@ class Follower:
                 ):
                     batch.append(last := queue.get_nowait())
                 updates = [each for each in batch if each]
-                changed = await self._record(updates, live=until is None)
+                theirs = {each.offset: details.pop(each.offset) for each in updates if each.id}
+                changed = await self._record(updates, theirs, live=until is None)
                 for instruction in changed if announce or until is None else ():
                     self._on_change(instruction)
                 count += sum(len(each.events) for each in updates)
@@ -311,12 +245,14 @@ class Follower:
 
         return int((await together(read(), write()))[1])
 
-    async def _record(self, updates: list[Update], *, live: bool) -> list[Instruction]:
+    async def _record(
+        self, updates: list[Update], details: dict[int, Details], *, live: bool
+    ) -> list[Instruction]:
         def apply(tx: Transaction) -> list[Instruction]:
             (ingest := self._ingest(tx)).want(updates)
             if self.is_ahead_of(tx):
-                raise _Outdated
-            return ingest.apply(updates)
+                raise Outdated
+            return ingest.apply(updates, details)
 
         changed = await self._store.run(apply)
         admins = {each.admin for each in self._ours}
@@ -329,4 +265,5 @@ class Follower:
         times = [each.record_time for each in updates if each.id and each.record_time]
         if live and times:
             self._metrics.note_update(times[0])
+            self._metrics.note_traffic(sum(each.traffic_bytes for each in details.values()))
         return changed

@@ -1,5 +1,7 @@
 """Ending the hold after a restore, and releasing reservations whose certification cannot land."""
 
+from dataclasses import replace
+
 from validator.certifier.lifecycle import Event, advance
 from validator.runtime.actors import local_user
 from validator.store import Instruction, Transaction
@@ -37,6 +39,20 @@ def superseded(tx: Transaction, drain: int) -> list[Instruction]:
 
 def release_superseded(drain: int, tx: Transaction) -> None:
     _give_up(tx, superseded(tx, drain))
+
+
+def abandon(rejected: Instruction, void_at: int, tx: Transaction) -> bool:
+    """Stop sending an expired payment's rejection. False if its amount cannot be released yet."""
+    if not tx.instructions.is_unchanged(rejected):
+        return True  # Whatever has changed it brings it to us again.
+    if tx.totals.pending(rejected.id) and tx.position.record_time < void_at:
+        return False
+    tx.totals.release(rejected.id)
+    instruction = replace(rejected, refusal=None)
+    if not instruction.certified:
+        advance(instruction, Event.CERTIFICATION_GIVEN_UP)
+    tx.instructions.save(instruction)
+    return True
 
 
 def _give_up(tx: Transaction, instructions: list[Instruction]) -> None:

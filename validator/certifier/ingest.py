@@ -1,20 +1,22 @@
 """Recording a batch of ledger updates in the store, in one transaction with their offset."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from validator.certifier.lifecycle import Event, advance
 from validator.certifier.settle import UNKNOWN_VERDICT, Settlement, outcome_of
 from validator.certifier.ways_in import WaysIn
-from validator.ledger.decisions import Decision
+from validator.ledger.update_details import Details
 from validator.ledger.updates import Consumed, Update
 from validator.ledger.views import Created
-from validator.mandates.meta import X402_PAYMENT
+from validator.mandates import Instrument
+from validator.mandates.meta import X402_PAYMENT, has_agent_keys
 from validator.store import Instruction, Outcome, Transaction
 from validator.store.idempotency import key_id_of
 from validator.store.instructions import OF_CONTRACTS
 
 _MANY_EVENTS = 2000
+_NO_DETAILS = Details()
 
 
 class Ingest:
@@ -26,6 +28,7 @@ class Ingest:
         self._tx, self._ways_in, self._holds_x402, self._writer = tx, ways_in, holds_x402, writer
         self._settlement = Settlement(tx, ways_in)
         self._changed: dict[str, Instruction] = {}
+        self._contract_bytes: Mapping[str, int] = {}
 
     def want(self, updates: Sequence[Update]) -> None:
         """Name every row that `apply` will read."""
@@ -44,28 +47,41 @@ class Ingest:
         if len(events) > _MANY_EVENTS:
             tx.allow_long_transaction()
 
-    def apply(self, updates: Sequence[Update]) -> list[Instruction]:
-        """Returns the instructions concerned. What any daemon applied before is not repeated."""
-        instructions, position = self._tx.instructions, self._tx.position
-        offsets = position.offsets(self._ways_in)
+    def apply(
+        self, updates: Sequence[Update], details: Mapping[int, Details] = {}
+    ) -> list[Instruction]:
+        """Returns the instructions concerned. What any daemon applied before is not repeated.
+
+        `details` are by offset.
+        """
+        position = self._tx.position
+        marks = position.bookmarks(self._ways_in)
         for update in updates:
-            behind = {each for each, offset in offsets.items() if offset < update.offset}
-            for event in update.events:
-                id = instructions.id_of_contract(event.contract_id)
-                is_step = isinstance(event, Consumed)
-                known = instructions.get_open(id) if is_step else instructions.get(id)
-                if known and known.transfer.instrument not in behind:
-                    self._changed[known.id] = known
-                elif isinstance(event, Consumed):
-                    if known and known.contract_id == event.contract_id:
-                        self._step(known, event, update)
-                elif not known and event.transfer.instrument in behind:
-                    self._begin(event, update)
-            offsets.update(dict.fromkeys(behind, update.offset))
-        for instrument, offset in offsets.items():
-            position.move([instrument], offset)
+            synchronizer, self._contract_bytes, _ = details.get(update.offset, _NO_DETAILS)
+            time, behind = update.record_time or 0, set()
+            for instrument, mark in marks.items():
+                if mark.through < update.offset and not mark.skips(synchronizer, time):
+                    behind.add(instrument)
+                marks[instrument] = mark.after(update.offset, update.id, synchronizer, time)
+            self._apply_events(update, behind)
+        for instrument, mark in marks.items():
+            position.advance(instrument, mark)
         position.record_time = max((each.record_time or 0 for each in updates), default=0)
         return list(self._changed.values())
+
+    def _apply_events(self, update: Update, behind: set[Instrument]) -> None:
+        instructions = self._tx.instructions
+        for event in update.events:
+            id = instructions.id_of_contract(event.contract_id)
+            is_step = isinstance(event, Consumed)
+            known = instructions.get_open(id) if is_step else instructions.get(id)
+            if known and known.transfer.instrument not in behind:
+                self._changed[known.id] = known
+            elif isinstance(event, Consumed):
+                if known and known.contract_id == event.contract_id:
+                    self._step(known, event, update)
+            elif not known and event.transfer.instrument in behind:
+                self._begin(event, update)
 
     def adopt(self, snapshot: Update) -> list[Instruction]:
         """Take on the active contracts that the stream did not show us."""
@@ -78,18 +94,22 @@ class Ingest:
             and not self._tx.instructions.of_contract(event.contract_id)
         ]
 
-    def restart_from(self, snapshot: Update) -> None:
-        """Bridge history that cannot be read, by assuming that the worst happened in it."""
-        active, last = {event.contract_id for event in snapshot.events}, None
-        while page := self._tx.instructions.open(after=last):
+    def restart_from(self, instrument: Instrument, snapshot: Update, *, is_added: bool) -> None:
+        """Bridge an instrument's unreadable history, by assuming that the worst happened in it."""
+        tx, last = self._tx, None
+        created = (each for each in snapshot.events if isinstance(each, Created))
+        own = tuple(each for each in created if each.transfer.instrument == instrument)
+        active = {each.contract_id for each in own}
+        while page := tx.instructions.open(after=last):
             for last in page:
-                if last.transfer.instrument in self._ways_in and last.contract_id not in active:
+                if last.transfer.instrument == instrument and last.contract_id not in active:
                     self._end(last, Outcome.UNREADABLE, snapshot)
-        for instruction in self.adopt(snapshot):
+        for instruction in self.adopt(replace(snapshot, events=own)):
             if not instruction.duty:
-                self._settlement.certified(instruction, Decision(certify=True, verdict=None))
+                # An agent's payment that got past a verdict shows that a store has been lost.
+                is_lost = not is_added and has_agent_keys(instruction.transfer.meta)
+                self._settlement.assume_certified(instruction, is_lost=is_lost)
                 self._save(instruction)
-        self._tx.position.move(self._ways_in, snapshot.offset)
 
     def _begin(self, contract: Created, update: Update) -> Instruction:
         transfer, keys = contract.transfer, self._tx.idempotency_keys
@@ -114,6 +134,7 @@ class Ingest:
         way_in = self._ways_in[contract.transfer.instrument]
         instruction.contract_id, instruction.transfer = contract.contract_id, contract.transfer
         instruction.interface = contract.interface.entity
+        instruction.contract_bytes = self._contract_bytes.get(contract.contract_id, 0)
         instruction.duty = way_in.duty_at(contract, step)
         instruction.refusal = way_in.refusal_at(contract)
         self._tx.instructions.link(contract.contract_id, instruction.id)

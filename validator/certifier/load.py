@@ -19,11 +19,14 @@ class Conditions(NamedTuple):
     now: int
     """The synchronizer's time."""
     is_shadow_mode: bool
+    is_time_stale: bool = False
+    """If so, no verdict may be stored. Finding out that a payment must wait needs no true time."""
 
 
 class Request(NamedTuple):
     id: str
     gathered: Gathered
+    needs_time: bool = False
 
 
 @dataclass(slots=True)
@@ -37,6 +40,8 @@ class Loaded:
     revision: Revision
     may_have_lost_evidence: bool
     """Whether it began before a restore, which may have lost what was handed in for it."""
+    is_enrolled: bool
+    is_time_stale: bool
     question: Question | None = None
     evidence: StoredEvidence | None = None
     """These two are present if it is to be judged or reviewed."""
@@ -89,7 +94,9 @@ def _load_one(
         return None
     reservation = tx.totals.pending(instruction.id) if instruction.certification else None
     is_older = 0 < instruction.created_at <= tx.position.restored_at
-    return Loaded(instruction, action, inputs, verdict, reservation, revision, is_older)
+    is_enrolled = bool(tx.enrolments.of_party(instruction.transfer.sender))
+    flags = is_older, is_enrolled, conditions.is_time_stale
+    return Loaded(instruction, action, inputs, verdict, reservation, revision, *flags)
 
 
 def _question(

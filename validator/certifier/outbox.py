@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence, Set
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from cachetools import LRUCache, TTLCache
 from validator.certifier.fair_queue import FairQueue
 from validator.certifier.steps import Command, Step
 from validator.certifier.submit import Submitter
+from validator.certifier.traffic import Deferred, UnresponsiveParties
 from validator.ledger import LedgerError
 from validator.ledger.errors import Fault
 
@@ -65,18 +66,20 @@ class Outbox:
     A transaction fails as a whole. If the ledger names the member at fault, the others are sent
     again at once, and that member's sender is batched separately for 60 seconds. If it names none,
     the batch is halved. After two failed batches, an instruction shares a transaction only with its
-    own sender's, so other senders can delay it by two rounds at most.
+    own sender's, so other senders can delay it by two rounds at most. A sender whose participant
+    does not answer is batched separately until it does.
     """
 
     def __init__(
         self,
         check: Callable[[Sequence[Step]], Awaitable[Checked]],
         submitter: Submitter,
+        unresponsive: UnresponsiveParties,
         *,
         max_in_flight: int,
         max_batch: int,
     ) -> None:
-        self._check, self._submitter = check, submitter
+        self._check, self._submitter, self._unresponsive = check, submitter, unresponsive
         self._no_failures = _FailedBatches(0, max_batch)
         self._waiting: FairQueue[_Entry] = FairQueue(max_in_flight)
         self._failures: LRUCache[str, _FailedBatches] = LRUCache(_REMEMBERED)
@@ -95,17 +98,40 @@ class Outbox:
 
     def _key(self, party: str, step: Step) -> _BatchKey:
         failed = self._failures.get(step.instruction.id, self._no_failures)
-        sender = step.instruction.transfer.sender
-        is_isolated = failed.number >= _FAILURES_BEFORE_ISOLATION or sender in self._isolated
-        return _BatchKey(party, failed.max_size, sender if is_isolated else None)
+        transfer = step.instruction.transfer
+        is_isolated = (
+            failed.number >= _FAILURES_BEFORE_ISOLATION
+            or transfer.sender in self._isolated
+            or self._unresponsive.involve(transfer)
+        )
+        return _BatchKey(party, failed.max_size, transfer.sender if is_isolated else None)
 
     async def _send_batch(self, batch: list[_Entry]) -> None:
+        admitted = [entry for entry in batch if self._admit(entry)]
         try:
-            await self._check_and_send(batch)
+            if admitted:
+                await self._check_and_send(admitted)
         except Exception as error:
-            for entry in batch:
+            for entry in admitted:
                 entry.end(error)
         self._waiting.release(entry.sender for entry in batch)
+
+    def _admit(self, entry: _Entry) -> bool:
+        """Its sender may have been found unresponsive while it waited for a place."""
+        instruction = entry.step.instruction
+        if not entry.key.only_sender and self._unresponsive.involve(instruction.transfer):
+            self._put_back(entry)
+            return False
+        try:
+            self._unresponsive.admit(instruction)
+        except Deferred as deferred:
+            entry.end(deferred)
+            return False
+        return True
+
+    def _put_back(self, entry: _Entry) -> None:
+        entry.key = self._key(entry.key.party, entry.step)
+        self._waiting.put(entry.sender, entry, first=True)
 
     async def _check_and_send(self, batch: list[_Entry]) -> None:
         still_hold, send_by = await self._check([entry.step for entry in batch])
@@ -122,6 +148,7 @@ class Outbox:
         except LedgerError as error:
             self._regroup({entry.step.instruction.contract_id: entry for entry in going}, error)
         else:
+            self._unresponsive.note_confirmed([entry.step.instruction.transfer for entry in going])
             for entry in going:
                 entry.end(True)
 
@@ -129,7 +156,11 @@ class Outbox:
         # A broken connection, a refused token or a busy participant is probably no member's doing.
         # It still counts, because another participant's rejection can look exactly like one.
         is_outage = not error.error_id or error.fault is Fault.CREDENTIALS or error.is_overload
-        named = error.contracts & failed.keys() if len(failed) > 1 else failed.keys()
+        named: Set[str] = error.contracts & failed.keys() if len(failed) > 1 else failed.keys()
+        if parties := error.unresponsive_parties:
+            transfers = {id: entry.step.instruction.transfer for id, entry in failed.items()}
+            self._unresponsive.blame(transfers.values(), parties)
+            named = {id for id, each in transfers.items() if self._unresponsive.involve(each)}
         for contract_id, entry in reversed(failed.items()):
             if contract_id in named and not is_outage:
                 self._isolated[entry.sender] = True
@@ -141,8 +172,7 @@ class Outbox:
             if is_outage or error.fault in (Fault.TIMEOUT, Fault.DUPLICATE):
                 entry.end(error)  # It may have landed, so give the stream time to show that.
             else:
-                entry.key = self._key(entry.key.party, entry.step)
-                self._waiting.put(entry.sender, entry, first=True)
+                self._put_back(entry)
 
 
 def _has_room(batch: list[_Entry], entry: _Entry) -> bool:

@@ -11,6 +11,7 @@ from resolvers.concurrency import KeyedSemaphore, together
 from validator.certifier import check
 from validator.certifier.batcher import Batcher
 from validator.certifier.check import Basis
+from validator.certifier.dispatch import Dispatcher
 from validator.certifier.gather import Gathered, Gatherer, without_stale
 from validator.certifier.judging import Judgement, Question, StoredEvidence, judge_question
 from validator.certifier.lifecycle import Action
@@ -20,6 +21,7 @@ from validator.certifier.records import draft_case
 from validator.certifier.reserve import Judged, Stored, reserve
 from validator.certifier.steps import Step, certification_step, rejection_step, unjudged_step
 from validator.certifier.submit import Submitter
+from validator.certifier.traffic import UnresponsiveParties
 from validator.certifier.ways_in.interface import WayIn
 from validator.mandates import Instrument
 from validator.mandates.meta import PREFIX, X402_PAYMENT
@@ -27,6 +29,7 @@ from validator.rules import Reason, Stage, Transfer, Wanted
 from validator.rules.idempotency import REPEATS
 from validator.runtime import Runtime
 from validator.store import Instruction
+from validator.store.database import FOR_EVER
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +43,10 @@ class _Outdated(Exception):
     """The store has changed since the instruction was loaded."""
 
 
+class _NeedsTime(Exception):
+    """It has a verdict by a stale time, and must be judged again by the true one."""
+
+
 class Pipeline:
     def __init__(
         self,
@@ -47,6 +54,7 @@ class Pipeline:
         ways_in: Mapping[Instrument, WayIn],
         ready: Callable[[], Awaitable[None]],
         is_ours: Callable[[Instruction], bool],
+        retry_deferred: Callable[[], None],
     ) -> None:
         """`ready` waits until the store has caught up with the ledger."""
         self._runtime, self._ways_in, self._ready, self._is_ours = runtime, ways_in, ready, is_ours
@@ -59,31 +67,37 @@ class Pipeline:
         self._fetches = KeyedSemaphore(_FETCHES_AT_ONCE)
         self._loads = Batcher(self._load, BATCH_SIZE)
         self._reservations = Batcher(self._reserve, BATCH_SIZE)
+        unresponsive = UnresponsiveParties(runtime.clock, retry_deferred)
         self._outbox = Outbox(
             self._check,
             Submitter(runtime.ledger, runtime.clock, runtime.metrics),
+            unresponsive,
             max_in_flight=limits.max_in_flight,
             max_batch=limits.max_batch,
         )
+        self._dispatcher = Dispatcher(runtime, self._outbox, unresponsive)
 
     async def run(self) -> None:
         await together(self._loads.run(), self._reservations.run(), self._outbox.run())
 
     async def handle(self, id: str) -> None:
         """Do whatever is due for an instruction. An outage raises, and leaves it waiting."""
-        gathered = Gathered(began=time.monotonic())
+        gathered, needs_time = Gathered(began=time.monotonic()), False
         for _ in range(_MAX_ROUNDS):
             gathered = without_stale(gathered, self._settings.resolvers)
-            loaded = await self._loads.submit(Request(id, gathered))
+            loaded = await self._loads.submit(Request(id, gathered, needs_time))
             if not loaded or not self._is_ours(loaded.instruction):
                 return
             try:
                 step = await self._next_step(loaded)
             except _Outdated:
                 continue
+            except _NeedsTime:
+                needs_time = True
+                continue
             if isinstance(step, Gathered):
                 gathered = step
-            elif not step or await self._send(step):
+            elif not step or await self._send(loaded, step):
                 return
         raise Unavailable("it changes again each time that it is read")
 
@@ -137,6 +151,8 @@ class Pipeline:
             raise Unavailable(
                 "its bundle or grant may have been lost with the store, and must be handed in again"
             )
+        if loaded.is_time_stale:
+            raise _NeedsTime
         judged = Judged(instruction, basis, judgement, draft_case(judgement), lets_through)
         if not (stored := await self._reservations.submit(judged)):
             raise _Outdated
@@ -149,25 +165,28 @@ class Pipeline:
             self._runtime.signals.send(payment)
         return stored
 
-    async def _send(self, step: Step) -> bool:
-        return await self._ways_in[step.instruction.transfer.instrument].send(
-            step, self._outbox.send
-        )
+    async def _send(self, loaded: Loaded, step: Step) -> bool:
+        way_in = self._ways_in[step.instruction.transfer.instrument]
+        return await way_in.send(step, partial(self._dispatcher.submit, loaded))
 
-    async def _conditions(self) -> Conditions:
+    async def _conditions(self, needs_time: bool) -> Conditions:
+        """Without the Admin API, asking for the time costs a transaction."""
         await self._ready()
-        policies, now = await self._runtime.policies(), await self._runtime.clock.now()
-        return Conditions(policies, now, self._is_shadow_mode)
+        policies, clock = await self._runtime.policies(), self._runtime.clock
+        if clock.is_stale and clock.latest and not needs_time:
+            return Conditions(policies, clock.latest, self._is_shadow_mode, is_time_stale=True)
+        return Conditions(policies, await clock.now(), self._is_shadow_mode)
 
     async def _load(self, requests: list[Request]) -> list[Loaded | None]:
-        return await self._runtime.store.read(partial(load, await self._conditions(), requests))
+        conditions = await self._conditions(any(each.needs_time for each in requests))
+        return await self._runtime.store.read(partial(load, conditions, requests))
 
     async def _reserve(self, batch: list[Judged]) -> list[Stored | None]:
         return await self._runtime.store.run_low_priority(partial(reserve, batch))
 
     async def _check(self, steps: Sequence[Step]) -> Checked:
         """Time, revocations and the age of documents, before every send and every resend."""
-        now = (await self._conditions()).now
+        now = (await self._conditions(any(each.good_until < FOR_EVER for each in steps))).now
         await self._runtime.ledger.tokens.metadata()  # Any renewal comes before the check too.
         send_by = time.monotonic() + check.SEND_WITHIN_SECONDS
         verdicts = [(step.instruction, step.basis) for step in steps]

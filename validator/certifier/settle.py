@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 OUTCOMES = {Result.PAID: Outcome.COMPLETED, Result.UNPAID: Outcome.FAILED}
 UNKNOWN_VERDICT = "unknown"
 """Stands for the hash of a verdict that the ledger does not name."""
+_UNNAMED = Decision(certify=True, verdict=None)
 
 
 def outcome_of(step: Consumed) -> Outcome:
@@ -52,11 +53,22 @@ class Settlement:
             self._rebuild_reservation(instruction, decision)
         advance(instruction, Event.CERTIFICATION_LANDED, decision.verdict or UNKNOWN_VERDICT)
 
+    def assume_certified(self, instruction: Instruction, *, is_lost: bool) -> None:
+        """It is past its verdict, which lies in history that cannot be read."""
+        if is_lost and not self._tx.position.hold:
+            self._tx.position.hold = Hold.UNCONFIRMED
+        self._keep_key_used(instruction)
+        self._rebuild_reservation(instruction, _UNNAMED)
+        advance(instruction, Event.CERTIFICATION_LANDED, UNKNOWN_VERDICT)
+
     def ended(self, instruction: Instruction, outcome: Outcome, update: Update) -> None:
         id, at = instruction.id, update.record_time or 0
         if outcome is Outcome.FAILED:
             self._tx.totals.release(id)
         else:
+            if instruction.certified and instruction.rejection and not self._tx.totals.pending(id):
+                # We took it for expired, and its token has let it complete all the same.
+                self._rebuild_reservation(instruction, _UNNAMED)
             self._tx.totals.settle(id, at)
         was_ungated = instruction.duty is Duty.JUDGE and not instruction.certified
         if outcome is Outcome.UNREADABLE:

@@ -40,6 +40,10 @@ class Step:
     def certifies(self) -> bool:
         return bool(self.decision and self.decision.certify)
 
+    @property
+    def rejects(self) -> bool:
+        return bool(self.decision and not self.decision.certify)
+
 
 def unjudged_step(instruction: Instruction, duty: Duty) -> Step:
     until = instruction.transfer.execute_before if duty is Duty.APPROVE else FOR_EVER

@@ -115,8 +115,9 @@ class Sweeper:
             await self._store.run(partial(holds.release_superseded, self._drain))
         if look.hold:
             await self._end_hold_when_drained(look.hold, look.hold_id)
-        if look.next_deadline is not None and self._clock.may_have_reached(look.next_deadline):
-            since, now = self._swept_until, await self._clock.now()
+        deadline = look.next_deadline
+        if deadline is not None and (now := await self._clock.reach(deadline)) >= deadline:
+            since = self._swept_until
             await self._sweep(lambda after, tx: tx.instructions.expiring(since, now, after))
             self._swept_until = now
         return None

@@ -5,7 +5,7 @@ Only ids wait here. The store has the rest, and a sweep fills the queue again af
 
 import asyncio
 import sys
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
 
 from validator.certifier.fair_queue import FairQueue
@@ -47,6 +47,11 @@ class WorkQueue:
             self._enqueue(job)
         else:
             job.woken = True
+
+    def retry(self, ids: Iterable[str]) -> None:
+        """Cut short the wait of those that are still waiting."""
+        for job in filter(None, map(self._jobs.get, ids)):
+            self.wake(job.id, job.sender)
 
     async def run(self) -> None:
         try:

@@ -69,6 +69,14 @@ async def enroll(
         typer.Option(metavar="FILE", help="The controller's or the agent's, to sign the party."),
     ] = None,
     recovery_key: RecoveryKey = None,
+    ledger_user: Annotated[
+        str | None,
+        typer.Option(
+            metavar="USER",
+            help="Let this ledger user act as the party. Default, with authentication: a new user"
+            " whose id is the party's hint.",
+        ),
+    ] = None,
 ) -> None:
     """Bind a DID to its party and its controller, and print the party.
 
@@ -81,7 +89,7 @@ async def enroll(
     from validator.operations.enrolment_csv import read_enrolments
 
     terms = {"controller": controller, "instrument": instrument, "party": party, "proof": proof}
-    terms["signing"] = signing
+    terms |= {"signing": signing, "ledger_user": ledger_user}
     if bool(did) == bool(csv) or (csv and (require or add_require or any(terms.values()))):
         fail("give either a DID with its terms, or --csv")
     if csv:

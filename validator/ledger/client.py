@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import time
 import uuid
-from collections.abc import AsyncGenerator, Collection, Iterable
+from collections.abc import AsyncGenerator, Callable, Collection, Iterable, Sequence
 from contextlib import aclosing, suppress
 from typing import TYPE_CHECKING, Any, Self
 
@@ -48,6 +48,8 @@ class Ledger:
     def __init__(self, settings: LedgerSettings) -> None:
         self.settings = settings
         self.tokens = Tokens(settings)
+        self.on_submission: Callable[[str, int, bool], None] = lambda *_: None
+        """Told of each one: the method, the request's bytes, and whether it was committed."""
         self._user_id = settings.user_id or ("" if settings.is_authenticated else "canton-mandate")
         self._channel = open_channel(settings.address, settings.tls)
         self._admin_channel = settings.admin_address and open_channel(
@@ -57,6 +59,7 @@ class Ledger:
         self._state = protos.api.StateServiceStub(self._channel)
         self._updates = protos.api.UpdateServiceStub(self._channel)
         self._parties = protos.admin.PartyManagementServiceStub(self._channel)
+        self._users = protos.admin.UserManagementServiceStub(self._channel)
 
     async def __aenter__(self) -> Self:
         return self
@@ -99,11 +102,8 @@ class Ledger:
 
     async def rights(self) -> list[admin.Right]:
         """Those of the token's own user."""
-        service, request = (
-            protos.admin.UserManagementServiceStub(self._channel),
-            protos.admin.ListUserRightsRequest(),
-        )
-        return list((await self._call(service.ListUserRights, request)).rights)
+        request = protos.admin.ListUserRightsRequest()
+        return list((await self._call(self._users.ListUserRights, request)).rights)
 
     async def uploaded(self, interfaces: Iterable[Name]) -> list[Name]:
         """Those that can be asked for. One that is not uploaded would fail a whole request."""
@@ -114,18 +114,53 @@ class Ledger:
         packages = set((await self._call(service.ListPackages, request)).package_ids)
         return [each for each in interfaces if each.package_id in packages]
 
-    async def allocate_party(self, hint: str) -> str:
-        """The party with this hint in the participant's namespace, allocated if it is new."""
+    async def allocate_party(
+        self, hint: str, *, synchronizers: Sequence[str] = (), user: str | None = None
+    ) -> str:
+        """The party with this hint in the participant's namespace, allocated where it is new.
+
+        By default that is on `settings.synchronizer`, or else on each connected one. `user` may
+        act as the party afterwards.
+        """
+        party, setting = f"{hint}::{await self.namespace()}", self.settings.synchronizer
+        wanted = synchronizers or ([setting] if setting else await self.synchronizers(""))
+        if user:
+            await self._create_user(user)
+        is_new = False
+        for synchronizer in wanted or [""]:
+            try:
+                request = protos.admin.AllocatePartyRequest(
+                    party_id_hint=hint, synchronizer_id=synchronizer, user_id=user
+                )
+                party = (await self._call(self._parties.AllocateParty, request)).party_details.party
+                is_new = True
+            except LedgerError as error:
+                # Canton has no error id of its own for a party that exists.
+                if error.fault is not Fault.INVALID or await self.lacks_party(party):
+                    raise
+                if len(wanted) > 1 and synchronizer not in await self.synchronizers(party):
+                    raise
+        if user and not is_new:
+            await self.let_user_act(user, party)
+        return party
+
+    async def let_user_act(self, user: str, party: str) -> None:
+        """The user is created if it is new."""
+        await self._create_user(user)
+        fields: Message = {"user_id": user, "rights": [{"can_act_as": {"party": party}}]}
+        await self._call(self._users.GrantUserRights, protos.admin.GrantUserRightsRequest(**fields))
+
+    async def _create_user(self, user: str) -> None:
+        """If we may not, the user may still exist, and have the right to allocate for itself."""
+        fields: Message = {"user": {"id": user}}
         try:
-            request = protos.admin.AllocatePartyRequest(party_id_hint=hint)
-            return str((await self._call(self._parties.AllocateParty, request)).party_details.party)
+            await self._call(self._users.CreateUser, protos.admin.CreateUserRequest(**fields))
         except LedgerError as error:
-            # Canton has no error id of its own for a party that exists.
-            if error.fault is Fault.INVALID:
-                party = f"{hint}::{await self.namespace()}"
-                if not await self.lacks_party(party):
-                    return party
-            raise
+            if error.code not in (
+                grpc.StatusCode.ALREADY_EXISTS,
+                grpc.StatusCode.PERMISSION_DENIED,
+            ):
+                raise
 
     async def upload(self, dar: bytes) -> None:
         packages = protos.admin.PackageManagementServiceStub(self._channel)
@@ -205,7 +240,7 @@ class Ledger:
         """
         fields: Message = {"commands": self._envelope(party, commands, command_id, disclosed)}
         request = protos.api.SubmitAndWaitRequest(**fields)
-        response = await self._call(self._commands.SubmitAndWait, request, send_by=send_by)
+        response = await self._send("submit", self._commands.SubmitAndWait, request, send_by)
         if not response.update_id:  # Another participant's rejection can carry any status.
             raise LedgerError(grpc.StatusCode.UNKNOWN, "the ledger answered with no update id")
 
@@ -227,8 +262,8 @@ class Ledger:
             },
         }
         request = protos.api.SubmitAndWaitForTransactionRequest(**fields)
-        response: api.SubmitAndWaitForTransactionResponse = await self._call(
-            self._commands.SubmitAndWaitForTransaction, request
+        response: api.SubmitAndWaitForTransactionResponse = await self._send(
+            "transact", self._commands.SubmitAndWaitForTransaction, request, None
         )
         return response.transaction
 
@@ -247,6 +282,17 @@ class Ledger:
             "commands": list(commands),
             "disclosed_contracts": list(disclosed),
         }
+
+    async def _send(self, name: str, method: Any, request: Any, send_by: float | None) -> Any:
+        async def counted(*arguments: Any, **options: Any) -> Any:
+            is_committed = False
+            try:
+                response, is_committed = await method(*arguments, **options), True
+            finally:
+                self.on_submission(name, request.ByteSize(), is_committed)
+            return response
+
+        return await self._call(counted, request, send_by=send_by)
 
     async def _call(
         self, method: Any, request: object, *, with_token: bool = True, send_by: float | None = None

@@ -67,8 +67,23 @@ class SynchronizerClock:
         """Make the next `now` ask the ledger."""
         self._lead = None
 
+    @property
+    def is_stale(self) -> bool:
+        """Whether `now` would ask the ledger."""
+        return self.may_have_reached(self._newest + self._max_age)
+
+    @property
+    def latest(self) -> int:
+        """A time that the synchronizer has reached, however long ago. It costs nothing."""
+        return self._newest
+
+    async def reach(self, instant: int) -> int:
+        """As `latest`, but it asks the ledger if that would probably show `instant` as passed."""
+        is_due = self._newest < instant and self.may_have_reached(instant)
+        return await self.now() if is_due else self._newest
+
     async def now(self) -> int:
-        if self.may_have_reached(self._newest + self._max_age):
+        if self.is_stale:
             await self._probes.run("", self._probe)
         return self._newest
 
@@ -81,17 +96,19 @@ class SynchronizerClock:
                 raise LedgerError(grpc.StatusCode.UNAVAILABLE, "no synchronizer is connected")
             reached = await self._ledger.fetch_time(synchronizers[0])
         else:
-            reached = await self._submit_no_op()
+            reached = await ping(self._ledger, self._party)
         self._newest = max(self._newest, reached)
         self._lead = self._newest - _elapsed()
 
-    async def _submit_no_op(self) -> int:
-        ping = {"id": "time", "initiator": self._party, "responder": self._party}
-        command = {
-            "template_id": PING.name.by_name,
-            "create_arguments": PING.write_fields(ping),
-            "choice": archive(PING.name).name,
-            "choice_argument": archive(PING.name).argument.write({}),
-        }
-        transaction = await self._ledger.transact(self._party, [{"create_and_exercise": command}])
-        return transaction.record_time.ToMicroseconds()
+
+async def ping(ledger: Ledger, party: str) -> int:
+    """Submit a transaction that leaves nothing behind, and return its record time."""
+    payload = {"id": "time", "initiator": party, "responder": party}
+    command = {
+        "template_id": PING.name.by_name,
+        "create_arguments": PING.write_fields(payload),
+        "choice": archive(PING.name).name,
+        "choice_argument": archive(PING.name).argument.write({}),
+    }
+    transaction = await ledger.transact(party, [{"create_and_exercise": command}])
+    return transaction.record_time.ToMicroseconds()

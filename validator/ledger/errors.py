@@ -120,6 +120,18 @@ class LedgerError(Exception):
         return "reported_by_participant_id" in self.metadata
 
     @property
+    def unresponsive_parties(self) -> frozenset[str]:
+        """Those whose participants did not confirm in time, so that the transaction failed."""
+        is_timeout = self.error_id == "MEDIATOR_SAYS_TX_TIMED_OUT" and not self.is_relayed
+        listed = self.metadata.get("unresponsiveParties", "") if is_timeout else ""
+        return frozenset(filter(None, listed.split(",")))
+
+    @property
+    def was_sequenced(self) -> bool:
+        """Whether the synchronizer is known to have taken the request, and so charged for it."""
+        return self.is_relayed or (self.error_id or "").startswith(("MEDIATOR_", "LOCAL_VERDICT_"))
+
+    @property
     def fault(self) -> Fault:
         category = self.metadata.get("category")
         if self.is_relayed:

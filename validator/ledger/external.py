@@ -46,13 +46,15 @@ class ExternalParties:
     """Its calls raise `LedgerError`."""
 
     def __init__(self, ledger: Ledger, synchronizer: str | None = None) -> None:
-        self._ledger, self._synchronizer = ledger, synchronizer
+        self._ledger, self._synchronizer = ledger, synchronizer or ledger.settings.synchronizer
 
     async def synchronizer(self) -> str:
         """The one that was given, or else the only one that the participant is connected to."""
         if not self._synchronizer:
             if len(connected := await self._ledger.synchronizers("")) != 1:
-                cause = f"the participant has {len(connected)} synchronizers: name the one to use"
+                cause = (
+                    f"the participant has {len(connected)} synchronizers: set ledger.synchronizer"
+                )
                 raise LedgerError(grpc.StatusCode.UNAVAILABLE, cause)
             [self._synchronizer] = connected
         return self._synchronizer
@@ -104,7 +106,7 @@ class ExternalParties:
         }
         request = protos.interactive.ExecuteSubmissionAndWaitRequest(**fields)
         method = self._interactive.ExecuteSubmissionAndWait
-        if not (id := (await self._ledger._call(method, request, send_by=send_by)).update_id):
+        if not (id := (await self._ledger._send("execute", method, request, send_by)).update_id):
             raise LedgerError(grpc.StatusCode.UNKNOWN, "the ledger answered with no update id")
         return str(id)
 
@@ -119,9 +121,8 @@ class ExternalParties:
     async def let_user_execute(self, user: str, party: str) -> None:
         rights = [{"can_read_as": {"party": party}}, {"can_execute_as": {"party": party}}]
         fields: Message = {"user_id": user, "rights": rights}
-        users = protos.admin.UserManagementServiceStub(self._ledger._channel)
         request = protos.admin.GrantUserRightsRequest(**fields)
-        await self._ledger._call(users.GrantUserRights, request)
+        await self._ledger._call(self._ledger._users.GrantUserRights, request)
 
     async def read_topology(self, party: str) -> tuple[protocol.PartyToParticipant, int] | None:
         """A party's hosts and keys with their serial number, from the Admin API."""

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
 from validator.ledger.standard import v1
+from validator.ledger.update_details import traffic_cost
 from validator.ledger.updates import Update, read_update
 from validator.ledger.values import Unreadable
 from validator.ledger.views import read_created, read_views
@@ -48,6 +49,9 @@ class PartyUpdate(NamedTuple):
     starts: tuple[Start, ...] = ()
     signed_hash: str = ""
     """What an external party signed for it."""
+    stream_id: str = ""
+    """Its id, which `update` lacks for a reassignment."""
+    traffic_bytes: int = 0
 
 
 def read_party_update(response: api.GetUpdatesResponse) -> PartyUpdate | None:
@@ -56,7 +60,7 @@ def read_party_update(response: api.GetUpdatesResponse) -> PartyUpdate | None:
     if not response.HasField("transaction"):
         times = response.offset_checkpoint.synchronizer_times
         shown = {each.synchronizer_id: each.record_time.ToMicroseconds() for each in times}
-        return PartyUpdate(Update(update.offset, update.record_time), shown)
+        return PartyUpdate(Update(update.offset, update.record_time), shown, stream_id=update.id)
     transaction = response.transaction
     exercises = [each.exercised for each in transaction.events if each.HasField("exercised")]
     consumed = {each.contract_id: None for each in exercises if each.consuming}
@@ -69,6 +73,8 @@ def read_party_update(response: api.GetUpdatesResponse) -> PartyUpdate | None:
         tuple(consumed),
         tuple(filter(None, map(_start, exercises))),
         transaction.external_transaction_hash.hex(),
+        update.id,
+        traffic_cost(transaction),
     )
 
 

@@ -22,6 +22,7 @@ def parse_address(text: str) -> str:
 
 
 Address = Annotated[str, AfterValidator(parse_address)]
+UserId = Annotated[str, Field(pattern=r"^[A-Za-z0-9@^$.!`\-#+'~_|:()]{1,128}$")]
 
 
 def _readable(path: Path) -> Path:
@@ -85,8 +86,10 @@ class LedgerSettings(Section):
     token_file: ReadableFile | None = None
     oauth: OAuthSettings | None = None
     allow_plaintext_token: bool = False
-    user_id: str | None = Field(None, pattern=r"^[A-Za-z0-9@^$.!`\-#+'~_|:()]{1,128}$")
+    user_id: UserId | None = None
     """Default: the token's, or `canton-mandate` if there is no token."""
+    synchronizer: str | None = Field(None, pattern=r"^[!-~]{1,255}$")
+    """Where new parties are hosted, if the participant is connected to several."""
     admin_address: Address | None = None
     """The participant's Admin API. With it, asking for the time costs no transaction."""
     admin_tls: Tls = None

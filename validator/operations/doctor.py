@@ -4,16 +4,17 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import NoReturn
 
 import grpc
 import httpx
 
 from resolvers import Resolver, Unavailable, Unresolvable, ipfs
-from validator.certifier.follow import Place, history_gap, register_instruments
+from validator.certifier.resume import Place, history_gap, register_instruments
 from validator.certifier.signer import keys
 from validator.ledger import Ledger, LedgerError
 from validator.ledger.client import event_format
-from validator.ledger.clock import SynchronizerClock
+from validator.ledger.clock import SynchronizerClock, ping
 from validator.ledger.external import ExternalParties
 from validator.ledger.http import http_client
 from validator.ledger.reference_token import FACTORY
@@ -53,7 +54,7 @@ class _Doubt(Exception):
 
 
 async def examine(settings: Settings) -> AsyncIterator[Finding]:
-    """A check that depends on a failed one is left out. At most a ping is submitted."""
+    """A check that depends on a failed one is left out. Only pings are submitted."""
     async with Ledger(settings.ledger) as ledger:
         doctor, is_usable = _Doctor(settings, ledger), True
         for subject, check in ("connection", doctor.connection), ("token", doctor.token):
@@ -76,7 +77,8 @@ async def examine(settings: Settings) -> AsyncIterator[Finding]:
         checks += [
             ("signer", partial(_signer_key, each, drain)) for each in settings.signers.values()
         ]
-        checks += [("rights", doctor.external_rights)] if is_usable and settings.signers else []
+        if is_usable and (settings.signers or await doctor.external_parties()):
+            checks.append(("rights", doctor.external_rights))
         checks += [("time", doctor.time)] if is_usable else []
         checks += [("resolvers", doctor.resolvers), ("store", partial(doctor.store, is_usable))]
         for each_check in checks:
@@ -148,7 +150,26 @@ class _Doctor:
                 f"no connected synchronizer has {party} on this participant",
                 "Check the party id, and that the participant is connected to its synchronizer.",
             )
+        await self._prove_submission(party)
         return f"can act as {party}"
+
+    async def _prove_submission(self, party: str) -> None:
+        """A right is not enough if the party is external, or needs several participants' word."""
+        try:
+            await ping(self._ledger, party)
+        except LedgerError as error:
+            if error.error_id != "NO_SYNCHRONIZER_ON_WHICH_ALL_SUBMITTERS_CAN_SUBMIT":
+                raise
+            raise _Fault(
+                f"the participant cannot submit for {party}",
+                "Use a party that it hosts with submission permission and a threshold of 1. An"
+                " external party cannot be the certifier.",
+            ) from None
+
+    async def external_parties(self) -> list[str]:
+        with suppress(StoreError), self._settings.store.open(create=False) as store:
+            return [each.party for each in await store.read(lambda tx: tx.external_parties.all())]
+        return []
 
     async def external_rights(self) -> str:
         """Over every external party, and those of the future."""
@@ -158,22 +179,31 @@ class _Doctor:
         ).synchronizer()
         if not await ledger.uploaded([v1.TRANSFER_INSTRUCTION]):
             raise _Fault("the token standard is not uploaded", "Upload the token's DAR.")
-        if not settings.ledger.is_authenticated:
-            return f"none are needed on {synchronizer}"
+        parties = await self.external_parties()
+        found = f"none are needed on {synchronizer}"
+        if settings.ledger.is_authenticated:
+            found = await self._rights_over(parties)
+        for party in parties:
+            if synchronizer not in await ledger.synchronizers(party):
+                fix = "Check ledger.address and the synchronizer in the settings."
+                raise _Fault(f"the participant does not host {party} on {synchronizer}", fix)
+        return found
+
+    async def _rights_over(self, parties: list[str]) -> str:
         held = {
             (kind, getattr(getattr(each, kind), "party", "any"))
-            for each in await ledger.rights()
+            for each in await self._ledger.rights()
             if (kind := each.WhichOneof("kind"))
         }
         if held >= {("can_read_as_any_party", "any"), ("can_execute_as_any_party", "any")}:
             return "can read and execute as any party"
-        with suppress(StoreError), settings.store.open(create=False) as store:
-            for each in await store.read(lambda tx: tx.external_parties.all()):
-                needed = {("can_read_as", each.party), ("can_execute_as", each.party)}
-                if ("can_act_as", each.party) not in held and not held >= needed:
-                    fix = "Grant it CanReadAs and CanExecuteAs for that party."
-                    raise _Fault(f"the user cannot read and execute as {each.party}", fix)
-        if not settings.external_parties.ledger_user:
+        for party in parties:
+            reads = held & {("can_read_as", party), ("can_read_as_any_party", "any")}
+            executes = held & {("can_execute_as", party), ("can_execute_as_any_party", "any")}
+            if ("can_act_as", party) not in held and not (reads and executes):
+                fix = "Grant it CanReadAs and CanExecuteAs for that party."
+                raise _Fault(f"the user cannot read and execute as {party}", fix)
+        if not self._settings.external_parties.ledger_user:
             raise _Doubt("new parties will need rights too: set external_parties.ledger_user")
         return "can read and execute as each external party"
 
@@ -254,40 +284,33 @@ class _Doctor:
         )
 
     async def store(self, with_ledger: bool) -> str:
-        ledger, settings = self._ledger, self._settings
-        place = with_ledger and (
-            await ledger.participant_id(),
-            await ledger.pruned_up_to(),
-            await ledger.end(),
-        )
+        settings = self._settings
 
-        def read(tx: Transaction) -> str:
+        def read(tx: Transaction) -> NoReturn:
             register_instruments(tx, settings)
-            if place and (gap := history_gap(Place.of(tx, settings.followed), *place)):
-                raise _Fault(
-                    gap,
-                    "Restore a newer store if you can, or run once with --skip-missing-history.",
-                )
-            if tx.position.hold:
-                raise _Fault(
-                    "it is on hold",
-                    "Check enrolments and revocations, and run `canton-mandate confirm`.",
-                )
             # Raising undoes the registration, which is the daemon's to make.
-            age = "" if tx.position.participant else "new: no daemon has run on it; "
-            raise _Healthy(f"{age}{len(tx.enrolments.all())} enrolled")
+            place = Place.of(tx, settings.followed)
+            raise _Found(place, bool(tx.position.hold), len(tx.enrolments.all()))
 
         try:
             with settings.store.open() as store:
-                return await store.run(read)
-        except _Healthy as healthy:
-            return str(healthy)
+                await store.run(read)
+        except _Found as found:
+            place, is_on_hold, enrolled = found.args
         except StoreError as error:
             raise _Fault(error, "Check store.url, its permissions, and the instruments.") from None
+        if with_ledger and (gap := await history_gap(place, self._ledger)):
+            fix = "Restore a newer store if you can, or run once with --skip-missing-history."
+            raise _Fault(gap, fix)
+        if is_on_hold:
+            fix = "Check enrolments and revocations, and run `canton-mandate confirm`."
+            raise _Fault("it is on hold", fix)
+        age = "" if place.participant else "new: no daemon has run on it; "
+        return f"{age}{enrolled} enrolled"
 
 
-class _Healthy(Exception):
-    """Carries a good result out of a transaction that must not be committed."""
+class _Found(Exception):
+    """Carries a result out of a transaction that must not be committed."""
 
 
 async def _signer_key(settings: SignerSettings, drain_seconds: float) -> str:

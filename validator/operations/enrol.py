@@ -15,6 +15,7 @@ from validator.rules import Enrolment, Revocation
 from validator.runtime.actors import local_user
 from validator.runtime.errors import Refusal
 from validator.runtime.runtime import Runtime
+from validator.runtime.settings import Settings
 from validator.store import Transaction
 
 ANY_INSTRUMENT = "any"
@@ -104,9 +105,23 @@ async def _prepare(runtime: Runtime, request: EnrolmentRequest) -> Enrolment:
             f"{terms.did} would need an external party. An agent with an ordinary party cannot be"
             " given one, and a new agent must be enrolled by itself, with a controller."
         )
-    if terms.party and request.party in (None, terms.party):
-        return terms
-    return replace(terms, party=await _party(runtime, request))
+    if request.ledger_user and external:
+        raise Refusal(f"{terms.did} has an external party, as which no ledger user can act")
+    try:
+        if not terms.party and not request.party:
+            return replace(terms, party=await _allocate(runtime, request, terms))
+        if request.party not in (None, terms.party):
+            terms = replace(terms, party=await _bind(runtime, request, request.party or ""))
+        if request.ledger_user:
+            await runtime.ledger.let_user_act(request.ledger_user, terms.party)
+    except LedgerError as error:
+        if error.code is not grpc.StatusCode.PERMISSION_DENIED:
+            raise
+        raise Refusal(
+            "the ledger user may not allocate parties or grant rights: enrol as one who administers"
+            f" the participant, or have the hint {party_hint(terms.did)} allocated and give --party"
+        ) from None
+    return terms
 
 
 async def resolve_terms(runtime: Runtime, request: EnrolmentRequest) -> Enrolment:
@@ -154,18 +169,27 @@ async def _controller(runtime: Runtime, request: EnrolmentRequest) -> str | None
     return controller
 
 
-async def _party(runtime: Runtime, request: EnrolmentRequest) -> str:
-    did, party = request.did, request.party
-    if not party:
-        try:
-            return await runtime.ledger.allocate_party(party_hint(did))
-        except LedgerError as error:
-            if error.code is not grpc.StatusCode.PERMISSION_DENIED:
-                raise
-            raise Refusal(
-                "the ledger user may not allocate parties: enrol as one who administers the"
-                f" participant, or have the hint {party_hint(did)} allocated and give --party"
-            ) from None
+def _ledger_user(request: EnrolmentRequest, settings: Settings) -> str | None:
+    """Who may act as a party that we allocate. By default it is not our own user."""
+    is_needed = settings.ledger.is_authenticated
+    return request.ledger_user or (party_hint(request.did) if is_needed else None)
+
+
+async def _allocate(runtime: Runtime, request: EnrolmentRequest, terms: Enrolment) -> str:
+    """On the synchronizers that have the token: those that host its admin or its provider."""
+    ledger, settings, hosting = runtime.ledger, runtime.settings, set()
+    for instrument, ours in settings.followed.items():
+        if terms.instrument in (None, instrument) and not settings.ledger.synchronizer:
+            hosting.update(await ledger.synchronizers(ours.party))
+    return await ledger.allocate_party(
+        party_hint(request.did),
+        synchronizers=sorted(hosting),
+        user=_ledger_user(request, settings),
+    )
+
+
+async def _bind(runtime: Runtime, request: EnrolmentRequest, party: str) -> str:
+    did = request.did
     if hint_of(party) != party_hint(did):
         raise Refusal(f"{party} is not a party of {did}, whose hint is {party_hint(did)}")
     if request.proof:

@@ -16,7 +16,7 @@ from validator.mandates.forms import quote
 MAX_CSV_BYTES = 4 * 1024 * 1024
 MAX_ROWS = 10_000
 
-_COLUMNS = "did", "controller", "party", "proof", "instrument", "requires"
+_COLUMNS = "did", "controller", "party", "proof", "instrument", "requires", "ledger_user"
 _DELIMITERS = ",;\t|"
 _MAX_LINES_BEFORE_HEADER = 20
 

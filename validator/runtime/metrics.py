@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from itertools import product
 
 from cachetools import LRUCache
 from prometheus_client import CollectorRegistry, Counter, Histogram
@@ -23,6 +24,9 @@ _SOURCES = {
     StoreUnavailable: "store",
     Exception: "bug",
 }
+_SUBMISSION_KINDS = {"submit": "verdicts", "transact": "ping", "execute": "signed"}
+"""By the client's method. The daemon reads a transaction back only to learn the time."""
+_RESULTS = "failed", "committed"
 _FRESH_SECONDS = 10
 _SILENT_SECONDS = 2
 
@@ -50,6 +54,18 @@ class Metrics:
             ["source"],
             registry=self.registry,
         )
+        self._submissions, self._submission_bytes = (
+            Counter(f"{PREFIX}_{name}", text, ["kind", "result"], registry=self.registry)
+            for name, text in (
+                ("submissions", "Transactions sent to the participant."),
+                ("submission_bytes", "The size of those requests."),
+            )
+        )
+        self._traffic = Counter(
+            f"{PREFIX}_traffic_bytes",
+            "What the synchronizer charged for our committed steps.",
+            registry=self.registry,
+        )
         self._seconds = {
             step: Histogram(
                 f"{PREFIX}_{step}_seconds", text, buckets=_BUCKETS, registry=self.registry
@@ -65,6 +81,9 @@ class Metrics:
         self._verdict_counts = {reason: self._verdicts_with(reason) for reason in (None, *Reason)}
         for source in _SOURCES.values():
             self._errors.labels(source)
+        for labels in product(_SUBMISSION_KINDS.values(), _RESULTS):
+            self._submissions.labels(*labels)
+            self._submission_bytes.labels(*labels)
 
     @property
     def is_following(self) -> bool:
@@ -115,6 +134,14 @@ class Metrics:
     def note_error(self, error: Exception) -> None:
         source = next(name for kind, name in _SOURCES.items() if isinstance(error, kind))
         self._errors.labels(source).inc()
+
+    def note_submission(self, method: str, size: int, is_committed: bool) -> None:
+        labels = _SUBMISSION_KINDS[method], _RESULTS[is_committed]
+        self._submissions.labels(*labels).inc()
+        self._submission_bytes.labels(*labels).inc(size)
+
+    def note_traffic(self, charged: int) -> None:
+        self._traffic.inc(charged)
 
     def timing(self, step: str) -> AbstractContextManager[object]:
         return self._seconds[step].time()

@@ -40,7 +40,9 @@ class Runtime:
 
     @cached_property
     def metrics(self) -> Metrics:
-        return Metrics(self.clock)
+        metrics = Metrics(self.clock)
+        self.ledger.on_submission = metrics.note_submission
+        return metrics
 
     @property
     def vitals(self) -> Metrics:

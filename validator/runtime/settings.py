@@ -78,7 +78,7 @@ class InstrumentSettings(InstrumentId):
     signer: SignerSettings | None = None
     """Without either of these, we are the instrument's admin, and certify at its gate."""
     registry_url: ServiceUrl | None = None
-    """The token's registry API, for external parties."""
+    """The token's own registry API, for wallets and for external parties."""
     registry_ca_file: CertificateFile | None = None
 
     @property
@@ -136,6 +136,8 @@ class CertifierSettings(Section):
     """How stale the synchronizer's time may be before it is asked for."""
     drain_seconds: float = Field(180, ge=0)
     """How long a command from a lost store may still take to land."""
+    rejection_bytes_per_hour: int = Field(1_000_000, ge=1)
+    """The traffic that one enrolled sender, or all others together, can make us waste."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["text", "json"] = "text"
 

@@ -43,10 +43,10 @@ class Access:
         return float(claims["exp"])
 
     def grant(self, user: str, rights: list[admin.Right], *, new: bool) -> None:
-        if (user in self.rights) == new:
-            raise Failure(
-                "INVALID_ARGUMENT", f"the user {user} {'exists' if new else 'is unknown'}"
-            )
+        if new and user in self.rights:
+            raise Failure("USER_ALREADY_EXISTS", f"the user {user} exists")
+        if not new and user not in self.rights:
+            raise Failure("USER_NOT_FOUND", f"the user {user} is unknown")
         self.rights.setdefault(user, []).extend(rights)
 
     def _allows(self, user: str, method: str, request: Any) -> bool:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from validator.ledger.values import Unreadable
 from validator.sandbox.engine import Contract, Draft, Node, Scope
 from validator.sandbox.errors import Failure
+from validator.sandbox.network import Network
 from validator.sandbox.packages import name_of, template_of
 
 if TYPE_CHECKING:
@@ -44,6 +45,9 @@ class Participant:
         self.namespace = "1220" + secrets.token_hex(32)
         self.synchronizer = "simulator::1220" + secrets.token_hex(32)
         self.parties: set[str] = set()
+        self.other_synchronizers: dict[str, set[str]] = {}
+        """With their parties. No contract lives on them."""
+        self.network = Network()
         self.external: set[str] = set()
         self.contracts: dict[str, Contract] = {}
         self.log: list[Entry] = []
@@ -64,15 +68,36 @@ class Participant:
         self.changed.set()
         self.changed = asyncio.Event()
 
-    def allocate(self, hint: str) -> str:
+    def allocate(self, hint: str, synchronizer: str = "") -> str:
         hint = hint or f"party-{secrets.token_hex(8)}"
         if not _HINT.fullmatch(hint):
             raise Failure("INVALID_ARGUMENT", "the party hint has a character that is not allowed")
-        if (party := f"{hint}::{self.namespace}") in self.parties:
+        if not synchronizer and self.other_synchronizers:
+            text = "Cannot determine the synchronizer on which to allocate the party."
+            raise Failure("PARTY_ALLOCATION_CANNOT_DETERMINE_SYNCHRONIZER", text)
+        if (hosted := self.hosted.get(synchronizer or self.synchronizer)) is None:
+            raise Failure("INVALID_ARGUMENT", f"the participant is not connected to {synchronizer}")
+        if (party := f"{hint}::{self.namespace}") in hosted:
             raise Failure("INVALID_ARGUMENT", f"Party already exists: party {party}")
-        self.parties.add(party)
+        hosted.add(party)
         self.end += _OFFSET_STEP
         return party
+
+    @property
+    def hosted(self) -> dict[str, set[str]]:
+        return {self.synchronizer: self.parties} | self.other_synchronizers
+
+    def renumber(self, step: int) -> None:
+        """Give the updates that are not pruned new offsets, `step` apart."""
+        kept = [entry for entry in self.log if entry.offset > self.pruned_up_to]
+        new = {e.offset: self.pruned_up_to + step * place for place, e in enumerate(kept, 1)}
+        for entry in kept:
+            entry.offset = new[entry.offset]
+        for contract in self.contracts.values():
+            contract.offset = new.get(contract.offset, contract.offset)
+            contract.archived_at = new.get(contract.archived_at or 0, contract.archived_at)
+        self.end = max(new.values(), default=self.pruned_up_to)
+        self._accepted.clear()
 
     def add_external(self, party: str) -> None:
         self.parties.add(party)
@@ -104,7 +129,7 @@ class Participant:
         if not _COMMAND_ID.fullmatch(commands.command_id):
             raise Failure("INVALID_FIELD", "Invalid field command_id")
         draft = self.interpret(commands)
-        if submitters & self.external:
+        if submitters & (self.external | self.network.confirm_only):
             text = "This participant cannot submit as the given submitter on any synchronizer."
             raise Failure("NO_SYNCHRONIZER_ON_WHICH_ALL_SUBMITTERS_CAN_SUBMIT", text)
         return await self.sequence(
@@ -129,6 +154,7 @@ class Participant:
 
         self._in_flight.add(change)
         try:
+            await self.network.confirm(draft)
             if finality:
                 await asyncio.sleep(finality)
             entry = self._commit(draft, command_id, submitters)
@@ -154,11 +180,13 @@ class Participant:
                 _run(scope, command)
         except Unreadable as error:
             raise Failure("COMMAND_PREPROCESSING_FAILED", str(error)) from None
+        self.network.require_vetted(scope.draft)
         return scope.draft
 
     def _commit(self, draft: Draft, command_id: str, submitters: frozenset[str]) -> Entry:
         if draft.max_record_time and self.now() > draft.max_record_time:
             raise Failure("NOT_SEQUENCED_TIMEOUT", "The transaction's time has passed.")
+        self.network.require_timely(draft, self.now())
         for id, contract in draft.inputs.items():
             if contract.archived_at:
                 text = "Rejected transaction is referring to inactive contracts"

@@ -1,6 +1,7 @@
 """The simulator as its users see it: a server on loopback, and the faults that it can show."""
 
 import asyncio
+import secrets
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from datetime import datetime, timedelta
@@ -15,6 +16,7 @@ from validator.mandates import Timestamp
 from validator.sandbox.access import Access, Verify
 from validator.sandbox.errors import Denied, Failure
 from validator.sandbox.external import ExternalParties
+from validator.sandbox.network import Network
 from validator.sandbox.participant import Participant
 from validator.sandbox.services import Faults, Services
 
@@ -96,9 +98,25 @@ class Simulator:
         """Show a contract as arriving from another synchronizer."""
         self._participant.announce(self._participant.contracts[contract_id])
 
-    def prune(self) -> None:
-        """Make all history so far unreadable."""
-        self._participant.pruned_up_to = self._participant.end
+    def prune(self, up_to: int | None = None) -> None:
+        """Make history unreadable: by default, all of it so far."""
+        self._participant.pruned_up_to = self._participant.end if up_to is None else up_to
+
+    def restore(self, offset_step: int = 1) -> None:
+        """Restore the participant from a backup: its updates get new offsets, this far apart."""
+        self._participant.renumber(offset_step)
+        self.drop_streams()
+
+    def add_synchronizer(self) -> str:
+        """Connect to one more, which can host parties and has no contracts. Returns its id."""
+        id = f"other::1220{secrets.token_hex(32)}"
+        self._participant.other_synchronizers[id] = set()
+        return id
+
+    @property
+    def network(self) -> Network:
+        """Whose participants are offline or lack the token's package, and the time limits."""
+        return self._participant.network
 
 
 def rpc_handlers(

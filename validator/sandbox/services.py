@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Coroutine
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from validator.ledger import protos
 from validator.ledger.values import Message
 from validator.sandbox.access import Access
 from validator.sandbox.errors import Failure
@@ -46,7 +47,13 @@ class Services:
         return {"participant_id": f"simulator::{self._participant.namespace}"}
 
     async def AllocateParty(self, request: admin.AllocatePartyRequest) -> Message:
-        return {"party_details": _details(self._participant.allocate(request.party_id_hint))}
+        if request.user_id:
+            self._access.grant(request.user_id, [], new=False)  # It must exist first.
+        party = self._participant.allocate(request.party_id_hint, request.synchronizer_id)
+        if request.user_id:
+            right: Message = {"can_act_as": {"party": party}}
+            self._access.grant(request.user_id, [protos.admin.Right(**right)], new=False)
+        return {"party_details": _details(party)}
 
     async def AllocateExternalParty(self, request: admin.AllocateExternalPartyRequest) -> Message:
         for each in request.onboarding_transactions:
@@ -73,7 +80,8 @@ class Services:
         return {"update_id": entry.id, "completion_offset": entry.offset}
 
     async def GetParties(self, request: admin.GetPartiesRequest) -> Message:
-        known = self._participant.parties.intersection(request.parties)
+        hosted = self._participant.hosted.values()
+        known = {party for party in request.parties if any(party in each for each in hosted)}
         return {"party_details": [_details(party) for party in known]}
 
     async def ListPackages(self, _: Any) -> Message:
@@ -91,13 +99,16 @@ class Services:
         return {"rights": self._access.rights.get(request.user_id, [])}
 
     async def GetConnectedSynchronizers(self, request: Any) -> Message:
-        connected = {
-            "synchronizer_alias": "simulator",
-            "synchronizer_id": self._participant.synchronizer,
-            "permission": "PARTICIPANT_PERMISSION_SUBMISSION",
-        }
-        hosted = not request.party or request.party in self._participant.parties
-        return {"connected_synchronizers": [connected] if hosted else []}
+        connected = [
+            {
+                "synchronizer_alias": id.partition("::")[0],
+                "synchronizer_id": id,
+                "permission": "PARTICIPANT_PERMISSION_SUBMISSION",
+            }
+            for id, parties in self._participant.hosted.items()
+            if not request.party or request.party in parties
+        ]
+        return {"connected_synchronizers": connected}
 
     async def GetLedgerEnd(self, _: Any) -> Message:
         return {"offset": self._participant.end}

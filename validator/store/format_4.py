@@ -14,6 +14,8 @@ from validator.mandates.meta import relevant_part
 from validator.rules import Transfer
 from validator.store.database import Database
 from validator.store.instruction import Duty, Instruction, Outcome
+from validator.store.instruction_rows import OPEN_COLUMNS, open_row
+from validator.store.rows import Inserts
 from validator.store.transaction import Transaction
 from validator.store.verdicts import Draft, Summary
 
@@ -157,17 +159,26 @@ _INSTRUCTION_COLUMNS = """id, contract_id, interface, duty, refusal, certified, 
     instrument, execute_before, meta, signed_by_sender, leaves_account, operation, unsupported"""
 _PLAIN_TERMS = "sender", "receiver", "amount", "execute_before", "operation", "unsupported"
 _IS_HELD = "EXISTS (SELECT 1 FROM payments WHERE instruction = id AND order_number IS NULL)"
+_OPEN_COLUMNS = OPEN_COLUMNS.replace(" contract_bytes BIGINT,", "")  # Format 6 adds that.
+
+
+def _names(columns: str) -> list[str]:
+    return [each.split()[0] for each in columns.split(",")]
 
 
 def migrate(database: Database) -> None:
     database.run_script(_TABLES)
-    tx = Transaction(database)
+    tx, open_rows = Transaction(database), Inserts(database, "open_instructions", _OPEN_COLUMNS)
     for *row, is_held in _rows(
         database, "instructions_3", f"{_INSTRUCTION_COLUMNS}, {_IS_HELD}", "meta"
     ):
         names = _INSTRUCTION_COLUMNS.replace(",", " ").split()
         instruction = _instruction(dict(zip(names, row, strict=True)), is_held=bool(is_held))
-        tx.instructions.save(instruction, with_whole_meta=True)
+        if instruction.outcome:
+            tx.instructions.save(instruction, with_whole_meta=True)
+        else:
+            values = dict(zip(_names(OPEN_COLUMNS), open_row(instruction), strict=True))
+            open_rows.put(tuple(values[name] for name in _names(_OPEN_COLUMNS)))
     sender = "(SELECT sender FROM instructions_3 WHERE id = instruction)"
     columns = f"hash, instruction, reason, judged_at, valid_until, shadow, record, {sender}"
     for hash, id, reason, at, until, shadow, record, party in _rows(

@@ -78,6 +78,8 @@ class Instruction:
     """Once it has ended, its meta keeps only our own keys. Its verdict has the rest."""
     is_held: bool = False
     """Whether it is an x402 payment that its merchant has not yet ordered settled."""
+    contract_bytes: int = 0
+    """The size of its current contract, which each of our steps pays to send. 0 if unknown."""
     changed_in: int = 0
     changed_by: str = ""
     """The commit in which the ledger or a merchant last moved it, and the daemon that knows so."""

@@ -20,7 +20,7 @@ _TRANSFER = """sender TEXT, receiver TEXT, amount TEXT, admin TEXT, instrument T
 PROGRESS_COLUMNS = """id TEXT, contract_id TEXT, duty TEXT, refusal TEXT, certified INTEGER,
     certification TEXT, rejection TEXT, is_held INTEGER, changed_in BIGINT, changed_by TEXT"""
 OPEN_COLUMNS = f"""{PROGRESS_COLUMNS}, interface TEXT, created_at BIGINT, created_by TEXT,
-    wait TEXT, needs_us INTEGER, has_agent_keys INTEGER, {_TRANSFER}"""
+    wait TEXT, needs_us INTEGER, has_agent_keys INTEGER, contract_bytes BIGINT, {_TRANSFER}"""
 ENDED_COLUMNS = f"""id BYTEA, contract_id BYTEA, certified INTEGER, certification BYTEA,
     rejection BYTEA, interface TEXT, created_at BIGINT, created_by BYTEA,
     outcome TEXT, ended_at BIGINT, ended_by BYTEA, idempotency_key BYTEA, {_TRANSFER}"""
@@ -46,7 +46,7 @@ def open_row(each: Instruction) -> Row:
     return (
         *progress_of(each),
         *(each.interface, each.created_at, each.created_by),
-        *(wait, int(each.needs_us), int(has_agent_keys(each.transfer.meta))),
+        *(wait, int(each.needs_us), int(has_agent_keys(each.transfer.meta)), each.contract_bytes),
         *_transfer_row(each.transfer, _to_json(each.transfer.meta)),
     )
 
@@ -66,7 +66,8 @@ def read_open(row: Row) -> Instruction:
         interface=row[10],
         created_at=row[11],
         created_by=row[12],
-        transfer=_read_transfer(row[16:]),
+        contract_bytes=row[16],
+        transfer=_read_transfer(row[17:]),
     )
 
 

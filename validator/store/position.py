@@ -6,8 +6,11 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from validator.mandates import Instrument
+from validator.store.bookmark import Bookmark
 from validator.store.database import Database, Mark, Row, StoreError, Table
 from validator.store.rows import Inserts
+
+_UNFOLLOWED = 0, None
 
 
 class Hold(StrEnum):
@@ -151,7 +154,7 @@ class Position(Table):
     def register(self, instrument: Instrument, decimals: int, party: str) -> None:
         """A new instrument is followed from the ledger's beginning, as `party` sees it."""
         key = instrument.admin, instrument.id
-        sql = "INSERT INTO instruments VALUES (?, ?, ?, ?, 0) ON CONFLICT DO NOTHING"
+        sql = "INSERT INTO instruments VALUES (?, ?, ?, ?, 0, NULL) ON CONFLICT DO NOTHING"
         self._db.execute(sql, *key, decimals, party)
         stored = self._db.one(
             "SELECT decimals, party FROM instruments WHERE admin = ? AND id = ?", *key
@@ -167,24 +170,49 @@ class Position(Table):
                 " who sees another history: use another store"
             )
 
+    @property
+    def rewinds(self) -> int:
+        """How often a bookmark was replaced. A stream from before that has other offsets."""
+        return self._facts.count("rewinds")
+
     def want_offsets(self) -> None:
         if self not in self._db.caches:
-            offsets = self._db.caches[self] = {}
+            rows = self._db.caches[self] = {}
             self._db.prefetch(
-                lambda rows: offsets.update((Instrument(*key), at) for *key, at in rows),
-                "SELECT admin, id, ledger_offset FROM instruments",
+                lambda found: rows.update((Instrument(*row[:2]), row[2:]) for row in found),
+                "SELECT admin, id, ledger_offset, bookmark FROM instruments",
             )
+
+    @property
+    def has_followed(self) -> bool:
+        return any(offset for offset, _ in self._instruments.values())
 
     def offsets(self, instruments: Iterable[Instrument]) -> dict[Instrument, int]:
         """How far each instrument has been followed."""
+        return {each: self._instruments.get(each, _UNFOLLOWED)[0] for each in instruments}
+
+    def bookmarks(self, instruments: Iterable[Instrument]) -> dict[Instrument, Bookmark]:
+        def read(offset: int, text: str | None) -> Bookmark:
+            """Before format 6, only the offset and the store's newest time were kept."""
+            return Bookmark.parse(text) if text else Bookmark.at(offset, offset and newest)
+
+        newest = self.record_time
+        return {each: read(*self._instruments.get(each, _UNFOLLOWED)) for each in instruments}
+
+    def advance(self, instrument: Instrument, mark: Bookmark) -> None:
+        sql = "UPDATE instruments SET ledger_offset = ?, bookmark = ? WHERE admin = ? AND id = ?"
+        if (row := (mark.through, mark.text)) != self._instruments.get(instrument):
+            self._db.defer(sql, *row, instrument.admin, instrument.id)
+            self._instruments[instrument] = row
+
+    def replace_bookmark(self, instrument: Instrument, mark: Bookmark) -> None:
+        self.advance(instrument, mark)
+        self._facts.increment("rewinds")
+
+    @property
+    def _instruments(self) -> dict[Instrument, Row]:
         if not self._db.caches.get(self):
             self.want_offsets()
             self._db.flush()
-        return {each: self._db.caches[self].get(each, 0) for each in instruments}
-
-    def move(self, instruments: Iterable[Instrument], offset: int) -> None:
-        sql = "UPDATE instruments SET ledger_offset = ? WHERE admin = ? AND id = ?"
-        for instrument, stored in self.offsets(instruments).items():
-            if stored != offset:
-                self._db.defer(sql, offset, instrument.admin, instrument.id)
-                self._db.caches[self][instrument] = offset
+        rows: dict[Instrument, Row] = self._db.caches[self]
+        return rows

@@ -234,6 +234,14 @@ CREATE INDEX submissions_by_lapse ON submissions (is_open, lapses_at);
 CREATE TABLE submission_contents (id TEXT PRIMARY KEY, meta TEXT NOT NULL, prepared BYTEA NOT NULL)
 """
 
+_FORMAT_6 = """
+ALTER TABLE instruments ADD COLUMN bookmark TEXT;
+ALTER TABLE external_parties ADD COLUMN skip_until BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE open_instructions ADD COLUMN contract_bytes BIGINT NOT NULL DEFAULT 0;
+INSERT INTO facts SELECT 'parties_recorded_until', value FROM facts
+    WHERE name = 'parties_record_time'
+"""
+
 # Step n takes a store from format n to n + 1. A released step never changes.
 _STEPS: tuple[str | Callable[[Database], None], ...] = (
     _FORMAT_1,
@@ -241,6 +249,7 @@ _STEPS: tuple[str | Callable[[Database], None], ...] = (
     _FORMAT_3,
     format_4.migrate,
     _FORMAT_5,
+    _FORMAT_6,
 )
 
 FORMAT = len(_STEPS)

@@ -219,10 +219,8 @@ class ValidatorClient:
                     else "needs its own key and ledger connection"
                 )
             )
-        if chosen.provider:
-            http = http_client(
-                chosen.provider.registry_url, self._ca_file, seconds=_TIMEOUT_SECONDS
-            )
+        if url := chosen.provider.registry_url if chosen.provider else chosen.registry_url:
+            http = http_client(url, self._ca_file, seconds=_TIMEOUT_SECONDS)
             self._registries.append(token := HttpRegistry(http, chosen.instrument, chosen.decimals))
         account = _account(enrolment.party, enrolment.governed, chosen)
         return Wallet(

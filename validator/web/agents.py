@@ -32,6 +32,7 @@ async def read_registry(runtime: Validator) -> api.RegistryInfo:
             )
             if each.signer
             else None,
+            registry_url=None if each.signer else each.registry_api[0],
             ticker=settings.ticker_of(each),
             provider=api.ProviderInfo.model_validate(each.provider, from_attributes=True)
             if each.provider

@@ -69,6 +69,7 @@ def registry_app(tokens: Sequence[Registry], requests_per_second: float = 100) -
     for kind in *_STATUSES, *_OUTAGES, NotReady, HTTPException, RequestValidationError:
         app.add_exception_handler(kind, _answer)
     app.add_middleware(Guard, requests_per_second=requests_per_second)
+    app.add_middleware(registry.RegistryCors)  # Outermost, so that a page can read refusals too.
     return app
 
 

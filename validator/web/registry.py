@@ -4,17 +4,32 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Body, Query
+from starlette.middleware.cors import CORSMiddleware
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from validator.ledger.daml_json import from_json
 from validator.ledger.registry import CONTEXT_ROUTES, FACTORY_ROUTES, INFO_ROUTE, Registry
 from validator.ledger.standard import v1, v2
 from validator.ledger.values import Choice
+from validator.mandates.amounts import LEDGER_DECIMALS
 from validator.runtime.errors import Unknown
 
 Json = dict[str, Any]
 
 _METADATA_API = "splice-api-token-metadata-v1"
 _APIS = {_METADATA_API: 1} | {name.package: 1 for name in (*v1.VIEWS, *v2.VIEWS)}
+
+
+class RegistryCors:
+    """Lets a wallet on any site call the registry API. No other route is opened to browsers."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+        self._open = CORSMiddleware(app, ["*"], ["GET", "POST"], ["*"])
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        is_registry = scope.get("path", "").startswith("/registry/")
+        await (self._open if is_registry else self._app)(scope, receive, send)
 
 
 def _named_in(arguments: Json) -> str | None:
@@ -41,7 +56,7 @@ def router_for(tokens: Sequence[Registry]) -> APIRouter:
             "id": id,
             "name": id,
             "symbol": id,
-            "decimals": token.decimals,
+            "decimals": min(token.decimals, LEDGER_DECIMALS),
             "supportedApis": _APIS,
         }
 

@@ -8,7 +8,8 @@ from functools import partial
 
 from resolvers.concurrency import together
 from validator.certifier import backoff
-from validator.certifier.follow import HistoryError
+from validator.certifier.renumbering import History, warn_of_going_back
+from validator.certifier.resume import HistoryError, Outdated
 from validator.certifier.signer import keys
 from validator.certifier.signer.ingest import PartyIngest, Signers
 from validator.certifier.signer.submissions import Submissions
@@ -24,15 +25,12 @@ from validator.runtime import Runtime, Settings
 from validator.runtime.actors import local_user
 from validator.runtime.signals import CATCH_UP, STREAMED
 from validator.store import StoreUnavailable, Transaction
-from validator.store.external_parties import StreamPosition
+from validator.store.bookmark import Bookmark
+from validator.store.external_parties import ExternalParty, StreamPosition
 
 log = logging.getLogger(__name__)
 
 _MAX_BATCH = 100
-
-
-class _Outdated(Exception):
-    """A party has been added, or the store has been restored."""
 
 
 def party_events(settings: Settings, parties: list[str]) -> Message:
@@ -79,7 +77,7 @@ class PartyFollower:
             began = time.monotonic()
             try:
                 await self._follow_until_outdated()
-            except _Outdated:
+            except Outdated:
                 continue
             except (LedgerError, StoreUnavailable) as error:
                 is_routine = isinstance(error, LedgerError) and error.has_lapsed
@@ -92,15 +90,17 @@ class PartyFollower:
             await asyncio.sleep(backoff.delay(failures))
 
     async def _follow_until_outdated(self) -> None:
-        self._position, parties = await self._store.read(_parties)
+        self._position, mark, parties = await self._store.read(_parties)
         self._outdated.clear()
         if not parties:
             return await self._until_outdated()
         self._signers = self._signers._replace(
             synchronizer=await self._runtime.external.synchronizer()
         )
-        events = party_events(self._runtime.settings, parties)
-        end = await self._bridge_any_gap(events)
+        events = party_events(self._runtime.settings, [each.party for each in parties])
+        pruned, end = await self._ledger.pruned_up_to(), await self._ledger.end()
+        await self._check_numbering(mark, parties, pruned, end)
+        await self._bridge_any_gap(events, pruned)
         if self._position.offset < end:
             await self._follow(events, end)
         await self._store.run(self._note_replayed)
@@ -121,27 +121,37 @@ class PartyFollower:
 
     async def _until_outdated(self) -> None:
         await self._outdated.wait()
-        raise _Outdated
+        raise Outdated
 
-    async def _bridge_any_gap(self, events: Message) -> int:
-        """Returns the ledger's end."""
-        pruned, end, offset = (
-            await self._ledger.pruned_up_to(),
-            await self._ledger.end(),
-            self._position.offset,
-        )
-        if offset > end:
-            raise HistoryError(f"the ledger ends at offset {end}, before the store's {offset}")
-        if pruned > offset:
+    async def _check_numbering(
+        self, mark: Bookmark, parties: list[ExternalParty], pruned: int, end: int
+    ) -> None:
+        """Raises `Outdated` once it has taken the store back to a place that is still right."""
+        # The bookmark knows nothing of the updates of a party that is yet to be replayed.
+        replayed = [each.party for each in parties if each.is_replayed]
+        events = party_events(self._runtime.settings, replayed)
+        history = History(self._ledger, events, pruned, end)
+        is_behind = end < max(self._position.offset, *(each.offset for each in parties))
+        if not is_behind and (not replayed or await history.matches(mark)):
+            return
+        is_complete = len(replayed) == len(parties) and self._position.offset >= mark.through
+        offset = await history.last_safe_offset(mark) if is_complete else pruned
+        if pruned > self._position.offset:  # The gap must not be covered up.
+            offset = self._position.offset
+        warn_of_going_back("the external parties", offset)
+        await self._store.run(partial(self._renumber, offset))
+        raise Outdated
+
+    async def _bridge_any_gap(self, events: Message, pruned: int) -> None:
+        if pruned > (offset := self._position.offset):
             gap = f"the ledger is pruned up to offset {pruned}, past the external parties' {offset}"
             if not self._skip_missing_history:
                 raise HistoryError(gap)
-            log.warning("%s: skipping to the ledger's end, as told", gap)
-            snapshot = read_snapshot(await self._ledger.contracts(events, at=end), end)
+            log.warning("%s: skipping that history, as told", gap)
+            snapshot = read_snapshot(await self._ledger.contracts(events, at=pruned), pruned)
             await self._store.run(partial(self._restart, snapshot))
-            self._position = self._position._replace(offset=end)
+            self._position = self._position._replace(offset=pruned)
         self._skip_missing_history = False
-        return end
 
     async def _follow(self, events: Message, until: int | None) -> None:
         queue: asyncio.Queue[PartyUpdate | None] = asyncio.Queue(2 * _MAX_BATCH)
@@ -153,7 +163,7 @@ class PartyFollower:
                     if update := read_party_update(response):
                         await queue.put(update)
             if until is None:
-                raise _Outdated
+                raise Outdated
             await queue.put(PartyUpdate(Update(until, None), {}))
             await queue.put(None)
 
@@ -162,17 +172,18 @@ class PartyFollower:
                 batch = [await queue.get()]
                 batch += [queue.get_nowait() for _ in range(min(queue.qsize(), _MAX_BATCH))]
                 if updates := [each for each in batch if each]:
-                    await self._store.run(partial(self._apply, updates))
-                    self._note_applied(updates, live=until is None)
+                    traffic = await self._store.run(partial(self._apply, updates))
+                    self._note_applied(updates, traffic, live=until is None)
                 if batch[-1] is None:
                     return
 
         await together(read(), write())
 
-    def _note_applied(self, updates: list[PartyUpdate], *, live: bool) -> None:
+    def _note_applied(self, updates: list[PartyUpdate], traffic: int, *, live: bool) -> None:
         offset = max(self._position.offset, updates[-1].update.offset)
         self._position = self._position._replace(offset=offset)
         self._runtime.signals.send(STREAMED)
+        self._runtime.metrics.note_traffic(traffic)
         for update in (each.update for each in updates):
             if update.record_time:
                 self._runtime.clock.observe(update.record_time, live=live and bool(update.id))
@@ -180,7 +191,7 @@ class PartyFollower:
     def _require_current(self, tx: Transaction) -> None:
         stored = tx.external_parties.position
         if stored.revision != self._position.revision or stored.offset < self._position.offset:
-            raise _Outdated
+            raise Outdated
 
     def _ingest(self, tx: Transaction) -> PartyIngest:
         self._require_current(tx)
@@ -188,12 +199,20 @@ class PartyFollower:
             Submissions(tx, self._runtime.settings, self._runtime.signals), self._signers
         )
 
-    def _apply(self, updates: list[PartyUpdate], tx: Transaction) -> None:
+    def _apply(self, updates: list[PartyUpdate], tx: Transaction) -> int:
+        """Returns the traffic of those that no daemon has recorded before."""
+        recorded = tx.external_parties.bookmark.through
         self._ingest(tx).apply(updates)
+        return sum(each.traffic_bytes for each in updates if each.update.offset > recorded)
 
     def _note_replayed(self, tx: Transaction) -> None:
         self._require_current(tx)
         tx.external_parties.note_replayed()
+
+    def _renumber(self, offset: int, tx: Transaction) -> None:
+        self._require_current(tx)
+        tx.external_parties.renumber(offset)
+        tx.changes.add("the ledger", "showed a changed history of", "the external parties")
 
     def _restart(self, snapshot: PartyUpdate, tx: Transaction) -> None:
         self._ingest(tx).restart_from(snapshot)
@@ -202,6 +221,6 @@ class PartyFollower:
         )
 
 
-def _parties(tx: Transaction) -> tuple[StreamPosition, list[str]]:
+def _parties(tx: Transaction) -> tuple[StreamPosition, Bookmark, list[ExternalParty]]:
     """The position first, so that a party added meanwhile makes it outdated."""
-    return tx.external_parties.position, [each.party for each in tx.external_parties.all()]
+    return tx.external_parties.position, tx.external_parties.bookmark, tx.external_parties.all()

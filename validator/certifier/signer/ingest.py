@@ -22,6 +22,7 @@ from validator.rules.limits import principal_total
 from validator.signing.attestation import attested_decision, stated_decision
 from validator.signing.topology import Signing
 from validator.store import Instruction, Outcome
+from validator.store.bookmark import ANY_SYNCHRONIZER, Bookmark
 from validator.store.external_parties import ExternalParty
 from validator.store.funds import Holding, Offer
 from validator.store.idempotency import key_id_of
@@ -48,31 +49,40 @@ class PartyIngest:
         """What any daemon applied before is not repeated."""
         tx, changed = self._tx, set()
         tx.funds.want_holdings(id for each in updates for id in each.consumed)
+        mark = tx.external_parties.bookmark
         for shown in updates:
-            if shown.update.offset > tx.external_parties.position.offset:
+            update = shown.update
+            if update.offset > tx.external_parties.position.offset:
                 changed |= self._apply_one(shown)
             time = shown.synchronizer_times.get(self._signers.synchronizer, 0)
-            tx.external_parties.move(shown.update.offset, time)
+            # The parties are on one synchronizer, so one time is enough.
+            mark = mark.after(update.offset, shown.stream_id, ANY_SYNCHRONIZER, time)
+            tx.external_parties.note_recorded(mark, time if update.id else 0)
+            tx.external_parties.move(update.offset, time)
             tx.position.record_time = time
         for party in sorted(changed):
             self._submissions.share_out_inputs(party, tx.position.record_time)
 
     def restart_from(self, snapshot: PartyUpdate) -> None:
-        """Bridge history that cannot be read. Every open payment counts as settled."""
-        tx, last = self._tx, None
+        """Bridge unreadable history, for the parties that lack it. Their open payments settle."""
+        tx, last, offset = self._tx, None, snapshot.update.offset
         active = {event.contract_id for event in snapshot.update.events}
+        lacking = {each.party: each for each in tx.external_parties.all() if each.offset < offset}
         while page := tx.instructions.open(after=last):
             for last in page:
                 if (
                     last.transfer.instrument in self._signers.ways_in
+                    and last.transfer.sender in lacking
                     and last.contract_id not in active
                 ):
                     self._end(last, Outcome.UNREADABLE, snapshot.update)
                     tx.submissions.delete(last.id)
-        for party in tx.external_parties.all():
+        for party in lacking.values():
             tx.funds.forget(party.party)
             self._add_funds(party, snapshot)
-        tx.external_parties.move(snapshot.update.offset, 0)
+        if tx.external_parties.bookmark.through < offset:
+            tx.external_parties.note_recorded(Bookmark.at(offset), 0)
+        tx.external_parties.move(offset, 0)
 
     def _apply_one(self, shown: PartyUpdate) -> set[str]:
         tx, events = self._tx, shown.update.events
@@ -86,7 +96,8 @@ class PartyIngest:
         names |= {party for each in transfers for party in (each.sender, each.receiver)}
         tx.external_parties.want(names)
         parties = filter(None, map(tx.external_parties.get, sorted(names)))
-        behind = [each for each in parties if each.offset < shown.update.offset]
+        offset, time = shown.update.offset, shown.update.record_time or 0
+        behind = [each for each in parties if each.offset < offset and each.skip_until < time]
         for party in behind:
             own = [each for each in spent if each.party == party.party]
             for holding in own:

@@ -67,7 +67,7 @@ class Sender:
 
         Returns false if it has changed, or if its verdict must be reviewed. An outage raises.
         """
-        now = await self._runtime.clock.now()
+        now = await self._runtime.clock.estimate()  # The last check takes the real time.
         if not (found := await self.change(partial(_begin, id, now))):
             return True
         submission, party, meta, content = found

@@ -23,7 +23,7 @@ class BySignature(WayIn):
     async def send(self, step: Step, submit: Submit) -> bool:
         if step.certifies:
             return await self._sender.advance(step.instruction.id, step)
-        now = await self._clock.now()
+        now = await self._clock.estimate()
         if not step.instruction.certified:
             await self._sender.change(partial(_refuse, step.instruction.id, now))
         elif await self._sender.change(partial(_withdraw, step.instruction, now)):
