@@ -7,11 +7,12 @@ import logging
 import tempfile
 import time
 from collections import Counter
-from contextlib import nullcontext, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from hashlib import sha256
 from pathlib import Path
+from unittest.mock import patch
 from urllib.parse import parse_qs, urlsplit
 
 import grpc
@@ -74,10 +75,22 @@ def play(seed, postgres=None):
     with tempfile.TemporaryDirectory() as folder:
         databases, key_file = postgres or SqliteFiles(Path(folder)), Path(folder) / "signer.key"
         save_key(Key(bytes(range(32))), key_file)
-        with postgres.temporary_databases() if postgres else nullcontext():
+        with postgres.temporary_databases() if postgres else nullcontext(), _polling(seed):
             return virtual.run(
                 seed, lambda chance: _SignerStory(chance, databases, key_file).play()
             )
+
+
+@contextmanager
+def _polling(seed):
+    """Most runs poll the store more slowly than a validator does, since no promise needs it."""
+    seconds = 0.25 if seed % 8 == 0 else 2
+    with (
+        patch("validator.runtime.signals._LOOK_AGAIN_SECONDS", seconds),
+        patch("validator.certifier.sweep._TICK_SECONDS", seconds),
+        patch("validator.wallet.remote._RETRY_SECONDS", 2 * seconds),
+    ):
+        yield
 
 
 class _FlakyRegistry:

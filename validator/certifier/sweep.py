@@ -72,7 +72,7 @@ class Sweeper:
         caught_up = self._follower.caught_up
         with self._runtime.signals.listen(ORDER) as orders:
             # Separate loops, so that a long sweep does not make this daemon look dead.
-            loops = [self._repeat(self._tick, caught_up)]
+            loops = [self._repeat(self._tick, caught_up, _TICK_SECONDS)]
             if (
                 self._store.is_shared
                 or self._runtime.settings.x402
@@ -82,11 +82,11 @@ class Sweeper:
             if self._store.is_shared:
                 connected = self._follower.connected
                 loops.append(self._repeat(self._replicas.send_heartbeat, connected, BEAT_SECONDS))
-                loops.append(self._repeat(self._take_overdue, caught_up))
+                loops.append(self._repeat(self._take_overdue, caught_up, _TICK_SECONDS))
             await together(*loops)
 
     async def _repeat(
-        self, work: Callable[[], Awaitable[None]], when: asyncio.Event, pause: float = _TICK_SECONDS
+        self, work: Callable[[], Awaitable[None]], when: asyncio.Event, pause: float
     ) -> None:
         while await when.wait():
             try:
