@@ -303,6 +303,7 @@ class _SignerStory(_Story):
         ) / SECOND
         wait = self.chance.choice([0, left - 3, left - 3, left - 3, latest - time.monotonic()])
         await asyncio.sleep(wait - 6)
+        self.give(agent.party, ["20"])  # Or the next payment might spend the payload's input.
         with suppress(WalletError, ValidatorError, TimeoutError):
             async with asyncio.timeout(min(6, wait)):
                 await wallet.pay(self.shops[0], 20 * CC, agent.mandate)
