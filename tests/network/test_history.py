@@ -35,6 +35,37 @@ async def use_offsets(world, count):
             await each
 
 
+# First, since Canton may refuse to prune past the time of a restore.
+async def test_an_instrument_can_be_added_on_a_pruned_participant(network):
+    world = network.world
+    agent = await network.agent(network.there, daily=300)
+    shop, slow = (
+        await network.shop(network.here),
+        await network.shop(network.there, preapproved=False),
+    )
+    euro = ReferenceToken(world.ledger, Instrument(world.admin, "EURX"), 2)
+    await euro.mint((await world.enroll(shop.key.did, instrument="any")).party, "5")
+    waiting = await Wallet(world.ledger, shop.party, euro, now=world.now).pay(slow.party, 100)
+    async with world.certifier():
+        assert await agent.buy(shop, 100) == "settled"
+        await (offer := await agent.pay(slow, 100)).verdict()
+        await eventually(lambda: world.instruction(offer).certified)
+    with world.store.transaction() as tx:
+        [followed] = tx.position.offsets([world.token.instrument]).values()
+    await agent.wallet.withdraw(offer.contract_id)
+    await network.prune(followed)
+
+    added = {"admin": world.admin, "id": "EURX", "decimals": 2, "reference_token": True}
+    world.configure(instruments=[*world._tables["instruments"], added])
+    assert "fix" not in (await canton_mandate("doctor", "--config", world.config)).stdout.lower()
+    async with world.certifier():
+        await world.recorded(offer)
+        assert agent.spending() == (0, 100)
+        await eventually(lambda: world.instruction(waiting).certified)
+        assert await agent.buy(shop, 201) == "daily_limit_exceeded"
+    assert hold(world) is None
+
+
 async def test_a_restored_participant_loses_and_doubles_nothing(network):
     world = network.world
     agent, shop = await network.agent(network.there, daily=3), await network.shop(network.there)
@@ -115,36 +146,6 @@ async def test_the_signer_follows_a_restored_participant(coins, offset_step):
         assert await agent.wallet.balance() == 87 * 10**10
         assert await (await newcomer.connect()).buy(shop, 1) == "settled"
     assert agent.spending() == (0, 20)
-
-
-async def test_an_instrument_can_be_added_on_a_pruned_participant(network):
-    world = network.world
-    agent = await network.agent(network.there, daily=300)
-    shop, slow = (
-        await network.shop(network.here),
-        await network.shop(network.there, preapproved=False),
-    )
-    euro = ReferenceToken(world.ledger, Instrument(world.admin, "EURX"), 2)
-    await euro.mint((await world.enroll(shop.key.did, instrument="any")).party, "5")
-    waiting = await Wallet(world.ledger, shop.party, euro, now=world.now).pay(slow.party, 100)
-    async with world.certifier():
-        assert await agent.buy(shop, 100) == "settled"
-        await (offer := await agent.pay(slow, 100)).verdict()
-        await eventually(lambda: world.instruction(offer).certified)
-    with world.store.transaction() as tx:
-        [followed] = tx.position.offsets([world.token.instrument]).values()
-    await agent.wallet.withdraw(offer.contract_id)
-    await network.prune(followed)
-
-    added = {"admin": world.admin, "id": "EURX", "decimals": 2, "reference_token": True}
-    world.configure(instruments=[*world._tables["instruments"], added])
-    assert "fix" not in (await canton_mandate("doctor", "--config", world.config)).stdout.lower()
-    async with world.certifier():
-        await world.recorded(offer)
-        assert agent.spending() == (0, 100)
-        await eventually(lambda: world.instruction(waiting).certified)
-        assert await agent.buy(shop, 201) == "daily_limit_exceeded"
-    assert hold(world) is None
 
 
 async def test_skipping_a_gap_keeps_the_history_that_can_still_be_read(simulated):

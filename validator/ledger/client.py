@@ -122,12 +122,12 @@ class Ledger:
         By default that is on `settings.synchronizer`, or else on each connected one. `user` may
         act as the party afterwards.
         """
-        party, setting = f"{hint}::{await self.namespace()}", self.settings.synchronizer
-        wanted = synchronizers or ([setting] if setting else await self.synchronizers(""))
+        party = f"{hint}::{await self.namespace()}"
+        wanted = synchronizers or await self._chosen_synchronizers()
         if user:
             await self._create_user(user)
         is_new = False
-        for synchronizer in wanted or [""]:
+        for synchronizer in wanted:
             try:
                 request = protos.admin.AllocatePartyRequest(
                     party_id_hint=hint, synchronizer_id=synchronizer, user_id=user
@@ -164,7 +164,14 @@ class Ledger:
 
     async def upload(self, dar: bytes) -> None:
         packages = protos.admin.PackageManagementServiceStub(self._channel)
-        await self._call(packages.UploadDarFile, protos.admin.UploadDarFileRequest(dar_file=dar))
+        for synchronizer in await self._chosen_synchronizers():
+            request = protos.admin.UploadDarFileRequest(dar_file=dar, synchronizer_id=synchronizer)
+            await self._call(packages.UploadDarFile, request)
+
+    async def _chosen_synchronizers(self) -> list[str]:
+        """With none connected, the participant is left to say what it can do."""
+        named = self.settings.synchronizer
+        return [named] if named else await self.synchronizers("") or [""]
 
     async def synchronizers(self, party: str) -> list[str]:
         request = protos.api.GetConnectedSynchronizersRequest(party=party)
