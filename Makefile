@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 DAML_PACKAGES := gate token tests
 
-.PHONY: install demo test soak bench lint daml daml-test daml-syntax registry-client stark stark-test
+.PHONY: install demo test soak bench lint daml daml-test daml-syntax registry-client wallet-parser stark stark-test
 
 install: $(INSTALLED)
 
@@ -44,6 +44,11 @@ stark-test:
 # The token standard's own client, which one test uses. Needs npm.
 registry-client:
 	npm install --prefix tests/web/registry_client --no-package-lock --no-audit --no-fund --silent
+
+# The parser of Canton's own wallets, which reads the reference token's history in two tests.
+# Its package.json pins the parser's dependencies, since their newest versions do not all resolve.
+wallet-parser:
+	npm install --prefix tests/ledger/wallet_parser --no-package-lock --no-audit --no-fund --silent
 
 # DARS is a folder with the official token-standard DARs, from Splice's release bundle.
 daml:

@@ -8,7 +8,7 @@ services:
       LEDGER_API_ADDRESS: 0.0.0.0
     volumes:
       - ./canton-config/sandbox.conf:/config/sandbox.conf:ro
-      - ./daml/token/.daml/dist/canton-mandate-token-0.1.0.dar:/token.dar:ro
+      - ./daml/token/.daml/dist/canton-mandate-token-0.2.0.dar:/token.dar:ro
     ports:
       - 127.0.0.1:6865:6865
 

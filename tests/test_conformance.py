@@ -13,7 +13,7 @@ PAGE = (DOCS / "conformance.md").read_text(encoding="utf-8")
 HEADER = "| Clause | Requirement | Code | Test |\n| --- | --- | --- | --- |\n"
 TABLES = [each.partition("\n\n")[0].splitlines() for each in PAGE.split(HEADER)[1:]]
 
-CODE = r"\[`\w+`\]\(\.\./(validator|resolvers)/[\w/]+\.py\)"
+CODE = r"\[`\w+`\]\(\.\./((validator|resolvers)/[\w/]+\.py|daml/[\w/]+\.daml)\)"
 TEST = r"\[`(test_\w+|\w+--[\w-]+)`\]\(\.\./tests/[\w/-]+\.(py|json)\)"
 
 
@@ -22,6 +22,8 @@ def names_in(file):
     """A case goes by its file's name, and a module has the names at its top level."""
     if file.suffix == ".json":
         return {file.stem} if file.parent == ROOT / "tests/data/cases" else set()
+    if file.suffix == ".daml":
+        return set(re.findall(r"^(?:template )?(\w+)(?: :|$)", file.read_text(), re.MULTILINE))
     names = set()
     for node in ast.parse(file.read_bytes()).body:
         if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
@@ -47,7 +49,7 @@ def is_complete(row):
 
 
 def test_each_specification_has_its_table():
-    assert len(TABLES) == PAGE.count("\n## ") == 4
+    assert len(TABLES) == PAGE.count("\n## ") == 6
     assert all(TABLES)
 
 

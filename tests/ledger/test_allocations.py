@@ -6,6 +6,7 @@ from datetime import timedelta
 import pytest
 
 from tests.ledger.test_token import ABORT, ASSERTION, refusal
+from tests.support.gate import holdings
 from tests.support.world import HOUR
 from validator.ledger.decisions import Decision
 from validator.ledger.standard import v1, v2
@@ -52,7 +53,7 @@ class Trade:
             },
         }
 
-    async def allocate(self, wallet, sides, settlement=None, **terms):
+    async def allocate(self, wallet, sides, settlement=None, inputs=None, **terms):
         allocation = {
             "admin": self.world.admin,
             "authorizer": asdict(wallet.account),
@@ -64,7 +65,14 @@ class Trade:
         } | terms
         pays = any(side["side"] == v2.PAYS for side in sides)
         arguments = {"settlement": settlement or self.settlement, "allocation": allocation}
-        return await self._start(wallet, v2.ALLOCATE, pays, arguments)
+        return await self._start(wallet, v2.ALLOCATE, pays, arguments, inputs)
+
+    async def pay_legs(self, legs, **terms):
+        """With the agent's holdings of every instrument."""
+        held = await holdings(self.world, self.agent.party)
+        inputs = [id for id, each in held.items() if not each["lock"]]
+        sides = [v2.side_of(leg, v2.PAYS) for leg in legs]
+        return await self.allocate(self.agent.wallet, sides, inputs=inputs, **terms)
 
     async def allocate_v1(self, leg):
         account, world = self.agent.wallet.account, self.world
@@ -86,8 +94,9 @@ class Trade:
         allocation = {"settlement": settlement, "transferLegId": "cash", "transferLeg": leg}
         return await self._start(self.agent.wallet, v1.ALLOCATE, True, {"allocation": allocation})
 
-    async def _start(self, wallet, choice, pays, arguments):
-        inputs = list((await wallet._holdings.read())[0]) if pays else []
+    async def _start(self, wallet, choice, pays, arguments, inputs=None):
+        if inputs is None:
+            inputs = list((await wallet._holdings.read())[0]) if pays else []
         started = await self.world.use_factory(
             wallet.party,
             choice,
@@ -102,7 +111,8 @@ class Trade:
             wallet._withdraw_if_refused if wallet.account.provider else None,
         )
 
-    async def settle(self, leg, *allocations):
+    async def settle(self, legs, *allocations, actors=None):
+        legs = legs if isinstance(legs, list) else [legs]
         finalized = [
             {
                 "allocationCid": each.contract_id,
@@ -111,11 +121,11 @@ class Trade:
             }
             for each in allocations
         ]
-        arguments = {"settlement": self.settlement, "transferLegs": [leg], "allocations": finalized}
-        await self.world.use_factory(self.venue.party, v2.SETTLE_BATCH, **arguments)
+        arguments = {"settlement": self.settlement, "transferLegs": legs, "allocations": finalized}
+        await self.world.use_factory(actors or self.venue.party, v2.SETTLE_BATCH, **arguments)
 
-    async def receipt(self, leg):
-        return await self.allocate(self.shop.wallet, [v2.side_of(leg, v2.RECEIVES)])
+    async def receipt(self, *legs):
+        return await self.allocate(self.shop.wallet, [v2.side_of(e, v2.RECEIVES) for e in legs])
 
     @property
     def everyone(self):
@@ -237,8 +247,15 @@ async def test_the_reference_token_lets_nothing_past_the_gate_or_out_of_thin_air
     wallet, leg = trade.agent.wallet, await trade.leg(100)
     pays = v2.side_of(leg, v2.PAYS)
     for sides, terms, expected in (
-        ([pays, pays | {"transferLegId": "more"}], {}, ABORT),
-        ([pays], {"settlementDeadline": None}, ABORT),
+        ([], {}, ASSERTION),
+        ([pays, pays], {}, ASSERTION),
+        ([pays, pays | {"transferLegId": "more", "amount": "99.01"}], {}, ASSERTION),
+        ([pays, pays | {"transferLegId": "more", "amount": "-1.0"}], {}, ASSERTION),
+        ([pays, pays | {"transferLegId": "more", "instrumentId": "GOLD"}], {}, ASSERTION),
+        ([pays | {"otherside": v2.account(None)}], {}, ABORT),
+        ([pays | {"otherside": v2.account(wallet.party, world.admin)}], {}, ABORT),
+        ([pays], {"admin": wallet.party}, ASSERTION),
+        ([pays], {"settlementDeadline": None}, ASSERTION),
         ([pays], {"nextIterationFunding": {}}, ASSERTION),
         ([pays], {"authorizer": asdict(trade.shop.wallet.account)}, ASSERTION),
     ):
@@ -259,6 +276,7 @@ async def test_the_reference_token_lets_nothing_past_the_gate_or_out_of_thin_air
         "stdlib.daml.com/deadline-not-exceeded",
     )
     for attempt, expected in (
+        (lambda: trade.settle([]), ASSERTION),
         (lambda: trade.settle(leg, receipt), ASSERTION),
         (lambda: trade.settle(leg, payment, greedy), ASSERTION),
         (lambda: trade.settle(leg, payment, receipt, receipt), ASSERTION),

@@ -19,6 +19,7 @@ from validator.wallet import PaymentState
 ASSERTION = "UNHANDLED_EXCEPTION/DA.Exception.AssertionFailed:AssertionFailed"
 ABORT = "UNHANDLED_EXCEPTION/DA.Exception.GeneralError:GeneralError"
 DEADLINE = "stdlib.daml.com/deadline-exceeded"
+TOO_EARLY = "stdlib.daml.com/deadline-not-exceeded"
 
 
 async def refusal(awaitable):
@@ -116,8 +117,9 @@ async def test_the_factory_refuses_what_the_sender_does_not_have(world):
         await world.shop(),
     )
     await ReferenceToken(world.ledger, Instrument(world.admin, "GOLD")).mint(agent.party, "100")
-    locked = await agent.wallet.pay(shop.party, 100)
+    await agent.wallet.pay(shop.party, 100)
     holdings = await views(world, agent.party, v1.HOLDING)
+    [locked] = (id for id, each in holdings.items() if each["lock"])
     own, gold = (
         next(c for c, h in holdings.items() if h["instrumentId"]["id"] == id and not h["lock"])
         for id in ("USDX", "GOLD")
@@ -153,11 +155,11 @@ async def test_the_factory_refuses_what_the_sender_does_not_have(world):
         ({"inputHoldingCids": [gold]}, ASSERTION),
         ({"inputHoldingCids": [theirs]}, "CONTRACT_NOT_FOUND"),
         ({"inputHoldingCids": [own, own]}, "CONTRACT_NOT_ACTIVE"),
-        ({"inputHoldingCids": [locked.id], "amount": "1.0"}, "WRONGLY_TYPED_CONTRACT"),
+        ({"inputHoldingCids": [locked], "amount": "1.0"}, TOO_EARLY),
         ({"sender": other.party}, "DAML_AUTHORIZATION_ERROR"),
         ({"disclosed": []}, "CONTRACT_NOT_FOUND"),
         ({"executeBefore": now}, DEADLINE),
-        ({"requestedAt": now + 10**9}, "stdlib.daml.com/deadline-not-exceeded"),
+        ({"requestedAt": now + 10**9}, TOO_EARLY),
     ):
         assert (changes, await refusal(start(**changes))) == (changes, expected)
     mint = MINT.command(factory.contract_id, owner=agent.party, amount="1.0")

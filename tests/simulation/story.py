@@ -16,7 +16,7 @@ from tests.simulation.faults import LONGEST_REQUEST_SECONDS, Process, Weather
 from tests.support.stores import SqliteFiles
 from validator.certifier.holds import confirm_records
 from validator.ledger import protos, standard
-from validator.ledger.reference_token import FACTORY, MINT, PREAPPROVAL, PREAPPROVAL_KEY
+from validator.ledger.reference_token import MINT, PREAPPROVAL, PREAPPROVAL_KEY, RULES
 from validator.ledger.standard import v1
 from validator.ledger.values import create
 from validator.mandates import Instrument, Timestamp, party_hint
@@ -172,9 +172,7 @@ class _Story:
         self.shops = list(zip(_KEYS[3:5], parties[3:5], strict=True))
         self.everyone = [*self.agents, retrier := Agent(_KEYS[5], parties[5], *limits[0])]
         self.client = retrying.RetryingClient(self, retrier)
-        [self.factory] = await self.submit(
-            self.admin, create(FACTORY, instrumentId=self.instrument)
-        )
+        [self.factory] = await self.submit(self.admin, create(RULES, instrumentId=self.instrument))
         [self.preapproval] = await self.submit(
             parties[3], create(PREAPPROVAL, receiver=parties[3], instrumentId=self.instrument)
         )

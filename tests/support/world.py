@@ -160,7 +160,7 @@ class Agent:
             payments += [
                 Payment(world.ledger, self.party, event.created.contract_id, done.offset)
                 for event in done.events
-                if event.created.template_id.entity_name == "TokenTransfer"
+                if event.created.template_id.entity_name == "PendingTransfer"
             ]
         return payments
 
@@ -309,25 +309,30 @@ class World:
         transfer = {"sender": sender.party, "receiver": receiver.party}
         return await self.token.factory(v1.START_TRANSFER, {"transfer": transfer})
 
-    async def exercise(self, parties, choice, contract_id, meta=None):
+    async def exercise(self, parties, choice, contract_id, meta=None, **more):
         """A step of either version, with its choice context, by one party or several."""
-        first, *others = actors = [parties] if isinstance(parties, str) else parties
+        actors = [parties] if isinstance(parties, str) else parties
         context = await self.token.context(choice, contract_id)
-        command = choice.command(
-            contract_id, actors=actors, extraArgs=standard.extra_args(context.values, meta)
-        )
-        envelope = self.ledger._envelope(first, [command], secrets.token_hex(), context.disclosed)
+        extra = standard.extra_args(context.values, meta)
+        command = choice.command(contract_id, actors=actors, extraArgs=extra, **more)
+        await self._submit_as(actors, command, context.disclosed)
+
+    async def _submit_as(self, actors, command, disclosed):
+        envelope = self.ledger._envelope(actors[0], [command], secrets.token_hex(), disclosed)
         request = protos.api.SubmitAndWaitRequest(
-            commands=envelope | {"act_as": sorted({first, *others})}
+            commands=envelope | {"act_as": sorted(set(actors))}
         )
         await self.ledger._call(self.ledger._commands.SubmitAndWait, request)
 
     async def use_factory(self, party, choice, **arguments):
-        """Returns the id of the contract that it leaves, and the transaction's offset."""
-        arguments |= {"actors": [party], "expectedAdmin": self.admin}
+        """For one party, returns the id of the contract that it leaves, and the offset."""
+        actors = [party] if isinstance(party, str) else party
+        arguments |= {"actors": actors, "expectedAdmin": self.admin}
         factory = await self.token.factory(choice, arguments)
         extra = standard.extra_args(factory.context.values)
         command = choice.command(factory.contract_id, **arguments, extraArgs=extra)
+        if actors is party:
+            return await self._submit_as(actors, command, factory.context.disclosed)
         done = await self.ledger.transact(party, [command], disclosed=factory.context.disclosed)
         _, detail = choice.result.read(done.events[0].exercised.exercise_result).get(
             "output", (0, {})

@@ -317,3 +317,18 @@ async def withdraw(
             id = (await api.verdict(id)).contract_id  # Each step gives a payment a new one.
         await wallet.withdraw(id)
         say(f"Withdrawn. You have {_money(wallet).show(await wallet.balance())}")
+
+
+@commands.command()
+@blocking
+async def reclaim(
+    key: KeyPath,
+    instrument: InstrumentName = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    ledger: LedgerAddress = None,
+) -> None:
+    """Take back the funds that expired payments have left locked. Safe to repeat."""
+    async with client(validator, key) as api, connection(ledger) as participant:
+        wallet = await api.wallet(participant, instrument)
+        money, amount = _money(wallet), await wallet.reclaim()
+        say(f"Took back {money.show(amount)}. You have {money.show(await wallet.balance())}")

@@ -60,6 +60,35 @@ async def mint(
 
 @commands.command()
 @blocking
+async def migrate(config: Config, instrument: InstrumentName = None) -> None:
+    """As the admin, move an instrument from version 0.1.0 of the token. Safe to repeat.
+
+    Exit status: 0 all is moved, 1 some payments are left, 2 an error.
+    """
+    from validator.ledger import LedgerError, token_migration
+    from validator.ledger.reference_token import lacks_new_templates
+
+    async with opened(config) as runtime:
+        chosen = runtime.settings.instrument_named(instrument)
+        if not runtime.settings.by_instrument[chosen].reference_token:
+            fail(f"{chosen.id} is not the reference token: see `reference_token`")
+        try:
+            result = await token_migration.migrate(runtime.ledger, chosen)
+        except LedgerError as error:
+            if lacks_new_templates(error):
+                fail(
+                    "the participant has only version 0.1.0: upload the DAR that `make daml` builds"
+                )
+            raise
+    say(f"{chosen.id} uses the new templates. Payments moved: {result.moved}")
+    for id, cause in result.left.items():
+        say(f"Could not move {id}: {cause}", err=True)
+    if result.left:
+        raise typer.Exit(REFUSED)
+
+
+@commands.command()
+@blocking
 async def preapprove(
     key: KeyPath,
     validator: ValidatorUrl = LOCAL_VALIDATOR,

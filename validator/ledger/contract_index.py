@@ -6,7 +6,7 @@ Anyone can create contracts that we see. Each of them is read once here, and not
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import aclosing
 from typing import TYPE_CHECKING
 
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 MAX_PER_KEY = 8
 """Of the contracts with one key, only this many of the newest are remembered."""
+_MAX_OFFSETS_REPLAYED = 10_000
+"""Further behind than this, a snapshot is less to read than all that has come and gone."""
 
 
 class ContractIndex:
@@ -28,11 +30,12 @@ class ContractIndex:
         self,
         ledger: Ledger,
         reader: str,
-        template: Name,
+        templates: Name | Sequence[Name],
         key_of: Callable[[api.CreatedEvent], str | None],
     ) -> None:
         self._ledger, self._key_of = ledger, key_of
-        self._events = event_format([reader], templates=[template], blobs=True)
+        names = [templates] if isinstance(templates, Name) else templates
+        self._events = event_format([reader], templates=names, blobs=True)
         self._by_key: dict[str, dict[str, bytes]] = {}
         self._keys: dict[str, str] = {}
         self._offset: int | None = None
@@ -40,16 +43,26 @@ class ContractIndex:
 
     async def find(self, key: str) -> api.ActiveContract | None:
         """The newest with this key, as of the ledger's end."""
+        return next(iter(await self.find_all([key])), None)
+
+    async def find_all(self, keys: Iterable[str]) -> list[api.ActiveContract]:
+        """The newest for each of these keys that has one."""
         end = await self._ledger.end()
         async with self._catching_up:
             if self._offset is None or self._offset < end:
                 await self._catch_up(end)
-            if not (contracts := self._by_key.get(key)):
-                return None
-            return protos.api.ActiveContract.FromString(next(reversed(contracts.values())))
+            return [
+                protos.api.ActiveContract.FromString(next(reversed(contracts.values())))
+                for key in keys
+                if (contracts := self._by_key.get(key))
+            ]
 
     async def _catch_up(self, end: int) -> None:
-        if self._offset is None or await self._ledger.pruned_up_to() > self._offset:
+        if (
+            self._offset is None
+            or end - self._offset > _MAX_OFFSETS_REPLAYED
+            or await self._ledger.pruned_up_to() > self._offset
+        ):
             contracts = await self._ledger.contracts(self._events, at=end)
             self._by_key, self._keys = {}, {}
             for each in contracts:

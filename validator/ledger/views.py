@@ -21,6 +21,9 @@ log = logging.getLogger(__name__)
 
 View = dict[str, Any]
 
+PAYING_LEGS = "canton-mandate/paying-legs"
+"""In the meta of a CIP-0056 view that shows only the first of several legs."""
+
 # CIP-0112 first, since its view shows accounts and every leg.
 INTERFACES = (
     v2.TRANSFER_INSTRUCTION,
@@ -35,6 +38,7 @@ _USUALLY_THE_SAME = "sender", "receiver", "instrumentId", "availableActions", "s
 _QUICK_VIEWS = {name: remembering(view, *_USUALLY_THE_SAME) for name, view in _VIEWS.items()}
 _BY_ENTITY = {each.entity: [n for n in _VIEWS if n.entity == each.entity] for each in _VIEWS}
 _PENDING = "pendingActions"
+_SEVERAL_LEGS = "it pays through several legs"
 _NO_DEADLINE = Timestamp.parse("9999-12-31T23:59:59.999999Z").instant
 
 
@@ -177,7 +181,8 @@ def _allocation_v1(event: api.CreatedEvent, interface: Name, view: View) -> Crea
     settlement = view["allocation"]["settlement"]
     deadline = settlement["settleBefore" if interface is v1.ALLOCATION else "allocateBefore"]
     leg = _with_accounts(view["allocation"]["transferLeg"])
-    terms = _allocation_terms(leg, deadline, None, [settlement["meta"]])
+    open_ended = _SEVERAL_LEGS if PAYING_LEGS in view["meta"]["values"] else None
+    terms = _allocation_terms(leg, deadline, open_ended, [settlement["meta"]])
     return _created(event, interface, view, leg, **terms)
 
 
@@ -199,7 +204,7 @@ def _allocation_v2(event: api.CreatedEvent, interface: Name, view: View) -> Crea
     if funding is not None:
         open_ended = "it funds later iterations"
     elif len(paying) > 1:
-        open_ended = "it pays through several legs"
+        open_ended = _SEVERAL_LEGS
     deadline = allocation["settlementDeadline"]
     # A receiving side repeats its payer's meta, so keys there are not this sender's.
     metas = [view["settlement"]["meta"], allocation["meta"], *(each["meta"] for each in paying[1:])]

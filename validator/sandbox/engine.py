@@ -25,6 +25,8 @@ class Handler:
     consuming: bool = True
     observed: bool = False
     """Whether the contract's observers see it even if it is not consuming."""
+    observers: Parties = lambda _: ()
+    """Who else sees it, from the choice's argument."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -157,7 +159,7 @@ class Scope:
         self._authorize(actors)
         is_observed = handler.consuming or handler.observed
         informees = contract.stakeholders if is_observed else contract.signatories
-        witnesses = self.witnesses | informees | actors
+        witnesses = self.witnesses.union(informees, actors, handler.observers(argument))
         node = Node(self.draft.next_node(), contract, witnesses, handler, actors, argument)
         self.draft.nodes.append(node)
         if handler.consuming:
@@ -177,6 +179,12 @@ class Scope:
         if self.draft.now >= deadline:
             text = f"Ledger time is at or past deadline '{name}' at {Timestamp.at(deadline)}"
             raise daml_failure("stdlib.daml.com/deadline-exceeded", text)
+
+    def is_before(self, deadline: int) -> bool:
+        """Daml's `isLedgerTimeLT`."""
+        if is_early := self.draft.now < deadline:
+            self.require_before("", deadline)
+        return is_early
 
     def require_reached(self, name: str, deadline: int) -> None:
         """Daml's `assertDeadlineExceeded`."""

@@ -120,6 +120,15 @@ class RemoteWallet(Wallet):
         await self._tidy()
         return (await self._funds()).balance
 
+    async def reclaim(self) -> int:
+        """Withdraw its expired offers, which is all that an external party can sign for."""
+        amount = 0
+        for each in (await self._funds()).offers:
+            if each.transfer.sender == self.party and each.is_expired:
+                await self.withdraw(each.contract_id)
+                amount += to_units(each.transfer.amount, LEDGER_DECIMALS)
+        return self._units([amount])
+
     async def under_way(self) -> list[Created]:
         return [
             Created(

@@ -3,7 +3,7 @@
 import asyncio
 import random
 import uuid
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -64,19 +64,34 @@ class Wallet:
         self._publish = publish
         self._ask_refusal = ask_refusal
         self.now = now
-        self._holdings = Holdings(ledger, self.account, registry.instrument)
+        self._holdings = Holdings(ledger, self.account, registry.instrument, now)
         unit = 10 ** max(0, LEDGER_DECIMALS - registry.decimals)
         self._inputs = InputQueue(self._holdings, self.party, unit, self._send_to_self)
         self._first_payments = FirstPayments(ledger, self.party, ask_key, self._follow)
 
     async def balance(self) -> int:
-        """Its funds that are not locked, in units."""
-        total = sum((await self._holdings.read())[0].values())
-        return int(total * 10**self.registry.decimals // 10**LEDGER_DECIMALS)
+        """What it can spend, in units. That includes expired locks, which paying takes back."""
+        funds = await self._holdings.survey()
+        return self._units((funds.unlocked | funds.expired).values())
+
+    async def reclaim(self) -> int:
+        """Take back the funds that expired payments have left locked. Returns them, in units."""
+        collisions = 0
+        while True:
+            expired = (await self._holdings.survey()).expired
+            try:
+                await self._holdings.reclaim(expired)
+                return self._units(expired.values())
+            except LedgerError as error:
+                # The certifier may have returned one of them first.
+                collisions += 1
+                if error.contracts.isdisjoint(expired) or collisions > _COLLISIONS:
+                    raise
+            await asyncio.sleep(random.uniform(0, 0.2 * collisions))
 
     async def under_way(self) -> list[Created]:
         """The payments to or from its owner that have not ended."""
-        return (await self._holdings.read())[1]
+        return (await self._holdings.survey()).under_way
 
     async def pay(
         self,
@@ -168,6 +183,9 @@ class Wallet:
     async def withdraw(self, contract_id: str) -> None:
         """As the sender, take back a payment that has not settled. Its cart stays spent."""
         await self._exercise("Withdraw", contract_id)
+
+    def _units(self, amounts: Iterable[int]) -> int:
+        return int(sum(amounts) * 10**self.registry.decimals // 10**LEDGER_DECIMALS)
 
     def _leg(
         self, receiver: Account | str, amount: int, meta: Mapping[str, str] | None

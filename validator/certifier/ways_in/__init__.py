@@ -5,6 +5,7 @@ from collections.abc import Callable
 from validator.certifier.ways_in.gate import Gate
 from validator.certifier.ways_in.interface import ByChoice
 from validator.certifier.ways_in.provider import Provider
+from validator.ledger import Ledger, ReferenceToken
 from validator.ledger.registry import Registry
 from validator.mandates import Instrument
 from validator.runtime import Settings
@@ -13,12 +14,17 @@ WaysIn = dict[Instrument, ByChoice]
 
 
 def ways_in(
-    settings: Settings, registry_of: Callable[[Instrument], Registry | None] = lambda _: None
+    settings: Settings,
+    registry_of: Callable[[Instrument], Registry | None] = lambda _: None,
+    ledger: Ledger | None = None,
 ) -> WaysIn:
     """Those of the followed instruments. The signer's are made in `certifier/signer`."""
     return {
         each.instrument: Provider(each, registry_of(each.instrument))
         if each.provider
-        else Gate(each)
+        else Gate(
+            each,
+            ReferenceToken(ledger, each.instrument) if ledger and each.reference_token else None,
+        )
         for each in settings.followed.values()
     }

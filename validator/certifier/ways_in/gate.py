@@ -1,17 +1,29 @@
 """The gate: we are the instrument's admin, and its token waits for our verdict on each payment."""
 
+import time
+
 from validator.certifier.steps import Command
 from validator.certifier.ways_in.interface import ByChoice
 from validator.ledger import standard
-from validator.ledger.decisions import Decision
+from validator.ledger.decisions import DECISION, Decision
+from validator.ledger.registry import Context, Registry
 from validator.ledger.standard import v2
 from validator.ledger.updates import Consumed, choice_on
 from validator.ledger.views import Created
+from validator.mandates.times import SECOND
+from validator.rules import Reason
+from validator.runtime.settings import InstrumentSettings
 from validator.store import Duty, Instruction
+
+_CLOCK_MARGIN_SECONDS = 60
 
 
 class Gate(ByChoice):
     certifying_verb = "Update"
+
+    def __init__(self, settings: InstrumentSettings, registry: Registry | None = None) -> None:
+        super().__init__(settings)
+        self._registry = registry
 
     def duty_at(self, contract: Created, after: Consumed | None) -> Duty | None:
         return Duty.JUDGE if contract.at_gate else None
@@ -29,7 +41,21 @@ class Gate(ByChoice):
         self, instruction: Instruction, verb: str, decision: Decision | None
     ) -> Command:
         choice, id = choice_on(instruction.interface, verb), instruction.contract_id
+        context = Context()
+        # The admin sees every lock, so nothing needs disclosing. But after the deadline the token
+        # unlocks only those that the registry says are still there.
+        if self._registry and decision and _may_return_late(instruction, decision):
+            context = await self._registry.context(choice, id)
+        values = dict(context.values)
         if decision and verb == "Update":
-            return Command(decision.at_gate(choice, id))
-        extra = standard.extra_args({}, decision.meta if decision else {})
-        return Command(choice.command(id, actors=[self.party], extraArgs=extra))
+            if decision.certify:
+                return Command(decision.at_gate(choice, id))
+            values[DECISION] = "AV_Text", "reject"
+        extra = standard.extra_args(values, decision.meta if decision else {})
+        return Command(choice.command(id, actors=[self.party], extraActors=[], extraArgs=extra))
+
+
+def _may_return_late(instruction: Instruction, decision: Decision) -> bool:
+    is_late = (time.time() + _CLOCK_MARGIN_SECONDS) * SECOND >= instruction.transfer.execute_before
+    has_expired = (decision.reason or "").startswith(Reason.INSTRUCTION_EXPIRED)
+    return not decision.certify and (is_late or has_expired)

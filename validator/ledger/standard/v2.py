@@ -48,6 +48,11 @@ ALLOCATION = shapes.interface(
 TRANSFER_FACTORY = TRANSFER_INSTRUCTION.sibling("TransferFactory")
 ALLOCATION_FACTORY = ALLOCATION_INSTRUCTION.sibling("AllocationFactory")
 SETTLEMENT_FACTORY = ALLOCATION.sibling("SettlementFactory")
+EVENT_LOG = shapes.interface(
+    "transfer-events-v2",
+    "5c1097a9bad0af4bcfe6d3fb0fe55112d3d11f18eae57ddfb14c20836fee226c",
+    "TransferEvents",
+).sibling("EventLog")
 
 INSTRUMENT = shapes.instrument(HOLDING)
 ACCOUNT = Record(
@@ -71,17 +76,23 @@ LEG = Record(
     meta=METADATA,
 )
 PAYS, RECEIVES = "SenderSide", "ReceiverSide"
-_SIDES = List(
-    Record(
-        ALLOCATION.sibling("TransferLegSide"),
+
+
+def _sides(owner: Name) -> List:
+    """Allocations and events declare them alike, each in its own package."""
+    side = Record(
+        owner.sibling("TransferLegSide"),
         transferLegId=TEXT,
-        side=Enum(ALLOCATION.sibling("TransferSide")),
+        side=Enum(owner.sibling("TransferSide")),
         otherside=ACCOUNT,
         amount=DECIMAL,
         instrumentId=TEXT,
         meta=METADATA,
     )
-)
+    return List(side)
+
+
+_SIDES = _sides(ALLOCATION)
 _FUNDING = Optional(TextMap(DECIMAL))
 SPECIFICATION = Record(
     ALLOCATION.sibling("AllocationSpecification"),
@@ -138,6 +149,7 @@ VIEWS = {
     TRANSFER_FACTORY: shapes.factory_view(TRANSFER_FACTORY),
     ALLOCATION_FACTORY: shapes.factory_view(ALLOCATION_FACTORY),
     SETTLEMENT_FACTORY: shapes.factory_view(SETTLEMENT_FACTORY),
+    EVENT_LOG: shapes.factory_view(EVENT_LOG),
 }
 
 TRANSFER_RESULT = shapes.transfer_result(TRANSFER_INSTRUCTION)
@@ -195,6 +207,18 @@ SETTLE_BATCH = choice(
         )
     ),
     actors=List(PARTY),
+    extraArgs=EXTRA_ARGS,
+)
+HOLDINGS_CHANGE = choice(
+    EVENT_LOG,
+    "EventLog_HoldingsChange",
+    Record(EVENT_LOG.sibling("EventLog_HoldingsChangeResult")),
+    admin=PARTY,
+    account=ACCOUNT,
+    inputHoldingCids=HOLDINGS,
+    transferLegSides=_sides(EVENT_LOG),
+    outputHoldingCids=HOLDINGS,
+    observers=List(PARTY),
     extraArgs=EXTRA_ARGS,
 )
 

@@ -189,12 +189,11 @@ def v1_controllers(this: Payload, _: Payload) -> list[str]:
     return [this["settlement"]["executors"][0], leg["sender"], leg["receiver"]]
 
 
-def settle_batch(
-    scope: Scope, admin: str, argument: Payload, allocations: list[Payload]
-) -> Payload:
-    """Settle `allocations` if they are, between them, exactly both sides of every leg."""
+def check_batch(admin: str, argument: Payload, allocations: list[Payload]) -> None:
+    """Require allocations that are, between them, exactly both sides of every leg."""
     settlement = argument["settlement"]
     require_actors(argument, settlement["executors"])
+    require(argument["transferLegs"], "a settlement needs a leg")
     require(
         all(each["allocation"]["admin"] == admin for each in allocations),
         "an allocation is not this admin's",
@@ -216,7 +215,14 @@ def settle_batch(
     ids = {leg["transferLegId"] for leg in argument["transferLegs"]}
     matches = len(given) == len(needed) == 2 * len(ids) and all(each in given for each in needed)
     require(matches, "the allocations do not match the legs")
-    settling = {"actors": [admin, *settlement["executors"]], "extraArgs": argument["extraArgs"]}
+
+
+def settle_batch(
+    scope: Scope, admin: str, argument: Payload, allocations: list[Payload]
+) -> Payload:
+    check_batch(admin, argument, allocations)
+    actors = [admin, *argument["settlement"]["executors"]]
+    settling = {"actors": actors, "extraArgs": argument["extraArgs"]}
     results = [
         scope.exercise(
             each["allocationCid"], v2.ALLOCATION, v2.SETTLE_ALLOCATION.name, each | settling

@@ -1,16 +1,12 @@
-"""The reference token's allocations, as in `daml/token`."""
+"""An allocation that pays one leg and is its own locked holding, or that only receives."""
 
-from validator.ledger import decisions
-from validator.ledger.reference_token import token_name
+from validator.ledger import reference_token as types
 from validator.ledger.standard import v1, v2
-from validator.ledger.values import TIME, Record
+from validator.ledger.values import TIME, Choice, Record
 from validator.sandbox.engine import Contract, Handler, Payload, Scope, Template
 from validator.sandbox.errors import abort, require
 from validator.sandbox.tokens.common import (
-    actions,
     allocation_result,
-    allocation_v1,
-    allocation_v2,
     by_actors,
     holding,
     holding_views,
@@ -20,10 +16,20 @@ from validator.sandbox.tokens.common import (
     require_actors,
     v1_controllers,
 )
-from validator.sandbox.tokens.transfers import at_gate, credit, decide, owner_of, spend
+from validator.sandbox.tokens.reference import allocations
+from validator.sandbox.tokens.reference.allocations import admin_in, owner_in
+from validator.sandbox.tokens.reference.gate import decide
+from validator.sandbox.tokens.reference.holdings import (
+    credit,
+    lock_migrated,
+    locked_funds,
+    owner_of,
+)
+from validator.sandbox.tokens.released.transfers import spend
 
 
-def allocate(scope: Scope, instrument: Payload, argument: Payload) -> Payload:
+def allocate(scope: Scope, factory: Contract, argument: Payload) -> Payload:
+    instrument = factory.payload["instrumentId"]
     allocation, owner = argument["allocation"], owner_of(argument["allocation"]["authorizer"])
     require_actors(argument, [owner])
     require(allocation["admin"] == instrument["admin"], "the factory has another admin")
@@ -57,21 +63,13 @@ def allocate(scope: Scope, instrument: Payload, argument: Payload) -> Payload:
     )
 
 
-def _admin(this: Payload) -> list[str]:
-    return [this["allocation"]["admin"]]
-
-
-def _owner(this: Payload, _: object = None) -> list[str]:
-    return [this["allocation"]["authorizer"]["owner"]]
-
-
 def _pay_out(scope: Scope, this: Payload, way: str, owner: str | None = None) -> list[str]:
     """Credit each side that goes this way, to `owner` or else the authorizer."""
     return [
         credit(
             scope,
-            owner or _owner(this)[0],
-            side | {"instrumentId": {"admin": _admin(this)[0], "id": side["instrumentId"]}},
+            owner or owner_in(this)[0],
+            side | {"instrumentId": {"admin": admin_in(this)[0], "id": side["instrumentId"]}},
         )
         for side in this["allocation"]["transferLegSides"]
         if side["side"] == way
@@ -93,16 +91,6 @@ def _update(scope: Scope, contract: Contract, argument: Payload) -> Payload:
     return decide(scope, argument, certify, lambda: _abandon(scope, contract, argument))
 
 
-def _accept(*_: object) -> Payload:
-    raise abort("only the gate passes an allocation")
-
-
-def _withdraw_instruction(scope: Scope, contract: Contract, argument: Payload) -> Payload:
-    require_actors(argument, _owner(contract.payload))
-    scope.archive(contract.id, v2.ALLOCATION_INSTRUCTION)
-    return _abandon(scope, contract, argument)
-
-
 def _end(
     scope: Scope, contract: Contract, ending: str, argument: Payload, payee: str | None = None
 ) -> Payload:
@@ -119,59 +107,35 @@ def _require_sole_executor(this: Payload) -> None:
 
 def _settle(scope: Scope, contract: Contract, argument: Payload) -> Payload:
     this, payee = contract.payload, None
-    if "actors" in argument:
-        require_actors(argument, _admin(this) + this["settlement"]["executors"])
-        iterates = argument["extraTransferLegSides"] or argument["nextIterationFunding"] is not None
-        require(not iterates, "there are no later iterations")
-    else:
+    if "actors" not in argument:
         _require_sole_executor(this)
         payee = paying_leg(this)["receiver"]["owner"]
-    if (deadline := this["allocation"]["settlementDeadline"]) is not None:
-        scope.require_before("settleBefore", deadline)
+    allocations.check_settle(scope, this, argument)
     return _end(scope, contract, "Settled", argument, payee)
 
 
 def _cancel(scope: Scope, contract: Contract, argument: Payload) -> Payload:
-    this = contract.payload
-    deadline, executors = this["allocation"]["settlementDeadline"], this["settlement"]["executors"]
     if "actors" not in argument:
-        _require_sole_executor(this)
-    elif deadline is not None and argument["actors"] == _admin(this) != executors:
-        scope.require_reached("settleBefore", deadline)
-    else:
-        require_actors(argument, executors)
+        _require_sole_executor(contract.payload)
+    allocations.check_cancel(scope, contract.payload, argument)
     return _end(scope, contract, "Cancelled", argument)
 
 
 def _withdraw(scope: Scope, contract: Contract, argument: Payload) -> Payload:
-    allocation = contract.payload["allocation"]
-    if "actors" in argument:
-        require_actors(argument, _owner(contract.payload))
-    if allocation["committed"]:
-        if allocation["settlementDeadline"] is None:
-            raise abort("the allocation is committed")
-        scope.require_reached("settleBefore", allocation["settlementDeadline"])
+    allocations.check_withdraw(scope, contract.payload, argument)
     return _end(scope, contract, "Withdrawn", argument)
 
 
-def _instruction_view(this: Payload) -> Payload:
-    available = actions("AIA", Withdraw=[_owner(this)]) + at_gate("AIA", _admin(this))
-    return allocation_v2(this) | {
-        "expiresAt": this["allocateBefore"],
-        "availableActions": available,
-    }
-
-
-def _allocation_view(this: Payload) -> Payload:
-    executors = this["settlement"]["executors"]
-    available = actions(
-        "AA",
-        Settle=[_admin(this) + executors],
-        Cancel=[executors, _admin(this)],
-        Withdraw=[_owner(this)],
-    )
-    deadline = this["allocation"]["settlementDeadline"]
-    return allocation_v2(this) | {"expiresAt": deadline, "availableActions": available}
+def _migrate(scope: Scope, contract: Contract, _: Payload) -> str:
+    this, [owner] = contract.payload, owner_in(contract.payload)
+    terms: Payload = {"allocateBefore": None, "locks": [], "owner": owner, **this}
+    if contract.template is not RECEIPT:
+        deadline = this["allocation"]["settlementDeadline"]
+        funds = locked_funds(owner, paying_leg(this), deadline, "allocation")
+        terms["locks"] = [lock_migrated(scope, contract.id, funds)]
+    if contract.template is INSTRUCTION:
+        return allocations.create_with(scope, allocations.INSTRUCTION, terms)
+    return allocations.create_allocation(scope, terms)
 
 
 def _locked(this: Payload) -> Payload:
@@ -179,13 +143,10 @@ def _locked(this: Payload) -> Payload:
     return holding(leg["sender"], leg, this["allocation"]["settlementDeadline"], "allocation")
 
 
-def _record(entity: str) -> Record:
-    name = token_name(".Allocation", entity)
-    return Record(name, settlement=v2.SETTLEMENT, allocation=v2.SPECIFICATION, requestedAt=TIME)
-
-
-def _signatories(this: Payload) -> list[str]:
-    return _admin(this) + _owner(this)
+def _record(migrate: Choice) -> Record:
+    return Record(
+        migrate.owner, settlement=v2.SETTLEMENT, allocation=v2.SPECIFICATION, requestedAt=TIME
+    )
 
 
 _ENDINGS = (
@@ -195,43 +156,31 @@ _ENDINGS = (
 )
 
 INSTRUCTION = Template(
-    record=_record("TokenAllocationInstruction"),
-    signatories=_signatories,
-    views=holding_views(_locked)
-    | {
-        v2.ALLOCATION_INSTRUCTION: _instruction_view,
-        v1.ALLOCATION_INSTRUCTION: lambda this: (
-            allocation_v1(this) | {"pendingActions": [(*_admin(this), decisions.CERTIFY_ACTION)]}
-        ),
-    },
+    record=_record(types.MIGRATE_INSTRUCTION),
+    signatories=allocations.INSTRUCTION.signatories,
+    views=holding_views(_locked) | allocations.INSTRUCTION_VIEWS,
     handlers=(
-        Handler(
-            v1.UPDATE_INSTRUCTION, lambda this, arg: _admin(this) + arg["extraActors"], _update
-        ),
-        Handler(v1.WITHDRAW_INSTRUCTION, _owner, _abandon),
-        by_actors(v2.ACCEPT_INSTRUCTION, _accept),
-        by_actors(v2.WITHDRAW_INSTRUCTION, _withdraw_instruction),
+        *allocations.instruction_handlers(_update, _abandon),
+        Handler(types.MIGRATE_INSTRUCTION, admin_in, _migrate),
     ),
 )
 ALLOCATION = Template(
-    record=_record("TokenAllocation"),
-    signatories=_signatories,
-    observers=lambda this: [
-        *this["settlement"]["executors"],
-        paying_leg(this)["receiver"]["owner"],
-    ],
-    views=holding_views(_locked) | {v2.ALLOCATION: _allocation_view, v1.ALLOCATION: allocation_v1},
+    record=_record(types.MIGRATE_ALLOCATION),
+    signatories=INSTRUCTION.signatories,
+    observers=allocations.SIMPLE_ALLOCATION.observers,
+    views=holding_views(_locked) | dict(allocations.SIMPLE_ALLOCATION.views),
     handlers=(
         *_ENDINGS,
         Handler(v1.EXECUTE_ALLOCATION, v1_controllers, _settle),
         Handler(v1.CANCEL_ALLOCATION, v1_controllers, _cancel),
-        Handler(v1.WITHDRAW_ALLOCATION, _owner, _withdraw),
+        Handler(v1.WITHDRAW_ALLOCATION, owner_in, _withdraw),
+        Handler(types.MIGRATE_ALLOCATION, admin_in, _migrate),
     ),
 )
 RECEIPT = Template(
-    record=_record("TokenReceipt"),
-    signatories=_signatories,
-    observers=lambda this: this["settlement"]["executors"],
-    views={v2.ALLOCATION: _allocation_view},
-    handlers=_ENDINGS,
+    record=_record(types.MIGRATE_RECEIPT),
+    signatories=INSTRUCTION.signatories,
+    observers=allocations.BATCH_ALLOCATION.observers,
+    views=allocations.BATCH_ALLOCATION.views,
+    handlers=(*_ENDINGS, Handler(types.MIGRATE_RECEIPT, admin_in, _migrate)),
 )

@@ -1,0 +1,1 @@
+"""The reference token, module for module as in `daml/token`."""
