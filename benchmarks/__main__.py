@@ -49,6 +49,7 @@ def _parts(options: argparse.Namespace, folder: Path) -> dict[str, Callable[[], 
         "console": lambda: _collect(console.pages(folder, sized(1_000_000))),
         "stark": lambda: proofs.proofs(rounds),
         "given": lambda: _collect(postgresql.on_given_server(options.postgresql, sized(3000))),
+        "traffic": lambda: _collect(end_to_end.traffic(folder, options.ledger)),
         "canton": lambda: _collect(
             end_to_end.on_canton(folder, sized(600), options.ledger, options.dar)
         ),
@@ -67,7 +68,11 @@ def main() -> None:
     options = parser.parse_args()
     if options.ledger and not options.dar:
         parser.error("--ledger needs --dar")
-    names = options.only + ["given"] * bool(options.postgresql) + ["canton"] * bool(options.ledger)
+    names = (
+        options.only
+        + ["given"] * bool(options.postgresql)
+        + ["canton", "traffic"] * bool(options.ledger)
+    )
     figures: list[Figure] = []
     # Not the system's temporary folder, which may be in memory and so make commits free.
     with tempfile.TemporaryDirectory(prefix=".bench-", dir=".") as folder:

@@ -55,3 +55,15 @@ async def on_canton(folder: Path, count: int, address: str, dar: Path) -> AsyncI
         ours, theirs = [await rate(contestant, count) for contestant in (validator, bot)]
     measured = {"validator /s": ours, "bot /s": theirs}
     yield at_least(7, "On Canton, against the bot", ours / theirs, "x", measured)
+
+
+async def traffic(folder: Path, address: str) -> AsyncIterator[Figure]:
+    """Canton charges nothing unless its synchronizer has traffic control."""
+    async with Ledger(LedgerSettings(address=address, timeout_seconds=300)) as ledger:
+        alone, batched = [
+            await Race(ledger, new_file(folder)).prepare(1, PER_TRANSACTION) for _ in range(2)
+        ]
+        await alone.delay(validator, 1)
+        await batched.rate(validator)
+        for what, race in ("one at a time", alone), ("in a batch", batched):
+            yield Figure(f"Traffic for a certification, {what}", await race.traffic(), "B")

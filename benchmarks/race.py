@@ -21,6 +21,7 @@ from validator.ledger import Ledger, LedgerSettings, ReferenceToken, standard
 from validator.ledger.client import event_format
 from validator.ledger.reference_token import MINT
 from validator.ledger.standard import v1
+from validator.ledger.update_details import traffic_cost
 from validator.ledger.values import Message
 from validator.mandates import Bundle, Instrument, Timestamp, party_hint
 from validator.mandates.times import SECOND
@@ -40,6 +41,7 @@ class Race:
 
     async def prepare(self, agents: int, count: int) -> Self:
         ledger, shop, self._count = self._ledger, Key.generate(), count
+        self._began = await ledger.end()
         self._admin = await ledger.allocate_party(f"bench-{secrets.token_hex(4)}")
         token = ReferenceToken(ledger, Instrument(self._admin, "USDX"))
         await token.preapprove(receiver := await ledger.allocate_party(party_hint(shop.did)))
@@ -112,7 +114,7 @@ class Race:
             await finishes()
         created, delays = {}, []
         events = event_format([self._admin], interfaces=[v1.TRANSFER_INSTRUCTION])
-        async for response in self._ledger.updates(events, 0, await self._ledger.end()):
+        async for response in self._ledger.updates(events, self._began, await self._ledger.end()):
             at = response.transaction.record_time.ToMicroseconds()
             for event in response.transaction.events:
                 if event.HasField("created"):
@@ -120,6 +122,13 @@ class Race:
                 else:
                     delays.append((at - created[event.exercised.contract_id]) / 1000)
         return statistics.quantiles(delays[per_second:], n=100)[-1]  # A second warms the caches.
+
+    async def traffic(self) -> float:
+        """The bytes that the synchronizer has charged for each certification of this race."""
+        events, charged = event_format([self._admin], interfaces=[v1.TRANSFER_INSTRUCTION]), 0
+        async for response in self._ledger.updates(events, self._began, await self._ledger.end()):
+            charged += traffic_cost(response.transaction)
+        return charged / self._count
 
     async def _send(self, party: str, commands: list[Message]) -> None:
         await self._ledger.submit(

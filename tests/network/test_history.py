@@ -196,3 +196,31 @@ async def test_a_certification_is_recorded_after_its_window_only_within_the_tole
         world.simulator.advance(timedelta(seconds=delay))
         await payment.verdict()
     assert (payment.reason_code or payment.state) == ("settled" if lands else "cart_expired")
+
+
+async def test_what_a_restored_participant_has_pruned_unseen_is_made_up_for(simulated):
+    world = simulated
+    agent, shop, slow = await world.agent(), await world.shop(), await world.shop(preapproved=False)
+    async with world.certifier():
+        await (offer := await agent.pay(slow, 100)).verdict()
+        await eventually(lambda: world.instruction(offer).certified)
+    await slow.wallet.accept(offer.contract_id)
+    unseen = await agent.pay(shop, 7)
+    world.simulator.restore()
+    world.simulator.prune()
+    async with world.certifier():
+        await world.recorded(offer, unseen)
+    assert agent.spending() == (0, 107)
+
+
+async def test_the_signer_makes_up_for_what_a_restored_participant_has_pruned(coins):
+    agent, shop = await coins.agent(daily=25), await coins.person()
+    async with coins.serving():
+        assert await (await agent.connect()).buy(shop, 10) == "settled"
+    await (await coins.person(coins=7)).pay(agent.party, 7 * 10**10)
+    coins.simulator.restore()
+    coins.simulator.prune()
+    async with coins.serving():
+        await agent.connect()
+        await eventually(agent.wallet.under_way)
+        assert await agent.buy(shop, 16) == "daily_limit_exceeded"

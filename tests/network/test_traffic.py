@@ -8,6 +8,8 @@ from grpc import StatusCode
 from tests.support.proxy import Proxy, canton_error
 from tests.support.world import eventually
 from validator.certifier import traffic
+from validator.ledger import LedgerError
+from validator.operations.revoke import revoke
 
 
 def sent(runtime, kind="verdicts", result=None, name="submissions"):
@@ -103,6 +105,7 @@ async def test_a_receiver_that_unvets_the_token_freezes_neither_budget_nor_funds
             assert await agent.buy(shop, 1) == "settled"
             await eventually(lambda: agent.spending() == (0, 1))
             assert not world.instruction(offer).needs_us
+            assert [await agent.buy(shop, each) for each in (5000, 4999)] == ["settled"] * 2
 
 
 async def test_an_abandoned_payment_that_completes_all_the_same_is_counted(simulated):
@@ -200,3 +203,49 @@ async def test_the_metrics_show_submissions_and_their_bytes(network):
         charged = runtime.metrics.registry.get_sample_value
         if not network.simulator:
             await eventually(lambda: charged("canton_mandate_traffic_bytes_total") > 2000)
+
+
+async def test_a_used_up_budget_does_not_delay_a_revocation(simulated):
+    world = simulated
+    world.configure(certifier={"rejection_bytes_per_hour": 1})
+    agent, shop = await world.agent(), await world.shop(preapproved=False)
+    async with world.certifier() as runtime:
+        await (offer := await agent.pay(shop, 100)).verdict()
+        assert await agent.buy(shop, 6000) == "per_transaction_exceeded"
+        await revoke(runtime, [agent.key.did])
+        await world.recorded(offer)
+    assert agent.spending() == (0, 0)
+
+
+async def test_retries_that_fail_before_the_synchronizer_cause_few_pings(simulated):
+    world = simulated
+    world.configure(certifier={"rejection_bytes_per_hour": 1, "max_time_age_seconds": 0.01})
+    agent, shop = await world.agent(funds=[]), await world.shop()
+    payments = await agent.pay_many(shop, 1, 3, hand_in=True)
+    world.simulator.network.unvetted = {shop.party}
+    async with world.certifier() as runtime:
+        for each in payments:
+            await eventually(waits_because(runtime, each, "rejection_bytes_per_hour"))
+        before = sent(runtime, "ping")
+        await asyncio.sleep(1)
+        assert sent(runtime, "ping") == before
+
+
+async def test_a_silent_third_party_holds_up_only_its_own_payment(simulated):
+    world = simulated
+    agent, other, shop = await world.agent(), await world.agent(), await world.shop()
+    stuck, honest = await agent.pay(shop, 1), await other.pay(shop, 1)
+    details = {"category": "2", "unresponsiveParties": "third::1220"}
+    async with world.certifier() as runtime:
+        submit = runtime.ledger.submit
+
+        async def timing_out(party, commands, *rest):
+            if stuck.id in str(commands):
+                id = "MEDIATOR_SAYS_TX_TIMED_OUT"
+                raise LedgerError(StatusCode.ABORTED, id, error_id=id, metadata=details.items())
+            await submit(party, commands, *rest)
+
+        runtime.ledger.submit = timing_out
+        async with asyncio.timeout(traffic.FIRST_WAIT_SECONDS - 1):
+            await world.recorded(honest)
+        assert not world.instruction(stuck).outcome

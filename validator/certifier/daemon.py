@@ -33,7 +33,8 @@ _LONGEST_WAIT_AFTER_REFUSAL_SECONDS = 60
 class Certifier:
     def __init__(self, runtime: Runtime, *, skip_missing_history: bool = False) -> None:
         self._runtime, self._metrics = runtime, runtime.metrics
-        by_choice, limits = ways_in(runtime.settings, runtime.registry), runtime.settings.certifier
+        by_choice = ways_in(runtime.settings, runtime.registry, runtime.ledger)
+        limits = runtime.settings.certifier
         self._replicas = ReplicaSet(runtime.store, runtime.settings)
         self._signer = Signer(runtime, self._replicas, skip_missing_history=skip_missing_history)
         self._ways_in = {**by_choice, **self._signer.ways_in}
@@ -113,8 +114,8 @@ class Certifier:
                 self._metrics.note_error(error)
             error.__traceback__ = None  # Frees a reference cycle. An outage makes very many.
             # It may never succeed, and a try costs.
-            is_relayed = isinstance(error, LedgerError) and error.is_relayed
-            if is_relayed or fault in (Fault.STATE, Fault.DUPLICATE, Fault.INVALID):
+            was_charged = isinstance(error, LedgerError) and error.was_sequenced
+            if was_charged or fault in (Fault.STATE, Fault.DUPLICATE, Fault.INVALID):
                 return backoff.delay(failures, _LONGEST_WAIT_AFTER_REFUSAL_SECONDS)
         except Exception as error:
             log.exception("%s waits after an unexpected error", id, extra={"instruction": id})

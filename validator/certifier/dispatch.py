@@ -28,46 +28,38 @@ class Dispatcher:
         self._runtime, self._outbox, self._unresponsive = runtime, outbox, unresponsive
         self._budget = RejectionBudget(runtime.settings.certifier.rejection_bytes_per_hour)
         self._drain = int(runtime.settings.certifier.drain_seconds * SECOND)
-        self._rejected_by_others: LRUCache[str, bool] = LRUCache(_REMEMBERED)
+        self._refused: LRUCache[tuple[str, bool], bool] = LRUCache(_REMEMBERED)
         self._late_failures: LRUCache[str, int] = LRUCache(_REMEMBERED)
 
     async def submit(self, loaded: Loaded, party: str, step: Step, command: Command) -> bool:
         """As `Outbox.send`, but it may raise `Deferred`."""
         instruction = step.instruction
-        if not (loaded.inputs.is_expired and step.rejects):
-            return await self._within_budget(loaded, party, step, command)
-        failures = self._late_failures.get(instruction.id, 0)
-        if failures < _TRIES_AFTER_EXPIRY and not self._unresponsive.involve(instruction.transfer):
-            try:
-                return await self._within_budget(loaded, party, step, command)
-            except LedgerError as error:
-                is_refused = error.was_sequenced or error.fault in (Fault.STATE, Fault.INVALID)
-                self._late_failures[instruction.id] = failures + is_refused
-                raise
-            except Deferred:
-                pass
-        await self._abandon(instruction)
-        return True
-
-    async def _within_budget(
-        self, loaded: Loaded, party: str, step: Step, command: Command
-    ) -> bool:
-        instruction = step.instruction
+        is_late = loaded.inputs.is_expired and step.rejects
+        late_failures = self._late_failures.get(instruction.id, 0)
+        is_silent = self._unresponsive.involve(instruction.transfer)
+        if is_late and (is_silent or late_failures >= _TRIES_AFTER_EXPIRY):
+            await self._abandon(instruction)
+            return True
+        # Taking back what we certified must never wait, or a flood could outlast a revocation.
+        is_waste = step.rejects and not instruction.certified
         sender = instruction.transfer.sender if loaded.is_enrolled else None
-        if is_charged := step.rejects or instruction.id in self._rejected_by_others:
+        if is_charged := is_waste or (instruction.id, step.rejects) in self._refused:
             self._budget.take(sender, instruction)
-        is_paid_for = False
+        is_spent = False
         try:
-            is_paid_for = await self._outbox.send(party, step, command)
+            is_sent = await self._outbox.send(party, step, command)
+            is_spent = is_sent and is_waste
         except LedgerError as error:
-            is_paid_for = error.was_sequenced
-            if error.is_relayed:
-                self._rejected_by_others[instruction.id] = True
+            if is_spent := _is_payments_fault(
+                error, {party, instruction.transfer.instrument.admin}
+            ):
+                self._refused[instruction.id, step.rejects] = True
+                self._late_failures[instruction.id] = late_failures + is_late
             raise
         finally:
-            if is_charged and not is_paid_for:
+            if is_charged and not is_spent:
                 self._budget.give_back(sender, instruction)
-        return is_paid_for
+        return is_sent
 
     async def _abandon(self, instruction: Instruction) -> None:
         """Its sender takes the funds back. Its amount counts until it can no longer complete."""
@@ -79,3 +71,10 @@ class Dispatcher:
         await clock.reach(void_at)  # So that an idle stream comes to show that time.
         seconds = (void_at - (clock.guess() or void_at)) / SECOND
         raise Deferred("it has expired, and cannot be returned", max(seconds, _LOOK_AGAIN_SECONDS))
+
+
+def _is_payments_fault(error: LedgerError, our_side: set[str]) -> bool:
+    """A refusal that never reached the synchronizer counts too, since a retry may need a ping."""
+    if silent := error.unresponsive_parties:
+        return not silent <= our_side
+    return error.was_sequenced or error.fault in (Fault.STATE, Fault.INVALID)

@@ -94,7 +94,7 @@ class Ingest:
             and not self._tx.instructions.of_contract(event.contract_id)
         ]
 
-    def restart_from(self, instrument: Instrument, snapshot: Update, *, is_added: bool) -> None:
+    def restart_from(self, instrument: Instrument, snapshot: Update) -> None:
         """Bridge an instrument's unreadable history, by assuming that the worst happened in it."""
         tx, last = self._tx, None
         created = (each for each in snapshot.events if isinstance(each, Created))
@@ -107,7 +107,7 @@ class Ingest:
         for instruction in self.adopt(replace(snapshot, events=own)):
             if not instruction.duty:
                 # An agent's payment that got past a verdict shows that a store has been lost.
-                is_lost = not is_added and has_agent_keys(instruction.transfer.meta)
+                is_lost = has_agent_keys(instruction.transfer.meta)
                 self._settlement.assume_certified(instruction, is_lost=is_lost)
                 self._save(instruction)
 

@@ -107,7 +107,7 @@ class Outbox:
         return _BatchKey(party, failed.max_size, transfer.sender if is_isolated else None)
 
     async def _send_batch(self, batch: list[_Entry]) -> None:
-        admitted = [entry for entry in batch if self._admit(entry)]
+        admitted = [entry for entry in batch if self._admit(entry, is_sent_now=False)]
         try:
             if admitted:
                 await self._check_and_send(admitted)
@@ -116,14 +116,14 @@ class Outbox:
                 entry.end(error)
         self._waiting.release(entry.sender for entry in batch)
 
-    def _admit(self, entry: _Entry) -> bool:
+    def _admit(self, entry: _Entry, *, is_sent_now: bool) -> bool:
         """Its sender may have been found unresponsive while it waited for a place."""
         instruction = entry.step.instruction
         if not entry.key.only_sender and self._unresponsive.involve(instruction.transfer):
             self._put_back(entry)
             return False
         try:
-            self._unresponsive.admit(instruction)
+            self._unresponsive.admit(instruction, is_sent_now=is_sent_now)
         except Deferred as deferred:
             entry.end(deferred)
             return False
@@ -142,6 +142,7 @@ class Outbox:
             for entry in reversed(going):
                 self._waiting.put(entry.sender, entry, first=True)
             return
+        going = [entry for entry in going if self._admit(entry, is_sent_now=True)]
         steps = [(entry.step, entry.command) for entry in going]
         try:
             await self._submitter.send(batch[0].key.party, steps, send_by)
@@ -160,7 +161,8 @@ class Outbox:
         if parties := error.unresponsive_parties:
             transfers = {id: entry.step.instruction.transfer for id, entry in failed.items()}
             self._unresponsive.blame(transfers.values(), parties)
-            named = {id for id, each in transfers.items() if self._unresponsive.involve(each)}
+            silent = {id for id, each in transfers.items() if self._unresponsive.involve(each)}
+            named = silent or named
         for contract_id, entry in reversed(failed.items()):
             if contract_id in named and not is_outage:
                 self._isolated[entry.sender] = True

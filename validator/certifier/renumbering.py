@@ -9,6 +9,7 @@ from contextlib import aclosing
 from typing import NamedTuple
 
 from validator.ledger import Ledger
+from validator.ledger.clock import SynchronizerClock
 from validator.ledger.values import Message
 from validator.store.bookmark import ANY_SYNCHRONIZER, Bookmark
 
@@ -51,6 +52,15 @@ class History(NamedTuple):
                     return after
             until, step = after, 2 * step
         return self.pruned
+
+    async def may_lack(self, mark: Bookmark, clock: SynchronizerClock) -> bool:
+        """Whether updates that we have not recorded may be among the pruned ones."""
+        if not self.pruned:
+            return False
+        clock.doubt()
+        await clock.now()  # It answers only once it has caught up with the synchronizer.
+        first = await self._first(1, self.pruned, await self.ledger.end())
+        return not any(mark.has_recorded(each.synchronizer, each.record_time) for each in first)
 
     async def _first(self, count: int, after: int, until: int) -> list[_Shown]:
         found: list[_Shown] = []

@@ -65,7 +65,7 @@ class Place(NamedTuple):
         return [each.through for each in self.bookmarks.values()]
 
     def is_added(self, instrument: Instrument) -> bool:
-        """Whether it is new to a store that is not, which has thus certified nothing of it."""
+        """Whether it is new to a store that is not. Its pruned history needs no consent."""
         return self.has_history and self.bookmarks[instrument] == Bookmark.at(0)
 
     def other_ledger(self, participant: str, end: int, synchronizers: list[str]) -> str | None:
@@ -142,6 +142,9 @@ class Resumer:
                 matching.append(mark)
                 continue
             warn_of_going_back(instrument.id, offset := await history.last_safe_offset(mark))
+            if offset == history.pruned and await history.may_lack(mark, self._runtime.clock):
+                # Only we certify, so nothing that was spent is forgotten with what we missed.
+                await self._skip(place, [instrument], history, offset, place.participant or "")
             await self._store.run(partial(_go_back, instrument, mark, offset))
             raise Outdated
 
@@ -170,7 +173,7 @@ class Resumer:
             if tx.position.bookmarks(place.bookmarks) != place.bookmarks:
                 raise Outdated
             for each in instruments:
-                self._ingest(tx).restart_from(each, snapshot, is_added=place.is_added(each))
+                self._ingest(tx).restart_from(each, snapshot)
                 tx.position.replace_bookmark(each, mark)
             tx.changes.add(local_user(), "skipped missing history", names, f"to offset {to}")
             tx.position.participant = id

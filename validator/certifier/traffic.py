@@ -59,23 +59,19 @@ class UnresponsiveParties:
         return bool(self._silent) and any(role in self._silent for role in _roles(transfer))
 
     def blame(self, transfers: Collection[Transfer], parties: frozenset[str]) -> None:
-        """Note who has failed a transaction. If it is no sender or receiver, it is the admin."""
+        """Note who has failed a transaction. Those in the first role that has any are enough."""
         roles = {role: party for each in transfers for role, party in _roles(each).items()}
-        for kind in "sender", "receiver", "admin":
-            named = [
-                r for r, p in roles.items() if r[0] == kind and (p in parties or kind == "admin")
-            ]
+        for kind in "sender", "admin", "receiver":
+            named = [role for role, party in roles.items() if role[0] == kind and party in parties]
             for role in named:
-                known = self._silent.get(role)
-                wait = known.wait if known else FIRST_WAIT_SECONDS
-                self._silent[role] = _Silence(
-                    self._clock.guess() or 0, wait, time.monotonic() + wait
-                )
+                wait = known.wait if (known := self._silent.get(role)) else FIRST_WAIT_SECONDS
+                noticed_at = self._clock.guess() or 0
+                self._silent[role] = _Silence(noticed_at, wait, time.monotonic() + wait)
             if named:
                 return
 
-    def admit(self, instruction: Instruction) -> None:
-        """Raises `Deferred`, unless it is time for a step to try. The next one then waits."""
+    def admit(self, instruction: Instruction, *, is_sent_now: bool) -> None:
+        """Raises `Deferred`, unless it is time for a try. Once one is sent, the next must wait."""
         now, waiting = time.monotonic(), []
         for role in _roles(instruction.transfer) if self._silent else ():
             if (silence := self._silent.get(role)) and instruction.created_at <= silence.noticed_at:
@@ -83,7 +79,7 @@ class UnresponsiveParties:
                     cause = f"the participant of its {role[0]} does not answer"
                     raise Deferred(cause, silence.next_try - now)
                 waiting.append(silence)
-        for silence in waiting:
+        for silence in waiting if is_sent_now else ():
             silence.wait = min(2 * silence.wait, _LONGEST_WAIT_SECONDS)
             silence.next_try = now + silence.wait
 
@@ -94,7 +90,7 @@ class UnresponsiveParties:
 
 
 class RejectionBudget:
-    """Bytes for rejections, and for steps that a sender's participant has rejected before.
+    """Bytes for rejections, and for retries that fail again.
 
     Each enrolled sender has its own token buckets, and all others share theirs, since new parties
     cost little. Large contracts have a bucket of their own, so that one does not stop the rest.

@@ -22,7 +22,15 @@ def parse_address(text: str) -> str:
 
 
 Address = Annotated[str, AfterValidator(parse_address)]
-UserId = Annotated[str, Field(pattern=r"^[A-Za-z0-9@^$.!`\-#+'~_|:()]{1,128}$")]
+
+
+def _parse_user_id(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9@^$.!`\-#+'~_|:()]{1,128}", text):
+        raise Malformed("a user's id has up to 128 letters, digits and any of @^$.!`-#+'~_|:()")
+    return text
+
+
+UserId = Annotated[str, AfterValidator(_parse_user_id)]
 
 
 def _readable(path: Path) -> Path:

@@ -138,6 +138,10 @@ class _Doctor:
                     " Canton refuses one that outlives its max-token-lifetime (5 minutes)."
                 )
             raise _Fault(error, fix) from None
+        named = self._settings.ledger.synchronizer
+        if named and named not in (connected := await self._ledger.synchronizers("")):
+            fix = f"Set ledger.synchronizer to one of these: {', '.join(connected) or 'none'}."
+            raise _Fault(f"the participant is not connected to {named}", fix)
         return "accepted" if self._settings.ledger.is_authenticated else "none is needed"
 
     async def rights(self, instrument: InstrumentSettings) -> str:

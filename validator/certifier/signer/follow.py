@@ -129,17 +129,21 @@ class PartyFollower:
         """Raises `Outdated` once it has taken the store back to a place that is still right."""
         # The bookmark knows nothing of the updates of a party that is yet to be replayed.
         replayed = [each.party for each in parties if each.is_replayed]
-        events = party_events(self._runtime.settings, replayed)
+        events = party_events(self._runtime.settings, replayed or [parties[0].party])
         history = History(self._ledger, events, pruned, end)
         is_behind = end < max(self._position.offset, *(each.offset for each in parties))
         if not is_behind and (not replayed or await history.matches(mark)):
             return
         is_complete = len(replayed) == len(parties) and self._position.offset >= mark.through
         offset = await history.last_safe_offset(mark) if is_complete else pruned
+        snapshot = None
         if pruned > self._position.offset:  # The gap must not be covered up.
             offset = self._position.offset
+        elif offset == pruned and await history.may_lack(mark, self._runtime.clock):
+            everyone = party_events(self._runtime.settings, [each.party for each in parties])
+            snapshot = read_snapshot(await self._ledger.contracts(everyone, at=pruned), pruned)
         warn_of_going_back("the external parties", offset)
-        await self._store.run(partial(self._renumber, offset))
+        await self._store.run(partial(self._renumber, offset, snapshot))
         raise Outdated
 
     async def _bridge_any_gap(self, events: Message, pruned: int) -> None:
@@ -209,9 +213,11 @@ class PartyFollower:
         self._require_current(tx)
         tx.external_parties.note_replayed()
 
-    def _renumber(self, offset: int, tx: Transaction) -> None:
-        self._require_current(tx)
-        tx.external_parties.renumber(offset)
+    def _renumber(self, offset: int, snapshot: PartyUpdate | None, tx: Transaction) -> None:
+        ingest = self._ingest(tx)
+        tx.external_parties.renumber(offset - bool(snapshot))
+        if snapshot:
+            ingest.restart_from(snapshot)
         tx.changes.add("the ledger", "showed a changed history of", "the external parties")
 
     def _restart(self, snapshot: PartyUpdate, tx: Transaction) -> None:
