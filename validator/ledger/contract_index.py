@@ -6,7 +6,8 @@ Anyone can create contracts that we see. Each of them is read once here, and not
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Iterable, Sequence
+import time
+from collections.abc import Callable, Collection, Sequence
 from contextlib import aclosing
 from typing import TYPE_CHECKING
 
@@ -21,6 +22,8 @@ MAX_PER_KEY = 8
 """Of the contracts with one key, only this many of the newest are remembered."""
 _MAX_OFFSETS_REPLAYED = 10_000
 """Further behind than this, a snapshot is less to read than all that has come and gone."""
+_RESYNC_SECONDS = 60
+"""A restored participant may number its updates anew, so a miss rereads all, at most this often."""
 
 
 class ContractIndex:
@@ -39,17 +42,22 @@ class ContractIndex:
         self._by_key: dict[str, dict[str, bytes]] = {}
         self._keys: dict[str, str] = {}
         self._offset: int | None = None
+        self._snapshot_at = 0.0
         self._catching_up = asyncio.Lock()
 
     async def find(self, key: str) -> api.ActiveContract | None:
         """The newest with this key, as of the ledger's end."""
         return next(iter(await self.find_all([key])), None)
 
-    async def find_all(self, keys: Iterable[str]) -> list[api.ActiveContract]:
+    async def find_all(self, keys: Collection[str]) -> list[api.ActiveContract]:
         """The newest for each of these keys that has one."""
         end = await self._ledger.end()
         async with self._catching_up:
             if self._offset is None or self._offset < end:
+                await self._catch_up(end)
+            is_missing = any(key not in self._by_key for key in keys)
+            if is_missing and time.monotonic() - self._snapshot_at > _RESYNC_SECONDS:
+                self._offset = None
                 await self._catch_up(end)
             return [
                 protos.api.ActiveContract.FromString(next(reversed(contracts.values())))
@@ -64,7 +72,7 @@ class ContractIndex:
             or await self._ledger.pruned_up_to() > self._offset
         ):
             contracts = await self._ledger.contracts(self._events, at=end)
-            self._by_key, self._keys = {}, {}
+            self._by_key, self._keys, self._snapshot_at = {}, {}, time.monotonic()
             for each in contracts:
                 self._add(each.created_event, each.synchronizer_id)
         else:

@@ -3,7 +3,8 @@
 from validator.ledger import reference_token as types
 from validator.ledger.standard import extra_args, v2
 from validator.ledger.values import PARTY, Record
-from validator.sandbox.engine import Handler, Payload, Scope, Template
+from validator.sandbox.engine import Contract, Handler, Payload, Scope, Template
+from validator.sandbox.errors import require
 from validator.sandbox.tokens.common import NO_META
 
 MINT_ACCOUNT = {"owner": None, "provider": None, "id": "cip-112/mint"}
@@ -44,10 +45,15 @@ def log_events(scope: Scope, admin: str, *events: Payload) -> None:
     scope.archive(event_log)
 
 
+def _accept_event(_: Scope, event_log: Contract, event: Payload) -> Payload:
+    require({event["admin"]} == event_log.signatories, "the event is another admin's")
+    return {}
+
+
 ACCEPT_EVENT = Handler(
     v2.HOLDINGS_CHANGE,
     lambda _, event: [event["admin"]],
-    lambda *_: {},
+    _accept_event,
     consuming=False,
     observers=lambda event: event["observers"],
 )
