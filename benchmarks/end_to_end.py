@@ -66,4 +66,6 @@ async def traffic(folder: Path, address: str) -> AsyncIterator[Figure]:
         await alone.delay(validator, 1)
         await batched.rate(validator)
         for what, race in ("one at a time", alone), ("in a batch", batched):
-            yield Figure(f"Traffic for a certification, {what}", await race.traffic(), "B")
+            yield Figure(
+                f"Traffic for a certification, {what}", await race.traffic(), "B", "", None
+            )

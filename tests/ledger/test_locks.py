@@ -138,12 +138,12 @@ async def test_the_certifier_ends_expired_payments_whether_or_not_their_locks_ar
     assert (agent.spending(), await funds(world, agent.party)) == ((0, 0), (100, 0))
 
 
-async def test_the_registry_finds_a_lock_that_a_restore_has_renumbered(simulated, monkeypatch):
+async def test_the_registry_finds_a_lock_that_a_restore_has_renumbered(simulated):
     world = simulated
     agent, shop = await world.agent(), await world.shop(preapproved=False)
     await world.token.context(v1.ACCEPT_TRANSFER, (await agent.wallet.pay(shop.party, 1)).id)
     world.simulator.restore()
+    world.ledger.outages += 1  # As the stream of a validator on this connection would.
     offer = await give_verdict(world, await agent.wallet.pay(shop.party, 2))
-    monkeypatch.setattr("validator.ledger.contract_index._RESYNC_SECONDS", 0)
     await shop.wallet.accept(offer.contract_id)
     assert await shop.wallet.balance() == 2

@@ -136,8 +136,8 @@ async def test_the_signer_follows_a_restored_participant(coins, offset_step):
     async with coins.serving():
         await agent.connect()
         assert await agent.buy(shop, 10) == "settled"
-    coins.simulator.restore(offset_step)
     await (await coins.person(coins=7)).pay(agent.party, 7 * 10**10)
+    coins.simulator.restore(offset_step)
     newcomer = await coins.agent()  # Enrolled while the store still has the old offsets.
     async with coins.serving():
         await agent.connect()
@@ -224,3 +224,18 @@ async def test_the_signer_makes_up_for_what_a_restored_participant_has_pruned(co
         await agent.connect()
         await eventually(agent.wallet.under_way)
         assert await agent.buy(shop, 16) == "daily_limit_exceeded"
+
+
+async def test_the_registry_api_finds_a_preapproval_that_has_an_old_offset(simulated):
+    world = simulated
+    agent = await world.agent()
+    async with world.serving():
+        wallet = await (await world.client(agent.key)).wallet(world.ledger)
+        shop = await world.shop()
+        payment = await wallet.pay(shop.party, 1, agent.mandate(shop, 1))
+        assert await payment.verdict() == "settled"
+        world.simulator.restore()
+        late = await world.shop()
+        world.simulator._participant.end += 100
+        payment = await wallet.pay(late.party, 1, agent.mandate(late, 1))
+        assert await payment.verdict() == "settled"

@@ -1,6 +1,7 @@
 """Giving agents external parties, and what their controllers can do with them."""
 
 import asyncio
+from datetime import timedelta
 
 import httpx
 import pytest
@@ -153,6 +154,21 @@ async def test_with_agent_signing_a_gated_token_needs_no_ledger_connection(simul
         assert await offer.verdict() == "certified"
         await wallet.withdraw(offer.contract_id)
         assert await offer.outcome() == "returned" and await wallet.balance() == 8000
+
+        assert await (await wallet.pay(slow.party, 500, mandate)).verdict() == "certified"
+        world.simulator.network.unvetted = {slow.party}
+        world.simulator.advance(timedelta(days=2))
+        wallet.now = world.now
+
+        async def has_it_back():
+            return await wallet.balance() == 8000
+
+        await eventually(has_it_back)
+        with world.store.transaction() as tx:  # So that only the expired lock can pay.
+            free = (id for id, amount in tx.funds.spendable(party).items() if amount > 10**11)
+            for id in list(free):
+                tx.funds.remove_holding(id)
+        assert await (await wallet.pay(shop.party, 500, mandate)).verdict() == "settled"
 
 
 async def test_a_holder_does_not_sign_for_a_strangers_key_in_anothers_role(coins, keys):

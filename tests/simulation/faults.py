@@ -236,6 +236,7 @@ class Channel:
 
     async def _serve(self, path, request, submits):
         await self._process.pause("slow request" if submits else None)
+        self._require_running()
         try:
             fields = await getattr(self._services, path.rpartition("/")[2])(request)
         except Failure as failure:
@@ -243,11 +244,19 @@ class Channel:
         return _response_type(path)(**fields)
 
     async def _responses(self, path, request):
-        async for fields in getattr(self._services, path.rpartition("/")[2])(request):
-            await self._process.pause("slow stream")
-            if self._process.strikes("dropped stream"):
-                raise _broken()
-            yield _response_type(path)(**fields)
+        self._require_running()
+        try:
+            async for fields in getattr(self._services, path.rpartition("/")[2])(request):
+                await self._process.pause("slow stream")
+                if self._process.strikes("dropped stream"):
+                    raise _broken()
+                yield _response_type(path)(**fields)
+        except Failure as failure:
+            await failure.abort(_Context())
+
+    def _require_running(self):
+        if getattr(self._services, "is_stopped", False):
+            raise _broken()
 
 
 class _Stream:

@@ -110,6 +110,7 @@ _REMOVALS = {
     "replay-on-restore": ("validator.certifier.settle.Settlement._rebuild_reservation", _nothing),
     "restore-detection": ("validator.store.sqlite.Sqlite.is_copy", _nothing),
     "stream-rewind": ("validator.certifier.follow.Follower.is_ahead_of", _nothing),
+    "renumbering": ("validator.certifier.resume.Resumer.check_numbering", _no_wait),
     "hold": ("validator.store.position.Position.hold", property(_nothing, _nothing)),
     "drain": (Sweeper, "_end_hold_when_drained", _lift_at_once),
     "idempotency-key": (import_module("validator.rules.judge"), "check_idempotency_key", _nothing),

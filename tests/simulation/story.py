@@ -118,7 +118,9 @@ class _Story:
         try:
             moments = [chance.uniform(0, STORMY_SECONDS) for _ in range(4)]
             work = [self.pay(chance.choice(moments) + chance.random()) for _ in range(8)]
-            await asyncio.gather(*work, self.pass_days(), self.operate())
+            await asyncio.gather(
+                *work, self.pass_days(), self.operate(), self.restore_participant()
+            )
             self.weather.odds = {}
             deadline = time.monotonic() + CALM_SECONDS
             while any(self.loose_ends()) and time.monotonic() < deadline and not keeper.done():
@@ -380,6 +382,18 @@ class _Story:
             await asyncio.sleep(self.chance.uniform(0, STORMY_SECONDS / 2))
             self.participant.clock_lead += self.chance.randint(5, 30) * DAY // 24
             self.participant.announce()
+
+    async def restore_participant(self):
+        """It is away for longer than anyone pauses, and comes back with other offsets."""
+        if self.chance.random() < 0.25:
+            await asyncio.sleep(self.chance.uniform(0, STORMY_SECONDS))
+            self.services.is_stopped = True
+            self.ledger_faults.stream_drops += 1
+            self.participant.notify()
+            await asyncio.sleep(DRAIN_SECONDS)
+            self.participant.renumber(self.chance.choice([1, 2, 7]))
+            self.services.is_stopped = False
+            self.weather.struck["participant restore"] += 1
 
     async def operate(self):
         chance, backup = self.chance, None

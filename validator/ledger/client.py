@@ -50,6 +50,8 @@ class Ledger:
         self.tokens = Tokens(settings)
         self.on_submission: Callable[[str, int, bool], None] = lambda *_: None
         """Told of each one: the method, the request's bytes, and whether it was committed."""
+        self.outages = 0
+        """How often a call has found the participant away."""
         self._user_id = settings.user_id or ("" if settings.is_authenticated else "canton-mandate")
         self._channel = open_channel(settings.address, settings.tls)
         self._admin_channel = settings.admin_address and open_channel(
@@ -315,6 +317,7 @@ class Ledger:
                     request, timeout=self.settings.timeout_seconds, metadata=metadata
                 )
             except grpc.aio.AioRpcError as error:
+                self.outages += error.code() is grpc.StatusCode.UNAVAILABLE
                 if not (self._discard_if_refused(error, metadata) and may_renew):
                     raise LedgerError.of(error, self.settings.address) from None
                 may_renew = False
@@ -348,6 +351,7 @@ class Ledger:
                     may_renew = False
                     yield response
             except grpc.aio.AioRpcError as error:
+                self.outages += error.code() is grpc.StatusCode.UNAVAILABLE
                 failure = LedgerError.of(error, self.settings.address)
                 is_replaced = self._discard_if_refused(error, metadata)
                 if failure.has_lapsed or not (is_replaced and may_renew):

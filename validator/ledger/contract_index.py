@@ -6,7 +6,6 @@ Anyone can create contracts that we see. Each of them is read once here, and not
 from __future__ import annotations
 
 import asyncio
-import time
 from collections.abc import Callable, Collection, Sequence
 from contextlib import aclosing
 from typing import TYPE_CHECKING
@@ -22,8 +21,6 @@ MAX_PER_KEY = 8
 """Of the contracts with one key, only this many of the newest are remembered."""
 _MAX_OFFSETS_REPLAYED = 10_000
 """Further behind than this, a snapshot is less to read than all that has come and gone."""
-_RESYNC_SECONDS = 60
-"""A restored participant may number its updates anew, so a miss rereads all, at most this often."""
 
 
 class ContractIndex:
@@ -42,7 +39,7 @@ class ContractIndex:
         self._by_key: dict[str, dict[str, bytes]] = {}
         self._keys: dict[str, str] = {}
         self._offset: int | None = None
-        self._snapshot_at = 0.0
+        self._outages = ledger.outages
         self._catching_up = asyncio.Lock()
 
     async def find(self, key: str) -> api.ActiveContract | None:
@@ -53,11 +50,11 @@ class ContractIndex:
         """The newest for each of these keys that has one."""
         end = await self._ledger.end()
         async with self._catching_up:
-            if self._offset is None or self._offset < end:
-                await self._catch_up(end)
-            is_missing = any(key not in self._by_key for key in keys)
-            if is_missing and time.monotonic() - self._snapshot_at > _RESYNC_SECONDS:
-                self._offset = None
+            if self._outages != self._ledger.outages:  # A restore may have changed the offsets.
+                self._outages, self._offset = self._ledger.outages, None
+            if self._offset is not None and end < self._offset:
+                end = await self._ledger.end()  # Another request may only have been quicker.
+            if self._offset != end:
                 await self._catch_up(end)
             return [
                 protos.api.ActiveContract.FromString(next(reversed(contracts.values())))
@@ -68,11 +65,11 @@ class ContractIndex:
     async def _catch_up(self, end: int) -> None:
         if (
             self._offset is None
-            or end - self._offset > _MAX_OFFSETS_REPLAYED
+            or not 0 <= end - self._offset <= _MAX_OFFSETS_REPLAYED
             or await self._ledger.pruned_up_to() > self._offset
         ):
             contracts = await self._ledger.contracts(self._events, at=end)
-            self._by_key, self._keys, self._snapshot_at = {}, {}, time.monotonic()
+            self._by_key, self._keys = {}, {}
             for each in contracts:
                 self._add(each.created_event, each.synchronizer_id)
         else:

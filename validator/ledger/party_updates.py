@@ -27,6 +27,7 @@ class NewHolding(NamedTuple):
     amount: int
     """With the ledger's ten decimals."""
     is_locked: bool
+    lock_expires_at: int | None
 
 
 class Start(NamedTuple):
@@ -91,9 +92,8 @@ def _holding(event: api.CreatedEvent) -> NewHolding | None:
             # Anyone can show us a holding of any size, so only the admin's signature counts.
             if instrument.admin in event.signatories:
                 amount = to_units(view["amount"], LEDGER_DECIMALS)
-                return NewHolding(
-                    event.contract_id, view["owner"], instrument, amount, bool(view["lock"])
-                )
+                lock = bool(view["lock"]), view["lock"] and view["lock"]["expiresAt"]
+                return NewHolding(event.contract_id, view["owner"], instrument, amount, *lock)
     return None
 
 

@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from validator.store.database import Database, Table
+from validator.store.database import Database, Row, Table
 from validator.store.rows import Rows
 
 MAX_HOLDINGS = 2000
 MAX_OFFERS = 200
 """Anyone can send a party any number of either, so a request reads only so many."""
+_STREAM_TIME = "SELECT CAST(value AS BIGINT) FROM facts WHERE name = 'parties_record_time'"
 
 
 class Holding(NamedTuple):
@@ -16,6 +17,8 @@ class Holding(NamedTuple):
     party: str
     amount: int
     is_locked: bool
+    unlocks_at: int | None = None
+    """From this record time on, it can be spent although it is locked."""
 
 
 class Offer(NamedTuple):
@@ -33,27 +36,35 @@ class Funds(Table):
     def __init__(self, database: Database) -> None:
         super().__init__(database)
         self._rows = Rows(
-            database, "holdings", "id TEXT, party TEXT, amount TEXT, is_locked INTEGER"
+            database,
+            "holdings",
+            "id TEXT, party TEXT, amount TEXT, is_locked INTEGER, unlocks_at BIGINT",
         )
 
     def want_holdings(self, ids: Iterable[str]) -> None:
         self._rows.want(ids)
 
     def add_holding(self, each: Holding) -> None:
-        self._rows.put((each.id, each.party, f"{each.amount:040}", int(each.is_locked)))
+        self._rows.put(
+            (each.id, each.party, f"{each.amount:040}", int(each.is_locked), each.unlocks_at)
+        )
 
     def holding(self, id: str) -> Holding | None:
         row = self._rows.get(id)
-        return Holding(row[0], row[1], int(row[2]), bool(row[3])) if row else None
+        return Holding(row[0], row[1], int(row[2]), bool(row[3]), row[4]) if row else None
 
     def remove_holding(self, id: str) -> None:
         self._rows.delete(id)
 
     def spendable(self, party: str) -> dict[str, int]:
-        """The largest of its unlocked holdings."""
-        sql = f"""SELECT id, amount FROM holdings WHERE party = ? AND is_locked = 0
-            ORDER BY amount DESC LIMIT {MAX_HOLDINGS}"""
-        return {id: int(amount) for id, amount in self._db.all(sql, party)}
+        """The largest of its holdings that have no lock, or an expired one."""
+        found: list[Row] = []
+        for state in "is_locked = 0", f"is_locked = 1 AND unlocks_at <= ({_STREAM_TIME})":
+            sql = f"""SELECT id, amount FROM holdings WHERE party = ? AND {state}
+                ORDER BY amount DESC LIMIT {MAX_HOLDINGS}"""
+            self._db.prefetch(found.extend, sql, party)
+        self._db.flush()
+        return {id: int(amount) for id, amount in found}
 
     def add_offer(self, each: Offer) -> None:
         sql = "INSERT INTO offers VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING"

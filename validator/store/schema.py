@@ -238,6 +238,7 @@ _FORMAT_6 = """
 ALTER TABLE instruments ADD COLUMN bookmark TEXT;
 ALTER TABLE external_parties ADD COLUMN skip_until BIGINT NOT NULL DEFAULT 0;
 ALTER TABLE open_instructions ADD COLUMN contract_bytes BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE holdings ADD COLUMN unlocks_at BIGINT;
 INSERT INTO facts SELECT 'parties_recorded_until', value FROM facts
     WHERE name = 'parties_record_time'
 """
