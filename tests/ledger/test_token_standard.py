@@ -3,17 +3,20 @@
 from collections import Counter
 from decimal import Decimal
 
+import pytest
+
 from tests.ledger.test_allocations import Trade
 from tests.ledger.test_token import ABORT, ASSERTION, refusal, views
 from tests.support.gate import deadline, funds, give_verdict, holdings, pass_deadline
 from tests.support.stock_wallet import transactions
-from tests.support.world import Shop
+from tests.support.world import Shop, eventually
 from validator.ledger import ReferenceToken, standard
 from validator.ledger.client import event_format
 from validator.ledger.decisions import DECISION
 from validator.ledger.standard import v1, v2
 from validator.ledger.views import read_created, read_views
-from validator.mandates import Instrument
+from validator.mandates import Instrument, Timestamp
+from validator.mandates.times import DAY
 
 MAX_LEGS = 25
 
@@ -257,3 +260,50 @@ async def test_the_v1_factories_check_the_admin_and_show_what_was_asked(world):
         await refusal(world.ledger.transact(trade.agent.party, [wrong], disclosed=disclosed))
         == ASSERTION
     )
+
+
+async def test_equal_mints_and_equal_transfers_have_different_leg_ids(world):
+    sender, shop, began = await world.shop(), await world.shop(), await world.ledger.end()
+    await world.enroll(sender.key.did)
+    await world.token.mint(sender.party, "1", "1")
+    terms = {"sender": sender.party, "receiver": shop.party, "amount": "1", "meta": {"values": {}}}
+    now = Timestamp.at(world.now()).instant
+    terms |= {"requestedAt": now - DAY, "executeBefore": now + DAY}
+    terms["instrumentId"] = {"admin": world.admin, "id": "USDX"}
+    for holding in await world.ledger.contracts(
+        event_format([sender.party], interfaces=[v1.HOLDING])
+    ):
+        inputs = {"inputHoldingCids": [holding.created_event.contract_id]}
+        await world.use_factory(sender.party, v1.START_TRANSFER, transfer=terms | inputs)
+
+    async def is_paid():
+        return await shop.wallet.balance() == 200
+
+    async with world.certifier():
+        await eventually(is_paid)
+    ids, events = set(), event_format([sender.party])
+    async for response in world.ledger.updates(events, began, await world.ledger.end()):
+        for event in response.transaction.events:
+            if event.exercised.choice == v2.HOLDINGS_CHANGE.name:
+                change = v2.HOLDINGS_CHANGE.argument.read(event.exercised.choice_argument)
+                ids |= {side["transferLegId"] for side in change["transferLegSides"]}
+    assert len(ids) == 4
+
+
+@pytest.mark.parametrize("is_served", [False, True])
+async def test_no_validator_certifies_a_leg_in_an_instrument_that_it_does_not_serve(
+    simulated, is_served
+):
+    world, trade = simulated, await Trade.between(simulated)
+    await ReferenceToken(world.ledger, Instrument(world.admin, "PTS")).mint(trade.agent.party, "1")
+    large = await trade.leg(10_000, keys=False)
+    small = large | {"transferLegId": "first", "instrumentId": "PTS", "amount": "1.0"}
+    points = {"admin": world.admin, "id": "PTS", "reference_token": True}
+    world.configure(mode="shadow", instruments=[points, *world._tables["instruments"] * is_served])
+    async with world.certifier():
+        payment = await trade.pay_legs([small, large])
+        known = await eventually(lambda: world.instruction(payment))
+        if is_served:
+            assert await payment.verdict() == "certified"
+        else:
+            assert not known.needs_us

@@ -11,6 +11,7 @@ from dazl._gen.com.digitalasset.canton.admin.participant import v30 as admin_api
 
 from tests.support.world import Shop, World, eventually
 from validator.ledger import Ledger, LedgerError, LedgerSettings, ReferenceToken, protos
+from validator.ledger.clock import ping
 from validator.mandates import party_hint
 from validator.wallet import Key, Wallet, prove_party
 
@@ -155,8 +156,8 @@ class TwoParticipants:
 
         async def is_pruned():
             """Canton waits until the other participant has agreed on the state at that time."""
-            for each in self.here, self.there:
-                await each.ledger.allocate_party("")
+            for each in self.here, self.there:  # Only a transaction makes it look again.
+                await ping(each.ledger, min(each.parties))
             try:
                 await ledger._call(service.Prune, protos.admin.PruneRequest(prune_up_to=offset))
             except LedgerError as error:

@@ -141,6 +141,7 @@ class Resumer:
             if mark in matching or await history.matches(mark):
                 matching.append(mark)
                 continue
+            self._ledger.outages += 1  # So that whatever else keeps an offset drops it.
             warn_of_going_back(instrument.id, offset := await history.last_safe_offset(mark))
             if offset == history.pruned and await history.may_lack(mark, self._runtime.clock):
                 # Only we certify, so nothing that was spent is forgotten with what we missed.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
+from validator.ledger.reference_token import LOCK, is_template
 from validator.ledger.standard import v1
 from validator.ledger.update_details import traffic_cost
 from validator.ledger.updates import Update, read_update
@@ -92,7 +93,9 @@ def _holding(event: api.CreatedEvent) -> NewHolding | None:
             # Anyone can show us a holding of any size, so only the admin's signature counts.
             if instrument.admin in event.signatories:
                 amount = to_units(view["amount"], LEDGER_DECIMALS)
-                lock = bool(view["lock"]), view["lock"] and view["lock"]["expiresAt"]
+                # Other factories may refuse an expired lock, and would then refuse every payment.
+                is_spendable = view["lock"] and is_template(event, LOCK.name)
+                lock = bool(view["lock"]), view["lock"]["expiresAt"] if is_spendable else None
                 return NewHolding(event.contract_id, view["owner"], instrument, amount, *lock)
     return None
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import uuid
 from collections.abc import Mapping, Sequence
 from hashlib import sha256
 from typing import TYPE_CHECKING, Any
@@ -63,6 +64,7 @@ PENDING_TRANSFER = Record(
     preapproved=BOOL,
     certified=BOOL,
     original=Optional(CONTRACT_ID),
+    verdict=Optional(TEXT),
 )
 _ALLOCATED = Record(
     token_name(".Settlement", "Allocated"),
@@ -77,7 +79,9 @@ PENDING_ALLOCATION = Record(token_name(".Settlement", "PendingAllocation"), term
 SIMPLE_ALLOCATION = Record(token_name(".Settlement", "SimpleAllocation"), terms=_ALLOCATED)
 BATCH_ALLOCATION = Record(token_name(".Settlement", "BatchAllocation"), terms=_ALLOCATED)
 CREDITED = Record(LOCK.name.sibling("Credited"), holding=CONTRACT_ID, meta=METADATA)
-MINT = choice(RULES.name, "TokenRules_Mint", CREDITED, owner=PARTY, amount=DECIMAL)
+MINT = choice(
+    RULES.name, "TokenRules_Mint", CREDITED, owner=PARTY, amount=DECIMAL, legId=Optional(TEXT)
+)
 RECLAIM = choice(LOCK.name, "LockedHolding_Reclaim", CREDITED)
 
 
@@ -143,7 +147,8 @@ class ReferenceToken:
         factory = (await self._find_factory()).created_event
         mint = MINT if is_template(factory, RULES.name) else FACTORY_MINT
         commands = [
-            mint.command(factory.contract_id, owner=owner, amount=amount) for amount in amounts
+            mint.command(factory.contract_id, owner=owner, amount=amount, legId=uuid.uuid4().hex)
+            for amount in amounts
         ]
         await self._ledger.transact(self.instrument.admin, commands)
 

@@ -206,7 +206,10 @@ class Record:
 
     def write_fields(self, value: Mapping[str, Any], verbose: bool | None = None) -> Message:
         fields: list[Message] = [
-            {"value": kind.write(value[name], verbose)} for name, kind in self.fields.items()
+            {"value": kind.write(value[name], verbose)}
+            if name in value or not isinstance(kind, Optional)
+            else {"value": _NONE}
+            for name, kind in self.fields.items()
         ]
         while fields and fields[-1]["value"] == _NONE:
             fields.pop()

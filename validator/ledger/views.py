@@ -59,6 +59,8 @@ class Created:
     """By verb, the groups of parties that may take each of CIP-0112's actions."""
     inputs: tuple[str, ...] = ()
     """The holdings that it names."""
+    paying_instruments: frozenset[str] = frozenset()
+    """For a CIP-0112 allocation, the ids of all that it pays in. `transfer` has only the first."""
 
     def is_open_to(self, party: str, verb: str) -> bool:
         return any(set(group) == {party} for group in self.actions.get(verb, ()))
@@ -209,9 +211,9 @@ def _allocation_v2(event: api.CreatedEvent, interface: Name, view: View) -> Crea
     # A receiving side repeats its payer's meta, so keys there are not this sender's.
     metas = [view["settlement"]["meta"], allocation["meta"], *(each["meta"] for each in paying[1:])]
     deadline = deadline if deadline is None else min(deadline, view["expiresAt"] or deadline)
-    return _created(
-        event, interface, view, leg, **_allocation_terms(leg, deadline, open_ended, metas)
-    )
+    terms = _allocation_terms(leg, deadline, open_ended, metas)
+    paid_in = frozenset([*(funding or ()), *(each["instrumentId"] for each in paying)])
+    return replace(_created(event, interface, view, leg, **terms), paying_instruments=paid_in)
 
 
 def allocation_meta(allocation: View, side: View) -> dict[str, str]:

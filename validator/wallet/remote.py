@@ -122,11 +122,16 @@ class RemoteWallet(Wallet):
 
     async def reclaim(self) -> int:
         """Withdraw its expired offers, which is all that an external party can sign for."""
-        amount = 0
+        amount, refusal = 0, None
         for each in (await self._funds()).offers:
             if each.transfer.sender == self.party and each.is_expired:
-                await self.withdraw(each.contract_id)
-                amount += to_units(each.transfer.amount, LEDGER_DECIMALS)
+                try:
+                    await self.withdraw(each.contract_id)
+                    amount += to_units(each.transfer.amount, LEDGER_DECIMALS)
+                except WalletError as error:  # One receiver must not keep the others' funds too.
+                    refusal = error
+        if refusal:
+            raise refusal
         return self._units([amount])
 
     async def under_way(self) -> list[Created]:

@@ -117,7 +117,7 @@ class PartyIngest:
         funds, name, gained = self._tx.funds, party.party, 0
         for each in shown.holdings:
             if (each.owner, each.instrument) == (name, party.instrument):
-                # Where we sign, a lock belongs to an offer that we count until it is withdrawn.
+                # Where we sign, a lock belongs to an offer that counts until it is withdrawn.
                 until = None if party.instrument in self._signers.ways_in else each.lock_expires_at
                 funds.add_holding(Holding(each.id, name, each.amount, each.is_locked, until))
                 gained += each.amount

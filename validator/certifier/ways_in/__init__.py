@@ -19,12 +19,14 @@ def ways_in(
     ledger: Ledger | None = None,
 ) -> WaysIn:
     """Those of the followed instruments. The signer's are made in `certifier/signer`."""
+    gated = [each for each in settings.followed.values() if not each.provider]
     return {
         each.instrument: Provider(each, registry_of(each.instrument))
         if each.provider
         else Gate(
             each,
             ReferenceToken(ledger, each.instrument) if ledger and each.reference_token else None,
+            {other.id for other in gated if other.admin == each.admin},
         )
         for each in settings.followed.values()
     }

@@ -1,6 +1,8 @@
 """The gate: we are the instrument's admin, and its token waits for our verdict on each payment."""
 
+import logging
 import time
+from collections.abc import Set
 
 from validator.certifier.steps import Command
 from validator.certifier.ways_in.interface import ByChoice
@@ -15,17 +17,29 @@ from validator.rules import Reason
 from validator.runtime.settings import InstrumentSettings
 from validator.store import Duty, Instruction
 
+log = logging.getLogger(__name__)
+
 _CLOCK_MARGIN_SECONDS = 60
 
 
 class Gate(ByChoice):
     certifying_verb = "Update"
 
-    def __init__(self, settings: InstrumentSettings, registry: Registry | None = None) -> None:
+    def __init__(
+        self,
+        settings: InstrumentSettings,
+        registry: Registry | None = None,
+        served: Set[str] = frozenset(),
+    ) -> None:
+        """`served` has the ids of this admin's instruments whose gate we keep."""
         super().__init__(settings)
-        self._registry = registry
+        self._registry, self._served = registry, {settings.id, *served}
 
     def duty_at(self, contract: Created, after: Consumed | None) -> Duty | None:
+        if contract.at_gate and not contract.paying_instruments <= self._served:
+            # Another validator may keep that instrument's limits, so not even shadow mode judges.
+            log.warning("%s also pays in an instrument that is not ours", contract.contract_id)
+            return None
         return Duty.JUDGE if contract.at_gate else None
 
     def refusal_at(self, contract: Created) -> str | None:

@@ -43,7 +43,7 @@ def _mint(scope: Scope, rules: Contract, argument: Payload) -> Payload:
     terms, instrument = positive(argument | rules.payload), rules.payload["instrumentId"]
     minted = credit(scope, terms["owner"], terms)
     side = {
-        "transferLegId": "mint",
+        "transferLegId": argument["legId"] or "mint",
         "side": v2.RECEIVES,
         "otherside": events.MINT_ACCOUNT,
         "amount": terms["amount"],

@@ -79,7 +79,8 @@ def _pending(scope: Scope, change: list[str], this: Payload) -> Payload:
 
 def _pay(scope: Scope, this: Payload) -> Payload:
     transfer = this["transfer"]
-    leg_id = sha256(repr(transfer).encode()).hexdigest()
+    shown = transfer | {"inputHoldingCids": len(transfer["inputHoldingCids"])}  # As Daml's `show`.
+    leg_id = sha256(repr((shown, this.get("verdict"))).encode()).hexdigest()
     paid = pay_out(scope, this["lock"], transfer["receiver"], leg_id, transfer["meta"])
     result = transfer_result("Completed", [], receiverHoldingCids=[paid["holding"]])
     return result | {"meta": paid["meta"]}
@@ -92,7 +93,8 @@ def _return(scope: Scope, contract: Contract, argument: Payload) -> Payload:
 
 
 def _update(scope: Scope, contract: Contract, argument: Payload) -> Payload:
-    this = contract.payload
+    named = argument["extraArgs"]["meta"]["values"].get("canton-mandate/verdict")
+    this = contract.payload | {"verdict": named}
 
     def certify() -> Payload:
         require(not this["certified"], "the transfer is already certified")
