@@ -4,7 +4,8 @@ import base64
 import json
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -19,6 +20,11 @@ MAX_DELEGATION_SERVICES = 4
 
 ED25519_PREFIX = b"\xed\x01"
 
+_DER_PREFIX = bytes.fromhex("302a300506032b6570032100")
+"""What comes before an Ed25519 key in X.509's SubjectPublicKeyInfo."""
+_MAX_KEY_TEXT = 200
+_MULTIBASE = {"z": "publicKeyBase58", "f": "publicKeyHex", "F": "publicKeyHex"}
+_MULTIBASE |= dict.fromkeys("mMuU", "publicKeyBase64")
 _DELEGATION_SERVICE = "AgentDelegation"
 # Decoding base58 is quadratic, so the length is checked first.
 _BASE58_KEY = re.compile(r"[1-9A-HJ-NP-Za-km-z]{32,48}")
@@ -170,14 +176,34 @@ def _key(method: Mapping[str, Any]) -> bytes | None:
             return base64.urlsafe_b64decode(x[:43] + "=")
         return None
 
-    multibase = method.get("publicKeyMultibase") or method.get("public_key_multibase")
-    is_base58 = isinstance(multibase, str) and multibase.startswith("z")
-    text = str(multibase)[1:] if is_base58 else method.get("publicKeyBase58")
-    if not isinstance(text, str) or not _BASE58_KEY.fullmatch(text):
-        return None
-    key = base58.b58decode(text)
-    if len(key) == 34 and key.startswith(ED25519_PREFIX):
-        return key[2:]
+    key = _decoded(method)
+    for prefix in ED25519_PREFIX, _DER_PREFIX:
+        if len(key) == len(prefix) + 32 and key.startswith(prefix):
+            return key[-32:]
     # Without its prefix, only the type tells this from an X25519 key.
     kind = method.get("type")
     return key if len(key) == 32 and isinstance(kind, str) and kind.startswith("Ed25519") else None
+
+
+def _decoded(method: Mapping[str, Any]) -> bytes:
+    """The key's bytes in any common encoding, or none."""
+    multibase = method.get("publicKeyMultibase") or method.get("public_key_multibase")
+    if isinstance(multibase, str) and multibase[:1] in _MULTIBASE:
+        method = {_MULTIBASE[multibase[0]]: multibase[1:]}
+    for name, decode in _DECODERS.items():
+        if isinstance(text := method.get(name), str) and len(text) <= _MAX_KEY_TEXT:
+            with suppress(ValueError):
+                return decode(text)
+    return b""
+
+
+def _from_base64(text: str) -> bytes:
+    return base64.b64decode(text.rstrip("=") + "=" * (-len(text.rstrip("=")) % 4), b"-_", True)
+
+
+_DECODERS: dict[str, Callable[[str], bytes]] = {
+    "publicKeyBase58": lambda text: base58.b58decode(text) if _BASE58_KEY.fullmatch(text) else b"",
+    "publicKeyHex": lambda text: bytes.fromhex(text.removeprefix("0x")),
+    "publicKeyBase64": _from_base64,
+    "publicKeyPem": lambda text: _from_base64(re.sub(r"-----[A-Z ]+-----|\s", "", text)),
+}

@@ -67,7 +67,7 @@ async def test_a_model_gets_a_grant_buys_and_is_stopped(market):
             assert result.is_error == ("refused" in result.structured_content)
             return result.structured_content
 
-        assert len((await client.list_tools()).tools) == 5
+        assert len((await client.list_tools()).tools) == 6
         await eventually(lambda: is_listening(market, shop))
         grant = await call("request_delegation_grant", cap_per_tx="100", cap_per_period="120")
         under = {"grant_hash": grant["grant_hash"]}
@@ -188,7 +188,7 @@ async def test_odd_goods_reach_the_model_and_it_cannot_hoard_grants_or_use_shado
     got = (await tools.call("fetch_paid_url", asked)).content
     assert (got["paid"], got["location"], got["body_base64"]) == ("1", "mailto:a@b.example", "/w==")
 
-    monkeypatch.setattr("validator.mcp.tools.MAX_GRANTS", 1)
+    monkeypatch.setattr("validator.mcp.grants.MAX_GRANTS", 1)
     caps = {"cap_per_tx": "1", "cap_per_period": "1", "allowed_merchants": [market.shop.key.did]}
     results = [await tools.call("request_delegation_grant", caps) for _ in range(2)]
     assert [each.is_error for each in results] == [False, True]

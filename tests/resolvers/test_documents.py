@@ -2,6 +2,8 @@ import base64
 
 import base58
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -14,6 +16,11 @@ DID, KEY = "did:web:example.test", bytes(range(32))
 BASE58 = base58.b58encode(KEY).decode()
 JWK = {"kty": "OKP", "crv": "Ed25519", "x": base64.urlsafe_b64encode(KEY).decode().rstrip("=")}
 METHOD = {"id": "#key", "type": "Multikey", "publicKeyMultibase": multikey(KEY)}
+PEM = (
+    Ed25519PublicKey.from_public_bytes(KEY)
+    .public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo)
+    .decode()
+)
 
 
 def keys(**members):
@@ -32,6 +39,13 @@ def keys(**members):
         ({"type": "JsonWebKey2020", "publicKeyJwk": JWK | {"crv": "X25519"}}, False),
         ({"type": "MlDsa65VerificationKey2026", "publicKeyMultibase": "z" + "2" * 2665}, False),
         ({"type": "Ed25519", "publicKeyMultibase": "z0"}, False),
+        ({"type": "Ed25519", "publicKeyHex": f"0x{KEY.hex().upper()}"}, True),
+        ({"type": "Multikey", "publicKeyMultibase": f"fed01{KEY.hex()}"}, True),
+        ({"type": "Ed25519", "publicKeyMultibase": f"u{JWK['x']}"}, True),
+        ({"type": "Ed25519", "publicKeyBase64": base64.b64encode(KEY).decode()}, True),
+        ({"publicKeyPem": PEM}, True),
+        ({"type": "EcdsaSecp256k1VerificationKey2019", "publicKeyHex": KEY.hex()}, False),
+        ({"type": "Ed25519", "publicKeyHex": "\u00e9" * 64}, False),
     ],
 )
 def test_only_ed25519_keys_sign(method, signs):

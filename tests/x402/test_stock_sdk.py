@@ -22,13 +22,13 @@ from validator.x402 import (
 )
 
 
-async def stock_shop(market):
-    url, shop = f"{market.world.url}/x402", market.shop
+async def stock_shop(market, validator=None, **route_options):
+    url, shop = f"{validator or market.world.url}/x402", market.shop
     config = FacilitatorConfig(url=url, auth_provider=MerchantAuth(url, shop.key))
     facilitator = await market.enter(HTTPFacilitatorClient(config))
     server = x402ResourceServer(facilitator).register(CHAIN, MandateServerScheme(shop.key.did))
     routes = {
-        route: RouteConfig(PaymentOption("mandate", shop.party, price, CHAIN))
+        route: RouteConfig(PaymentOption("mandate", shop.party, price, CHAIN), **route_options)
         for route, price in PRICES.items()
     }
     # It asks for `/supported` without yielding, and the validator is in this event loop.

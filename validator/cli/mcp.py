@@ -70,8 +70,12 @@ async def mcp(
         Path | None,
         typer.Option(
             metavar="FOLDER",
-            help="Where unanswered calls are remembered. Default: ~/.local/state/canton-mandate.",
+            help="Where calls and payments are remembered. Default: ~/.local/state/canton-mandate.",
         ),
+    ] = None,
+    allow_unsigned: Annotated[
+        list[str] | None,
+        typer.Option(metavar="URL", help="As --allow, for one that does not sign its challenges."),
     ] = None,
 ) -> None:
     """Let a language model pay, within one grant: an MCP server, by default over stdio."""
@@ -83,13 +87,14 @@ async def mcp(
     from resolvers.settings import Trust
     from validator.cli.mandate_files import read_grant, read_mandate
     from validator.mcp import Tools, serve_http, serve_stdio
-    from validator.mcp.tools import origin_of
+    from validator.mcp.fetching import origin_of
 
     origins, token = (
         [option("--allow", origin_of, each) for each in allow or ()],
         os.getenv(_TOKEN, ""),
     )
-    if any(urlsplit(each).path.strip("/") for each in allow or ()):
+    unsigned = [option("--allow-unsigned", origin_of, each) for each in allow_unsigned or ()]
+    if any(urlsplit(each).path.strip("/") for each in [*(allow or ()), *(allow_unsigned or ())]):
         fail("--allow: a whole host is allowed or none of it, so leave the path out")
     if port and len(token) < 32:
         fail(f"--port needs a bearer token of at least 32 characters in {_TOKEN}")
@@ -100,8 +105,9 @@ async def mcp(
         wallet = await api.wallet(participant, instrument)
         if (await api.agent()).enrolment.controller and not under.delegation:
             fail("--mandate: an agent with a controller needs its delegation as well as a grant")
+        folder = state_dir or _default_state_dir()
         async with Tools(
-            api, wallet, under, authority, origins, ca_file, state_dir or _default_state_dir()
+            api, wallet, under, authority, origins, ca_file, folder, unsigned
         ) as tools:
             if port:
                 listener = socket.create_server(("127.0.0.1", port))

@@ -40,6 +40,10 @@ _INSTRUCTIONS = (
 )
 
 
+def _compact(content: object) -> str:
+    return json.dumps(content, ensure_ascii=False, separators=(",", ":"))
+
+
 class _Deliveries:
     """The latest requests by their ids. A cancellation can cross the answer on its way."""
 
@@ -103,7 +107,7 @@ def _server(tools: Tools, delivery_of: Callable[[Any], Delivery]) -> Server[Any]
             delivery.abandon()
             raise
         content, is_error = task.result()
-        text = types.TextContent(text=json.dumps(content))
+        text = types.TextContent(text=_compact(content))
         return types.CallToolResult(content=[text], structured_content=content, is_error=is_error)
 
     return Server(
@@ -167,7 +171,10 @@ async def serve_http(tools: Tools, listener: socket.socket, token: str) -> None:
         if scope["type"] != "http":
             return await app(scope, receive, send)
         given = Fields.decode(scope["headers"]).get("authorization") or ""
-        if not hmac.compare_digest(given.encode(), f"Bearer {token}".encode()):
+        scheme, _, secret = given.partition(" ")
+        if scheme.lower() != "bearer" or not hmac.compare_digest(
+            secret.strip().encode(), token.encode()
+        ):
             return await Response(None, 401, {"WWW-Authenticate": "Bearer"})(scope, receive, send)
         try:
             body, replay = await asgi.read_body(scope, receive, MAX_MESSAGE_BYTES)

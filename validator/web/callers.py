@@ -18,7 +18,7 @@ from validator.runtime.errors import Refusal
 
 MAX_CLOCK_SKEW_SECONDS = 300
 
-_HEADER = re.compile(r"DID (did:[!-~]+) ([0-9]{1,12}) ([0-9a-f]{16,64}) ([0-9a-f]{128})")
+_HEADER = re.compile(r"(?i:DID) +(did:[!-~]+) ([0-9]{1,12}) ([0-9a-f]{16,64}) ([0-9a-f]{128})")
 _did_scheme = APIKeyHeader(
     name="Authorization",
     scheme_name="DID",
@@ -39,7 +39,7 @@ class Callers:
         settings = runtime.settings.api
         port = settings.address.rpartition(":")[2]
         self._hosts = {
-            settings.address,
+            settings.address.lower(),
             *(f"{h}:{port}" for h in ("localhost", "127.0.0.1", "[::1]")),
         }
         if settings.public_url:
@@ -52,7 +52,7 @@ class Callers:
         if abs(time.time() - int(created)) > MAX_CLOCK_SKEW_SECONDS:
             raise _refuse("the request is old, or your clock or the validator's is wrong", "DID")
         # Otherwise another validator could pass on a request that was signed for it.
-        if (host := request.headers.get("host", "")) not in self._hosts:
+        if (host := request.headers.get("host", "")).lower() not in self._hosts:
             raise _refuse(
                 "the request is for another host: the operator sets api.public_url", "DID"
             )

@@ -11,6 +11,7 @@ from validator.runtime.errors import Unknown
 from validator.runtime.settings import X402Settings
 from validator.web.callers import Merchant
 from validator.x402 import negotiation
+from validator.x402.facilitator.schema import request_body
 from validator.x402.facilitator.service import Facilitator
 
 Json = Annotated[Any, Body()]
@@ -24,17 +25,19 @@ def _answer(body: BaseModel, headers: dict[str, str] | None = None) -> Response:
 
 def router_for(runtime: Runtime, settings: X402Settings) -> APIRouter:
     router, facilitator = APIRouter(tags=["x402"]), Facilitator(runtime, settings)
+    # Read by the facilitator itself, so that a bad one is refused as x402 wants.
+    documented = {"requestBody": request_body()}
 
     @router.get("/x402/supported", response_model=SupportedResponse)
     async def supported() -> Response:
         return _answer(facilitator.supported())
 
-    @router.post("/x402/verify", response_model=VerifyResponse)
+    @router.post("/x402/verify", response_model=VerifyResponse, openapi_extra=documented)
     async def verify(merchant: Merchant, request: Json, key: Key = None) -> Response:
         """Whether the payment is reserved, so that `/settle` can take it."""
         return _answer(await facilitator.verify(merchant, request, key))
 
-    @router.post("/x402/settle", response_model=SettleResponse)
+    @router.post("/x402/settle", response_model=SettleResponse, openapi_extra=documented)
     async def settle(merchant: Merchant, request: Json, http: Request, key: Key = None) -> Response:
         """Certify the payment. Its success is handed out once, or to one idempotency key."""
         # The merchant's proof has shown that the request's host is one of ours.

@@ -33,16 +33,22 @@ class Answer:
         await send({"type": "http.response.start", "status": self.status, "headers": raw})
         await send({"type": "http.response.body", "body": bytes(self.body)})
 
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self.send(send)
+
 
 def request_in(scope: Scope, public_url: URL | None) -> Request:
     """As its sender saw it, without its body. Starlette's own URL has its path decoded."""
     headers = Fields.decode(scope["headers"])
     path = scope.get("raw_path") or quote(scope["path"]).encode()
     target = path.partition(b"?")[0] + (scope["query_string"] and b"?" + scope["query_string"])
-    origin = f"{scope['scheme']}://{headers.get('host') or 'localhost'}"
+    origin = f"{scope['scheme']}://{(headers.get('host') or 'localhost').lower()}"
     if public_url:
         origin = f"{public_url.scheme}://{public_url.netloc.decode()}"
-        target = public_url.raw_path.rstrip(b"/") + target
+        # With a `root_path`, the server has put the proxy's prefix back already.
+        prefix, root = public_url.raw_path.rstrip(b"/"), quote(scope.get("root_path", "")).encode()
+        if not (prefix and (root + b"/").startswith(prefix + b"/") and target.startswith(prefix)):
+            target = prefix + target
     return Request(scope["method"], origin, target.decode("latin-1"), headers)
 
 

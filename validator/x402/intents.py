@@ -1,6 +1,7 @@
 """The scheme's own messages: a merchant's terms, and the payment intent that a buyer signs."""
 
 import base64
+import json
 import secrets
 from dataclasses import dataclass
 from hashlib import sha256
@@ -26,6 +27,9 @@ M = TypeVar("M", bound=BaseModel)
 
 SCHEME = "mandate"
 MAX_HEADER_BYTES = 16 * 1024
+MAX_URL_LENGTH = 300
+_MAX_DEPTH, _MAX_VALUES = 28, 1900
+"""Nearly all that the facilitator takes, since a merchant's extensions may hold any JSON."""
 
 _Hash = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
 
@@ -73,6 +77,14 @@ class Intent(Section):
     """Signed, since a merchant could drop the extension that asks for it."""
 
 
+def short_url(url: str) -> str:
+    """A payment's header repeats its URL four times, and proxies take 8 KiB. So a long one is cut,
+    and ends in a hash of the whole.
+    """
+    mark = f"#sha256={sha256(url.encode(errors='surrogatepass')).hexdigest()}"
+    return url if len(url) <= MAX_URL_LENGTH else url[: MAX_URL_LENGTH - len(mark)] + mark
+
+
 def read_model(model: type[M], value: object) -> M:
     try:
         return model.model_validate(parse_object(value))
@@ -84,16 +96,25 @@ def on_the_wire(message: BaseModel) -> dict[str, Any]:
     return message.model_dump(by_alias=True, exclude_none=True)
 
 
-def read_header(value: str) -> dict[str, Any]:
+def read_header(header: str) -> dict[str, Any]:
     """One of x402's three headers. The SDK's own reader has no limits, and hides a repeated key."""
-    if len(value) > MAX_HEADER_BYTES:
+    if len(header) > MAX_HEADER_BYTES:
         raise Malformed(f"it has more than {MAX_HEADER_BYTES} bytes")
     try:
-        text = base64.b64decode(value, validate=True).decode()
+        text = base64.b64decode(header, validate=True).decode()
     except ValueError:
         raise Malformed("it is not base64 of UTF-8") from None
-    refuse_repeats(members := parse_json(text, max_depth=16, max_values=500))
-    return parse_object(members)
+    refuse_repeats(value := parse_json(text, max_depth=_MAX_DEPTH, max_values=_MAX_VALUES))
+    if "extensions" in (members := parse_object(value)):
+        # They are only echoed, and nothing of them is hashed, so they may have fractions.
+        members["extensions"] = json.loads(text)["extensions"]
+        try:
+            json.dumps(members["extensions"], ensure_ascii=False, allow_nan=False).encode()
+        except ValueError:
+            raise Malformed(
+                "its extensions have a number or a text that JSON cannot carry"
+            ) from None
+    return members
 
 
 @dataclass(frozen=True)

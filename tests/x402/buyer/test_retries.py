@@ -42,15 +42,22 @@ async def test_another_process_collects_what_the_first_has_paid_for(market):
     await asyncio.wait([first])
     response = await (await new_buyer(market, grant=grant)).get(url, **KEYED)
     assert (response.status_code, response.extensions["purchase"].is_resumed) == (200, True)
+    again = await (await new_buyer(market, grant=grant)).get(url, **KEYED)
+    assert (again.content, await market.balances()) == (response.content, (9850, 150))
+
+
+async def test_a_key_whose_response_is_no_longer_kept_pays_nothing_more(market):
+    url = f"{await market.sell(keep_seconds=0)}/goods"
+    await (await new_buyer(market)).get(url, **KEYED)
     with pytest.raises(AlreadyPaid, match="nothing more was paid"):
-        await (await new_buyer(market, grant=grant)).get(url, **KEYED)
+        await (await new_buyer(market)).get(url, **KEYED)
     assert await market.balances() == (9850, 150)
 
 
 async def test_buyers_at_the_same_moment_pay_once(market):
     url, buyers = f"{await market.sell()}/goods", [await new_buyer(market) for _ in range(3)]
-    results = await asyncio.gather(*(b.get(url, **KEYED) for b in buyers), return_exceptions=True)
-    assert sorted(type(each).__name__ for each in results) == ["AlreadyPaid"] * 2 + ["Response"]
+    results = await asyncio.gather(*(b.get(url, **KEYED) for b in buyers))
+    assert ([each.status_code for each in results], len(market.handled)) == ([200] * 3, 1)
     assert await market.balances() == (9850, 150)
 
 

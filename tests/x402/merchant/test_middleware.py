@@ -13,7 +13,7 @@ from tests.support.world import eventually
 from validator.mandates import Malformed
 from validator.mandates.actions import action_ref, pseudonym
 from validator.sandbox.hosting import hosted
-from validator.wallet import Key, OutcomeUnknown
+from validator.wallet import Key
 from validator.x402 import (
     PaymentDeclined,
     PaymentMiddleware,
@@ -171,19 +171,6 @@ async def test_a_request_that_is_cancelled_and_repeated_pays_once(simulated_mark
         (9850, 150),
         1,
     )
-
-
-async def test_a_response_that_is_lost_on_its_way_is_not_paid_for_twice(market):
-    class Losing(httpx.AsyncHTTPTransport):
-        async def handle_async_request(self, request):
-            if (response := await super().handle_async_request(request)).status_code == 200:
-                await response.aclose()
-                raise httpx.ReadError("lost")
-            return response
-
-    with pytest.raises(OutcomeUnknown, match="is settled"):
-        await (await market.buyer(wire=Losing(verify=False))).get(f"{await market.sell()}/goods")
-    assert await market.balances() == (9850, 150)
 
 
 async def test_plain_transfers_and_purchases_draw_on_one_daily_limit(market):

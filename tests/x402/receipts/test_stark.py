@@ -45,6 +45,12 @@ def saved(proven, **lies):
     return parse_base64url(json.loads(attach_proof(info["receipt"].encode(), proof))["receipt"])
 
 
+def test_a_receipt_that_an_earlier_build_made_still_verifies(prover):
+    receipt, jwks = (DATA / "stark" / name for name in ("receipt.json", "jwks.json"))
+    report = verify_receipt(receipt.read_text(), json.loads(jwks.read_bytes()))
+    assert (report.receipt_format, report.core["ceiling"]) == (STARK, "5000")
+
+
 @on_both
 async def test_the_stock_sdk_gets_one_that_hides_the_payment_and_verifies_elsewhere(
     prover, market, tmp_path
@@ -148,10 +154,13 @@ async def test_once_it_is_ordered_no_failure_loses_the_payment_or_its_receipt(
     assert await settled(market, purchase) == "settlement_pending"
     await eventually(market.shop.wallet.balance)
     market.world.simulator.delay_finality(0)
-    monkeypatch.setattr(stark, *lost)
-    await market.validator.aclose()
-    await market.start_validator()
-    assert await settled(market, purchase) == CLASSICAL
+    for is_broken, expected in (True, "settlement_pending"), (False, STARK):
+        with monkeypatch.context() as patched:
+            if is_broken:
+                patched.setattr(stark, *lost)
+            await market.validator.aclose()
+            await market.start_validator()
+            assert await settled(market, purchase) == expected
 
 
 async def test_a_full_queue_holds_up_neither_the_daemon_nor_a_buyer_who_can_do_without(

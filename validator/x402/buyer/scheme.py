@@ -45,6 +45,7 @@ from validator.x402.intents import (
     Terms,
     on_the_wire,
     read_model,
+    short_url,
 )
 from validator.x402.receipts import CLASSICAL
 from validator.x402.refusals import PENDING, REPLAY
@@ -76,7 +77,7 @@ class Purchase:
 
 
 class AlreadyPaid(OutcomeUnknown):
-    """An earlier call with this idempotency key has paid, and its response is not sent again."""
+    """An earlier call with this idempotency key has paid, and its response is no longer kept."""
 
     def __init__(self, payment: Payment) -> None:
         self.payment = payment
@@ -231,7 +232,8 @@ class MandateClientScheme:
         payload = PaymentPayload(
             payload=signed.payload,
             accepted=order.requirements,
-            resource=challenge.resource,
+            resource=challenge.resource
+            and challenge.resource.model_copy(update={"url": short_url(challenge.resource.url)}),
             extensions=negotiation.ask_for(
                 self._receipt_format, self._require_format, challenge.extensions or {}
             ),

@@ -3,8 +3,9 @@
 import asyncio
 import json
 import time
-from collections.abc import Awaitable, Callable
-from contextlib import aclosing, suppress
+from collections.abc import Awaitable, Callable, Collection
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,10 +14,13 @@ from x402.http.utils import encode_payment_signature_header
 from x402.schemas import PaymentRequired, PaymentRequirements
 
 from resolvers import Unavailable
+from validator.api import REJECT_REASON
 from validator.mandates import Malformed
 from validator.rules.idempotency import REPEATS
 from validator.wallet import OutcomeUnknown, PaymentState
 from validator.x402 import negotiation
+from validator.x402.buyer.bodies import ENCODINGS, WatchedStream, decompress, read_raw
+from validator.x402.buyer.proxies import EnvironmentTransport
 from validator.x402.buyer.scheme import AlreadyPaid, MandateClientScheme, PaymentDeclined, Purchase
 from validator.x402.intents import read_header, read_model
 from validator.x402.message_signatures import signatures
@@ -24,8 +28,6 @@ from validator.x402.message_signatures.key_ids import did_in, key_id_of
 from validator.x402.message_signatures.signatures import Fields
 from validator.x402.message_signatures.verifier import MessageVerifier, Signatory, SignaturePolicy
 from validator.x402.refusals import PENDING, REPLAY, Refusal
-
-MAX_REFUSAL_BYTES = 1024 * 1024
 
 _PAUSE_SECONDS = 0.5
 _TRIES_ONCE_PAID = 6
@@ -47,9 +49,12 @@ class PayingTransport(httpx.AsyncBaseTransport):
         signatures: SignaturePolicy | None = None,
         key_id: str | None = None,
         sign_query: bool = True,
+        unsigned_origins: Collection[str] = (),
     ) -> None:
+        """`unsigned_origins`, such as `https://shop.example`, may send unsigned challenges."""
+        self._unsigned_origins = {_origin(httpx.URL(each)) for each in unsigned_origins}
         self._scheme = scheme
-        self._transport = transport or httpx.AsyncHTTPTransport()
+        self._transport = transport or EnvironmentTransport()
         self._verifier = MessageVerifier(signatures or SignaturePolicy(required=True))
         self._key_id = key_id_of(scheme.signer.did, key_id)
         self._sign_query = sign_query
@@ -60,15 +65,14 @@ class PayingTransport(httpx.AsyncBaseTransport):
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
         await request.aread()
+        if not {"br", "zstd"}.isdisjoint(request.headers.get_list("accept-encoding", True)):
+            request.headers["accept-encoding"] = ENCODINGS  # Or we could not read a challenge.
         response = await self._transport.handle_async_request(request)
         is_challenge = response.status_code == 402 and "payment-required" in response.headers
         if not is_challenge or request.method == "HEAD":
             return response
-        headers, body = Fields.decode(response.headers.raw), await _read(response)
         try:
-            signatory = await self._verifier.verify(
-                signatures.Response(402, headers, body, _as_signed(request))
-            )
+            signatory = await self._verify_challenge(request, response)
             challenge = read_model(
                 PaymentRequired, read_header(response.headers["payment-required"])
             )
@@ -101,6 +105,19 @@ class PayingTransport(httpx.AsyncBaseTransport):
             error.idempotency_key = key
             raise
 
+    async def _verify_challenge(
+        self, request: httpx.Request, response: httpx.Response
+    ) -> Signatory | None:
+        headers, body = Fields.decode(response.headers.raw), await read_raw(response)
+        message = signatures.Response(402, headers, body, _as_signed(request))
+        if _origin(request.url) in self._unsigned_origins and signatures.is_for_others(message):
+            return None
+        try:
+            signatures.check_digest(message)
+        except Malformed:  # A proxy may have compressed it after it was signed.
+            message = replace(message, body=decompress(response.headers, body))
+        return await self._verifier.verify(message)
+
     async def _collect(
         self,
         request: httpx.Request,
@@ -119,6 +136,7 @@ class PayingTransport(httpx.AsyncBaseTransport):
                     is_paid = _settlement_in(response).get("success")
                     if is_paid or not await self._scheme.take_back(purchase):
                         response.extensions = {**response.extensions, "purchase": purchase}
+                        self._keep_if_cut_short(response, purchase)
                     return response
                 reason = refusal.reason if (refusal := refusal_of(response)) else None
                 if reason == PENDING and time.monotonic() < deadline:
@@ -127,6 +145,7 @@ class PayingTransport(httpx.AsyncBaseTransport):
                 if reason in REPEATS and find_first:
                     return await self._collect(request, await find_first())
                 if await self._scheme.take_back(purchase):
+                    response.extensions["unpaid"] = purchase
                     return response
                 if reason == REPLAY and purchase.idempotency_key and _has_settled(purchase):
                     raise AlreadyPaid(purchase.payment)
@@ -141,6 +160,10 @@ class PayingTransport(httpx.AsyncBaseTransport):
             f"the merchant gave no goods for the payment {purchase.hash}, whose transfer"
             f" {purchase.payment.id} is {purchase.payment.state}: do not simply pay again"
         )
+
+    def _keep_if_cut_short(self, response: httpx.Response, purchase: Purchase) -> None:
+        if isinstance(response.stream, httpx.AsyncByteStream):
+            response.stream = WatchedStream(response.stream, partial(self._scheme.keep, purchase))
 
     async def _present(self, request: httpx.Request, purchase: Purchase) -> httpx.Response:
         # Settling takes longer than httpx waits by default.
@@ -161,12 +184,15 @@ class PayingTransport(httpx.AsyncBaseTransport):
         response = await self._transport.handle_async_request(paid)
         if response.status_code < 400:
             return response
-        stream, extensions = httpx.ByteStream(body := await _read(response)), response.extensions
+        stream, extensions = httpx.ByteStream(body := await read_raw(response)), response.extensions
         return httpx.Response(
             response.status_code,
             headers=response.headers,
             stream=stream,
-            extensions={**extensions, "refusal": _refusal_in(response, body)},
+            extensions={
+                **extensions,
+                "refusal": _refusal_in(response, decompress(response.headers, body)),
+            },
         )
 
 
@@ -197,6 +223,10 @@ def _refusal_in(response: httpx.Response, body: bytes) -> Refusal | None:
     said: Any = None
     with suppress(ValueError, RecursionError):
         said = json.loads(body)
+    # A handler's own error may have the same members, but neither our header nor our status.
+    if isinstance(said, dict) and REJECT_REASON not in response.headers:
+        named = Refusal(str(said.get("error")), "")
+        said = None if named.token or named.status != response.status_code else said
     settlement, challenge = _settlement_in(response), _header(response, "payment-required")
     for reason, message in (
         (said.get("error"), said.get("message")) if isinstance(said, dict) else (None, None),
@@ -219,17 +249,8 @@ def _header(response: httpx.Response, name: str) -> dict[str, Any]:
         return {}
 
 
-async def _read(response: httpx.Response) -> bytes:
-    """As it was sent, and cut at the limit, where its digest fails."""
-    if response.is_stream_consumed:
-        return response.content
-    body = bytearray()
-    async with aclosing(response):
-        async for chunk in response.aiter_raw():
-            body += chunk
-            if len(body) > MAX_REFUSAL_BYTES:
-                break
-    return bytes(body[:MAX_REFUSAL_BYTES])
+def _origin(url: httpx.URL) -> tuple[str, bytes]:
+    return url.scheme, url.netloc
 
 
 def _as_signed(request: httpx.Request) -> signatures.Request:

@@ -160,8 +160,10 @@ class Facilitator:
         except Refusal:
             # A validator that has the format may have ordered it. Then it is too late to refuse.
             payment = await self._runtime.store.read(lambda tx: tx.payments.find(sender, hash))
+            if payment and payment.answer:
+                return receipts.CLASSICAL  # Unused, since the first answer is given again.
             if payment and payment.is_ordered:
-                return receipts.CLASSICAL
+                raise refusals.pending() from None  # Only such a validator can answer it.
             raise
 
     async def _prove(self, claim: Claim, held: Held) -> Proven | None:
@@ -172,11 +174,12 @@ class Facilitator:
             return None
         try:
             return await self._prover.prove(claim.intent, verdict.record)
-        except Exception as error:  # Whatever the cause, a classical receipt can still be had.
+        except Exception as error:  # Whatever the cause, another receipt may still do.
             log.warning("payment %s has no STARK proof: %s", claim.hash, error)
-            if held.payment.is_ordered or not claim.requires_format:
+            if not claim.requires_format:
                 return None
-            if isinstance(error, ValueError):  # Shadow mode has let it over its ceiling.
+            if isinstance(error, ValueError) and not held.payment.is_ordered:
+                # Shadow mode has let it over its ceiling.
                 raise Refusal(refusals.UNSUPPORTED_FORMAT, error) from None
             raise refusals.pending() from None
 
@@ -201,6 +204,8 @@ class Facilitator:
         self, claim: Claim, held: Held, proven: Proven | None, proofs_url: str
     ) -> str:
         intent, terms, instruction = claim.intent, claim.intent.accepted, held.instruction
+        if claim.requires_format and claim.receipt_format == receipts.STARK and not proven:
+            raise refusals.pending()  # Any other receipt would show the amount.
         payer = pseudonym(intent.payer)
         core: dict[str, object] = {
             "payment_hash": claim.hash,

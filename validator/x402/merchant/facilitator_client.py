@@ -18,6 +18,7 @@ from x402.schemas import (
 )
 
 from validator.ledger.http import http_client, read_answer
+from validator.mandates import Malformed
 from validator.wallet import Signer, ValidatorClient, ValidatorError
 from validator.x402 import refusals
 from validator.x402.intents import on_the_wire
@@ -48,8 +49,11 @@ class FacilitatorClient:
     """One of the SDK's facilitator clients. `open` must come first, and `sale` be set."""
 
     def __init__(self, url: str, signer: Signer, ca_file: Path | None) -> None:
-        self._validator = ValidatorClient(url, signer, ca_file=ca_file)
-        self._http = http_client(url, ca_file, seconds=_TIMEOUT_SECONDS)
+        self._url, self._signer, self._ca_file = url, signer, ca_file
+        try:
+            self._connect()
+        except OSError as error:
+            raise Malformed(f"ca_file: cannot use {ca_file}: {error}") from None
         self._auth = MerchantAuth(url, signer)
         self._supported = SupportedResponse(kinds=[])
 
@@ -60,9 +64,16 @@ class FacilitatorClient:
         self._supported = await self._read(SupportedResponse, request)
         return self._supported.kinds[0].network, party
 
-    async def close(self) -> None:
-        await self._http.aclose()
-        await self._validator.__aexit__()
+    def _connect(self) -> None:
+        self._validator = ValidatorClient(self._url, self._signer, ca_file=self._ca_file)
+        self._http = http_client(self._url, self._ca_file, seconds=_TIMEOUT_SECONDS)
+
+    async def disconnect(self) -> None:
+        """Close its connections. It can be used again, also from another event loop."""
+        http, validator = self._http, self._validator
+        self._connect()
+        await http.aclose()
+        await validator.__aexit__()
 
     def get_supported(self) -> SupportedResponse:
         return self._supported

@@ -1,46 +1,70 @@
 """Which requests cost what. The SDK's own patterns let `/items/{id}` and `/a/` match nothing."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from decimal import Decimal
+from typing import Any
+
+from pydantic import ValidationError
+from x402.schemas import AssetAmount
 
 from validator.mandates import Malformed
 from validator.mandates.amounts import to_units
-from validator.mandates.forms import quote
+from validator.x402.merchant.route_patterns import METHODS, Route, parse_route, spellings
 
-_ROUTE = re.compile(r"(?:(GET|POST|PUT|PATCH|DELETE|OPTIONS) )?(/[^\s?#]*)")
-_ANY_TEXT = re.compile(r"\*|\{\w+:path\}")
-_ONE_SEGMENT = re.compile(r"\{\w+(?::\w+)?\}|(?<=/):\w+|\[\w+\]")
+Price = str | Decimal | AssetAmount | Mapping[str, Any]
 
 
-def split_price(price: object) -> tuple[str, str | None]:
-    """`"0.50"`, or `"0.50 USDX"` where the registry has several instruments."""
-    amount, _, name = price.partition(" ") if isinstance(price, str) else ("", "", "")
-    if not amount or not to_units(amount, 18):
-        raise Malformed(f'a price is text such as "0.50" or "0.50 USDX", above zero: {price!r}')
-    return amount, name or None
+def read_price(price: object, dollar: str | None = None) -> tuple[str, str | None] | AssetAmount:
+    """A decimal amount with its instrument's name if it has one, or else a number of units.
+
+    The SDK reads a bare number as dollars, and its user may mean units, so that is refused.
+    """
+    if isinstance(price, Mapping):
+        with suppress(ValidationError):
+            price = AssetAmount.model_validate(price)
+    if isinstance(price, AssetAmount):
+        if not (price.amount.isascii() and price.amount.isdecimal() and int(price.amount)):
+            raise Malformed(f"a price's `amount` is a number of units above zero: {price.amount!r}")
+        return price.model_copy(update={"amount": str(int(price.amount))})
+    text = f"{price:f}" if isinstance(price, Decimal) else price if isinstance(price, str) else ""
+    amount, _, name = text.strip().partition(" ")
+    if amount.startswith("$"):
+        if not dollar or name not in ("", dollar):
+            raise Malformed(
+                f"the price {price!r} is in dollars. Name the token that is worth one dollar as"
+                ' `dollar`, or write an amount of your token, such as "0.50".'
+            )
+        amount, name = amount[1:], dollar
+    with suppress(Malformed):
+        if to_units(amount, 18):
+            return amount, name or None
+    raise Malformed(f'a price is text such as "0.50" or "0.50 USDX", above zero: {price!r}')
 
 
 class PriceList:
-    def __init__(self, prices: Mapping[str, str]) -> None:
+    def __init__(self, prices: Mapping[str, Price], dollar: str | None = None) -> None:
+        if not isinstance(prices, Mapping) or not all(type(each) is str for each in prices):
+            raise Malformed('prices maps routes to prices, as in {"GET /goods": "0.50"}')
         for price in prices.values():
-            split_price(price)
-        self._routes = [(*_parse_route(route), price) for route, price in prices.items()]
+            read_price(price, dollar)
+        self.routes: list[tuple[Route, Price]] = [(parse_route(r), p) for r, p in prices.items()]
 
-    def of(self, method: str, path: str) -> str | None:
-        """`path` is the decoded one that the app routes by, so that no spelling of it is free."""
+    def of(self, method: str, *paths: str) -> Price | None:
+        """`paths` are decoded. A method that no route could name is charged as any of them."""
         method = "GET" if method == "HEAD" else method
-        # Starlette takes a path with a final line break for the one without.
-        spellings = path, f"{path}/", path.removesuffix("\n").rstrip("/")
-        for verb, pattern, price in self._routes:
-            if verb in (None, method) and any(map(pattern.fullmatch, spellings)):
-                return price
-        return None
+        matching = self.on(paths)
+        is_usual = method in METHODS
+        return next((p for r, p in matching if not is_usual or r.method in (None, method)), None)
 
-
-def _parse_route(route: str) -> tuple[str | None, re.Pattern[str]]:
-    if match := _ROUTE.fullmatch(route):
-        stretches = [_ONE_SEGMENT.split(each) for each in _ANY_TEXT.split(match[2].rstrip("/"))]
-        if not re.search("[{}]", "".join(map("".join, stretches))):
-            pattern = ".*".join("[^/]+".join(map(re.escape, each)) for each in stretches)
-            return match[1], re.compile(pattern, re.DOTALL)
-    raise Malformed(f'{quote(route)} is not a route such as "GET /items/{{id}}" or "/reports/*"')
+    def on(self, paths: Iterable[str]) -> list[tuple[Route, Price]]:
+        """The routes that match some spelling, by whatever method. Exact spellings come first."""
+        candidates = [spellings(each) for each in paths]
+        exact = {path for each in candidates for path in each[:3]}
+        others = {path for each in candidates for path in each[3:]} - exact
+        return [
+            (route, price)
+            for group in (exact, others)
+            for route, price in self.routes
+            if any(map(route.pattern.fullmatch, group))
+        ]

@@ -1,14 +1,18 @@
 """A merchant's two plug-ins for the x402 SDK: the scheme, and its proof to the facilitator."""
 
+import secrets
 import string
 from collections.abc import Mapping
+from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any
 from urllib.parse import quote
 
+from cachetools import TTLCache
 from httpx import URL
 from x402.http import AuthHeaders
 from x402.interfaces import PaymentFlowConfig, SchemePaymentRequiredContext
-from x402.schemas import AssetAmount, PaymentRequirements, Price, SupportedKind
+from x402.schemas import AssetAmount, PaymentRequirements, SupportedKind
 
 from validator.mandates import Instrument
 from validator.mandates.amounts import to_units
@@ -17,8 +21,14 @@ from validator.mandates.dids import parse_did
 from validator.wallet import Signer
 from validator.wallet.client import authorization
 from validator.x402 import negotiation
-from validator.x402.intents import SCHEME
-from validator.x402.merchant.prices import split_price
+from validator.x402.intents import SCHEME, SignedIntent, short_url
+from validator.x402.merchant.prices import read_price
+from validator.x402.refusals import REPLAY, Refusal
+
+_UNANSWERED_SECONDS = 24 * 3600
+
+_settle_key: ContextVar[str] = ContextVar("settle_key", default="")
+"""The SDK gives its `auth_provider` no request, so the scheme's hooks pass the key this way."""
 
 
 class MerchantAuth:
@@ -33,16 +43,24 @@ class MerchantAuth:
         return {"Authorization": proof}
 
     def get_auth_headers(self) -> AuthHeaders:
-        return AuthHeaders(verify=self.for_route("verify"), settle=self.for_route("settle"))
+        key = {"Idempotency-Key": _settle_key.get()} if _settle_key.get() else {}
+        verify, settle = (self.for_route(route) | key for route in ("verify", "settle"))
+        return AuthHeaders(verify=verify, settle=settle)
 
 
 class MandateServerScheme:
-    """For `x402ResourceServer.register`. `merchant` is the DID whose party is `payTo`."""
+    """For `x402ResourceServer.register`. `merchant` is the DID whose party is `payTo`.
+
+    `dollar` names the instrument in which a price such as "$0.01" is paid, one for one.
+    """
 
     scheme = SCHEME
     default_asset_transfer_method = "default"
 
-    def __init__(self, merchant: str) -> None:
+    def __init__(self, merchant: str, *, dollar: str | None = None) -> None:
+        self._dollar = dollar
+        self._unanswered: TTLCache[str, str] = TTLCache(100_000, _UNANSWERED_SECONDS)
+        """The idempotency keys of payments that may have settled, and have had no response."""
         self.receipt_formats: list[str] = []
         self._merchant = parse_did(merchant)
         self._decimals: dict[Instrument, int] = {}
@@ -63,15 +81,28 @@ class MandateServerScheme:
         }
         return None if self._decimals else "the registry has no instrument with the gate"
 
-    def parse_price(self, price: Price, network: str) -> AssetAmount:
-        if isinstance(price, AssetAmount):
-            instrument, units = choose_instrument(price.asset, self._decimals), price.amount
+    def parse_price(self, price: object, network: str) -> AssetAmount:
+        if isinstance(read := read_price(price, self._dollar), AssetAmount):
+            admin = (read.extra or {}).get("instrumentId", {}).get("admin")
+            name: str | None = f"{read.asset}@{admin}" if admin else read.asset
+            instrument, units = choose_instrument(name, self._decimals), read.amount
         else:
-            amount, name = split_price(price)
+            amount, name = read
             instrument = choose_instrument(name, self._decimals)
             units = str(to_units(amount, self._decimals[instrument]))
         extra = {"instrumentId": {"admin": instrument.admin, "id": instrument.id}}
         return AssetAmount(amount=units, asset=instrument.id, extra=extra)
+
+    def before_verify(self, context: Any) -> None:
+        _settle_key.set(self._unanswered.get(_hash_in(context), ""))
+
+    def before_settle(self, context: Any) -> None:
+        """Of several copies of a payment, only one gets the key, and so only one a success."""
+        _settle_key.set(self._unanswered.pop(_hash_in(context), "") or secrets.token_hex(16))
+
+    def on_settle_failure(self, context: Any) -> None:
+        if REPLAY not in str(context.error):
+            self._unanswered[_hash_in(context)] = _settle_key.get()
 
     def enhance_payment_requirements(
         self,
@@ -91,11 +122,17 @@ class MandateServerScheme:
         )
         if not context.resource_info:
             return context.requirements
-        url = quote(context.resource_info.url, safe=string.punctuation)
+        url = short_url(quote(context.resource_info.url, safe=string.punctuation))
         return [
             _with_extra(each, resource=url) if each.scheme == SCHEME else each
             for each in context.requirements
         ]
+
+
+def _hash_in(context: Any) -> str:
+    with suppress(Refusal):
+        return SignedIntent.read(context.payment_payload.payload).hash
+    return ""
 
 
 def _with_extra(requirements: PaymentRequirements, **extra: Any) -> PaymentRequirements:

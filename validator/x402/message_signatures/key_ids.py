@@ -42,11 +42,16 @@ def did_in(key_id: str) -> str | None:
 
 class KeyIds:
     def __init__(self, settings: ResolverSettings) -> None:
-        self._resolver = Resolver(settings)
+        self._settings, self._resolver = settings, Resolver(settings)
         self._fetched: TTLCache[str, Keys] = TTLCache(1024, settings.cache_seconds)
 
     async def close(self) -> None:
         await self._resolver.__aexit__()
+
+    async def disconnect(self) -> None:
+        """As `close`, but it can be used again."""
+        old, self._resolver = self._resolver, Resolver(self._settings)
+        await old.__aexit__()
 
     async def keys(self, key_id: str, *, fresh: bool) -> Keys:
         """Raises `Malformed` or `Unresolvable` for a definite no, and `Unavailable` otherwise."""

@@ -25,6 +25,7 @@ from validator.wallet import Signer
 
 MAX_FIELD_LENGTH = 4096
 MAX_COMPONENTS = 32
+LABEL = "x402"
 
 _DIGESTS = {"sha-256": hashlib.sha256, "sha-512": hashlib.sha512}
 _LARGE_BODY_BYTES = 4096
@@ -160,9 +161,12 @@ def _node(name: str, *parameters: tuple[str, Any]) -> tuple[str, Item]:
 def sign(
     message: Message, signer: Signer, key_id: str, components: Sequence[Component], created: int
 ) -> dict[str, str]:
-    """The headers to add."""
+    """The headers to set. They keep the message's other signatures."""
     names = ["sha-256", "sha-512"] if len(message.body) >= _LARGE_BODY_BYTES else ["sha-256"]
     digest = http_sf.ser({name: _DIGESTS[name](message.body).digest() for name in names})
+    with suppress(Malformed):  # Another signature may cover the one that is there.
+        check_digest(message)
+        digest = message.headers.get("content-digest") or digest
     others = [each for each in message.headers if each[0] != "content-digest"]
     message = replace(message, headers=Fields([*others, ("content-digest", digest)]))
     parameters = {
@@ -174,19 +178,48 @@ def sign(
     signature = MessageSignature(components, parameters)
     return {
         "content-digest": digest,
-        "signature-input": f"x402={signature.input}",
-        "signature": http_sf.ser({"x402": signer.sign(signature.base(message))}),
+        "signature-input": _beside_others(message, "signature-input", f"{LABEL}={signature.input}"),
+        "signature": _beside_others(
+            message, "signature", http_sf.ser({LABEL: signer.sign(signature.base(message))})
+        ),
     }
+
+
+def _beside_others(message: Message, name: str, ours: str) -> str:
+    with suppress(Malformed):
+        if others := {k: v for k, v in _dictionary(message, name).items() if k != LABEL}:
+            return f"{http_sf.ser(others)}, {ours}"
+    return ours
 
 
 def is_signed(headers: Fields) -> bool:
     return any(name in ("signature", "signature-input") for name, _ in headers)
 
 
-def signatures_of(message: Message) -> list[MessageSignature]:
+def is_for_others(message: Message) -> bool:
+    """Whether all its signatures have another purpose, such as proving who a crawler is."""
+    if not message.headers.get("signature-input"):  # An older scheme has only `Signature`.
+        return "=:" not in (message.headers.get("signature") or "")
+    return not _ours(message, _dictionary(message, "signature-input"))
+
+
+def _ours(message: Message, inputs: dict[str, Any]) -> dict[str, Any]:
+    coverage = PAYMENT if isinstance(message, Request) else CHALLENGE
+
+    def is_ours(label: str, components: Any, parameters: dict[str, Any]) -> bool:
+        covered = components if isinstance(components, list) else []
+        if LABEL in (label, parameters.get("tag")) or coverage.full[-1] in covered:
+            return True
+        return "tag" not in parameters and all(each in covered for each in coverage.minimum)
+
+    return {label: each for label, each in inputs.items() if is_ours(label, *each)}
+
+
+def signatures_of(message: Message, *, only_ours: bool = False) -> list[MessageSignature]:
     inputs, values = (_dictionary(message, name) for name in ("signature-input", "signature"))
     if inputs.keys() != values.keys():
         raise Malformed("Signature-Input and Signature have different labels")
+    inputs = _ours(message, inputs) if only_ours else inputs
     found = []
     for label, (components, parameters) in inputs.items():
         value = values[label][0]

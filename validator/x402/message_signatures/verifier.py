@@ -35,6 +35,8 @@ class SignaturePolicy:
 class Signatory(NamedTuple):
     key_id: str
     key: HTTPSignatureAlgorithm
+    mark: bytes = b""
+    """The hash of what it has signed."""
 
 
 class MessageVerifier:
@@ -44,9 +46,8 @@ class MessageVerifier:
         self.key_ids = KeyIds(policy.resolvers)
         self._policy = policy
         self._now = now
-        self._seen: TTLCache[bytes, bool] = TTLCache(
-            _REMEMBERED, policy.max_age_seconds + MAX_SECONDS_AHEAD + 1
-        )
+        self.remembered_seconds = policy.max_age_seconds + MAX_SECONDS_AHEAD + 1
+        self._seen: TTLCache[bytes, bool] = TTLCache(_REMEMBERED, self.remembered_seconds)
 
     async def verify(self, message: Message) -> Signatory | None:
         """`None` if it is unsigned and may be. Raises `Malformed`, or `Unavailable` for a key."""
@@ -54,21 +55,25 @@ class MessageVerifier:
             if self._policy.required:
                 raise Malformed("it has no signature, and one is required")
             return None
+        if not self._policy.required and signatures.is_for_others(message):
+            return None
         signature = self._choose(message)
         self._check_time(signature)
         signatures.check_digest(message)
         base = signature.base(message)
         signatory = await self._find_signatory(signature, base)
-        if (mark := sha256(base).digest()) in self._seen:
+        # Without a nonce, an honest merchant signs two challenges of one second alike.
+        may_repeat = not isinstance(message, Request) and "nonce" not in signature.parameters
+        if (mark := sha256(base).digest()) in self._seen and not may_repeat:
             raise Malformed("its signature has been presented before")
         self._seen[mark] = True
-        return signatory
+        return signatory._replace(mark=mark)
 
     def _choose(self, message: Message) -> MessageSignature:
         """A proxy may have added signatures of its own."""
         coverage = signatures.PAYMENT if isinstance(message, Request) else signatures.CHALLENGE
         accepted = [coverage.full] + [coverage.minimum] * self._policy.accept_bare_minimum
-        present = signatures.signatures_of(message)
+        present = signatures.signatures_of(message, only_ours=True)
         for components in accepted:
             if found := next((each for each in present if each.covers(components)), None):
                 return found
