@@ -91,7 +91,7 @@ async def test_the_sdks_middleware_delivers_after_losing_the_answer_to_settle(ma
     facilitator, lost = await lossy_facilitator(market, 1)
     url, buyer = await stock_shop(market, facilitator), await stock_buyer(market)
     statuses = [(await buyer.get(f"{url}/goods")).status_code for _ in range(2)]
-    assert lost and await market.shop.wallet.balance() == 150 * statuses.count(200) > 0
+    assert lost and (statuses, await market.shop.wallet.balance()) == ([200, 200], 300)
 
 
 async def test_a_store_that_fails_takes_no_payment(market):

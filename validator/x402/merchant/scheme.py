@@ -1,6 +1,5 @@
 """A merchant's two plug-ins for the x402 SDK: the scheme, and its proof to the facilitator."""
 
-import secrets
 import string
 from collections.abc import Mapping
 from contextlib import suppress
@@ -8,11 +7,10 @@ from contextvars import ContextVar
 from typing import Any
 from urllib.parse import quote
 
-from cachetools import TTLCache
 from httpx import URL
 from x402.http import AuthHeaders
 from x402.interfaces import PaymentFlowConfig, SchemePaymentRequiredContext
-from x402.schemas import AssetAmount, PaymentRequirements, SupportedKind
+from x402.schemas import AbortResult, AssetAmount, PaymentRequirements, SupportedKind
 
 from validator.mandates import Instrument
 from validator.mandates.amounts import to_units
@@ -23,11 +21,10 @@ from validator.wallet.client import authorization
 from validator.x402 import negotiation
 from validator.x402.intents import SCHEME, SignedIntent, short_url
 from validator.x402.merchant.prices import read_price
-from validator.x402.refusals import REPLAY, Refusal
+from validator.x402.merchant.settle_keys import SettleKeys
+from validator.x402.refusals import PENDING, Refusal
 
-_UNANSWERED_SECONDS = 24 * 3600
-
-_settle_key: ContextVar[str] = ContextVar("settle_key", default="")
+_settle_key: ContextVar[str | None] = ContextVar("settle_key", default=None)
 """The SDK gives its `auth_provider` no request, so the scheme's hooks pass the key this way."""
 
 
@@ -43,8 +40,8 @@ class MerchantAuth:
         return {"Authorization": proof}
 
     def get_auth_headers(self) -> AuthHeaders:
-        key = {"Idempotency-Key": _settle_key.get()} if _settle_key.get() else {}
-        verify, settle = (self.for_route(route) | key for route in ("verify", "settle"))
+        header = {"Idempotency-Key": key} if (key := _settle_key.get()) else {}
+        verify, settle = (self.for_route(route) | header for route in ("verify", "settle"))
         return AuthHeaders(verify=verify, settle=settle)
 
 
@@ -59,8 +56,7 @@ class MandateServerScheme:
 
     def __init__(self, merchant: str, *, dollar: str | None = None) -> None:
         self._dollar = dollar
-        self._unanswered: TTLCache[str, str] = TTLCache(100_000, _UNANSWERED_SECONDS)
-        """The idempotency keys of payments that may have settled, and have had no response."""
+        self._settle_keys = SettleKeys()
         self.receipt_formats: list[str] = []
         self._merchant = parse_did(merchant)
         self._decimals: dict[Instrument, int] = {}
@@ -94,15 +90,17 @@ class MandateServerScheme:
         return AssetAmount(amount=units, asset=instrument.id, extra=extra)
 
     def before_verify(self, context: Any) -> None:
-        _settle_key.set(self._unanswered.get(_hash_in(context), ""))
+        _settle_key.set(self._settle_keys.unanswered(_hash_in(context)))
 
-    def before_settle(self, context: Any) -> None:
-        """Of several copies of a payment, only one gets the key, and so only one a success."""
-        _settle_key.set(self._unanswered.pop(_hash_in(context), "") or secrets.token_hex(16))
+    def before_settle(self, context: Any) -> AbortResult | None:
+        _settle_key.set(key := self._settle_keys.take(_hash_in(context)))
+        return None if key else AbortResult(reason=PENDING)
+
+    def after_settle(self, context: Any) -> None:
+        self._settle_keys.forget(_hash_in(context))
 
     def on_settle_failure(self, context: Any) -> None:
-        if REPLAY not in str(context.error):
-            self._unanswered[_hash_in(context)] = _settle_key.get()
+        self._settle_keys.release(_hash_in(context))
 
     def enhance_payment_requirements(
         self,
