@@ -4,6 +4,8 @@ import asyncio
 import base64
 import json
 import threading
+import tomllib
+from pathlib import Path
 
 import cbor2
 import pytest
@@ -13,9 +15,11 @@ from hypothesis import strategies as st
 from benchmarks.proofs import proofs
 from tests.support.command import as_process, in_process
 from tests.support.market import refusal
+from tests.support.programs import lacking
 from tests.support.scenario import DATA
 from tests.support.stores import on_both
 from tests.support.world import eventually
+from tests.x402.merchant.test_delivery import Losing
 from tests.x402.test_stock_sdk import stock_buyer, stock_shop
 from validator.mandates.actions import action_ref, pseudonym
 from validator.mandates.canonical import parse_base64url, to_base64url
@@ -43,12 +47,6 @@ def saved(proven, **lies):
     facts = {"payment_hash": "ab" * 32, "action_ref": to_base64url(action_ref(ACTION))}
     info = stark.issue(facts, told, "https://validator.invalid/proof", KEYS)
     return parse_base64url(json.loads(attach_proof(info["receipt"].encode(), proof))["receipt"])
-
-
-def test_a_receipt_that_an_earlier_build_made_still_verifies(prover):
-    receipt, jwks = (DATA / "stark" / name for name in ("receipt.json", "jwks.json"))
-    report = verify_receipt(receipt.read_text(), json.loads(jwks.read_bytes()))
-    assert (report.receipt_format, report.core["ceiling"]) == (STARK, "5000")
 
 
 @on_both
@@ -113,6 +111,28 @@ async def test_a_merchant_cannot_drop_the_buyers_requirement(prover, market):
     purchase = await market.purchase(f"{await market.sell()}/goods", **REQUIRED)
     purchase.payload.extensions = None
     assert await settled(market, purchase) == STARK
+
+
+async def test_a_lost_response_comes_again_with_its_proof_from_a_validator_that_cannot_prove(
+    prover, market, monkeypatch
+):
+    class Restarting(Losing):
+        async def handle_async_request(self, request):
+            if self.lost and stark.extension():
+                monkeypatch.setattr(stark, "extension", lambda: None)
+                has_lost.set()
+                await is_back.wait()
+            return await super().handle_async_request(request)
+
+    has_lost, is_back = asyncio.Event(), asyncio.Event()
+    url, buyer = await market.sell(), await market.buyer(wire=Restarting(), **REQUIRED)
+    buying = asyncio.create_task(buyer.get(f"{url}/goods"))
+    await eventually(has_lost.is_set)
+    await market.validator.aclose()
+    await market.start_validator()
+    is_back.set()
+    assert (await buying).headers["x-receipt-format"] == STARK and opening_of(await buying)
+    assert (await market.balances(), len(market.handled)) == ((9850, 150), 1)
 
 
 def broken(*_):
@@ -282,8 +302,8 @@ def test_the_commands_attach_a_proof_and_never_call_an_unchecked_one_verified(
     wrong = in_process("receipt", "verify", "whole", "--jwks", "jwks", "--opening", "jwks")
     assert wrong.exit_code == 2 and "jwks: not an opening" in wrong.stderr
     monkeypatch.setattr(stark, "extension", lambda: None)
-    lacking = in_process("receipt", "verify", "whole", "--jwks", "jwks")
-    assert lacking.exit_code == 3 and "install canton-mandate-stark" in lacking.stdout
+    without = in_process("receipt", "verify", "whole", "--jwks", "jwks")
+    assert without.exit_code == 3 and "install canton-mandate-stark" in without.stdout
 
 
 def test_a_receipt_that_was_saved_earlier_still_verifies(prover):
@@ -291,6 +311,19 @@ def test_a_receipt_that_was_saved_earlier_still_verifies(prover):
     kept = json.loads((DATA / "stark-receipt.json").read_bytes())
     report = verify_receipt(kept["receipt"], kept["jwks"], opening=kept["opening"])
     assert report.opened["amount"] == "150"
+
+
+def test_every_plonky3_crate_in_the_build_is_pinned():
+    crate = Path(__file__).parents[3] / "stark"
+    if not (crate / "Cargo.lock").exists():
+        lacking("the STARK extension has not been built here: `make stark` builds it")
+    manifest, built = (tomllib.loads((crate / f"Cargo.{e}").read_text()) for e in ("toml", "lock"))
+    asked = {
+        (name, each if isinstance(each, str) else each["version"])
+        for name, each in manifest["dependencies"].items()
+    }
+    used = {(p["name"], f"={p['version']}") for p in built["package"] if p["name"][:3] == "p3-"}
+    assert used and not used - asked, "pin each in stark/Cargo.toml, and run `make stark`"
 
 
 def test_the_benchmark_runs(prover):
