@@ -6,7 +6,7 @@ import subprocess
 import time
 from contextlib import contextmanager
 from dataclasses import replace
-from hashlib import sha256
+from hashlib import sha256, sha512
 
 import httpx
 import pytest
@@ -148,6 +148,17 @@ async def test_a_challenge_holds_only_for_its_request_and_its_body(change):
         other = with_headers(replace(challenge, body=b"[]"), {"content-digest": digest_of(b"[]")})
     with pytest.raises(Malformed, match="hold"):
         await verify(other)
+
+
+@pytest.mark.parametrize("other", ["", 'cdn=("@path")', 'cdn=("content-digest")'])
+async def test_we_state_the_time_and_sha_256_unless_another_signature_covers_the_digest(other):
+    theirs = f"sha-512=:{base64.b64encode(sha512(b'{}').digest()).decode()}:"
+    beside = {"signature-input": other, "signature": "cdn=:AA==:"} if other else {}
+    message = signed(message=with_headers(UNSIGNED, {"content-digest": theirs} | beside))
+    expected = theirs if "content-digest" in other else digest_of(b"{}")
+    assert message.headers.get("content-digest") == expected
+    assert f"x402={COVERED};created=" in message.headers.get("signature-input")
+    assert await verify(message)
 
 
 async def test_what_passes_and_by_which_setting():

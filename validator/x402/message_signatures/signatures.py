@@ -164,8 +164,7 @@ def sign(
     """The headers to set. They keep the message's other signatures."""
     names = ["sha-256", "sha-512"] if len(message.body) >= _LARGE_BODY_BYTES else ["sha-256"]
     digest = http_sf.ser({name: _DIGESTS[name](message.body).digest() for name in names})
-    with suppress(Malformed):  # Another signature may cover the one that is there.
-        check_digest(message)
+    if _has_signed_digest(message):  # Changing it would break the signature that covers it.
         digest = message.headers.get("content-digest") or digest
     others = [each for each in message.headers if each[0] != "content-digest"]
     message = replace(message, headers=Fields([*others, ("content-digest", digest)]))
@@ -183,6 +182,15 @@ def sign(
             message, "signature", http_sf.ser({LABEL: signer.sign(signature.base(message))})
         ),
     }
+
+
+def _has_signed_digest(message: Message) -> bool:
+    """Whether it has a digest that holds, and a signature of any scheme that names that header."""
+    with suppress(Malformed):
+        check_digest(message)
+        names = "signature-input", "signature"
+        return any("content-digest" in (message.headers.get(name) or "") for name in names)
+    return False
 
 
 def _beside_others(message: Message, name: str, ours: str) -> str:
