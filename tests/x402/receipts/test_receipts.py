@@ -106,9 +106,12 @@ def test_classical_is_the_default_of_an_offer_and_of_a_buyer_with_no_wish():
     assert negotiation.choose(None, formats) == CLASSICAL
 
 
-def test_an_unknown_label_is_taken_for_classical():
-    labelled = json.dumps(INFOS[CLASSICAL] | {"receipt_format": "future"})
-    assert verify_receipt(labelled, KEYS.jwks).receipt_format == CLASSICAL
+@pytest.mark.parametrize("label", [{"receipt_format": "future"}, {}])
+def test_an_unknown_or_missing_label_is_taken_for_classical(label):
+    classical, hybrid = (json.dumps({"receipt": INFOS[f]["receipt"]} | label) for f in INFOS)
+    assert verify_receipt(classical, KEYS.jwks).receipt_format == CLASSICAL
+    with pytest.raises(InvalidReceipt, match="labelled"):
+        verify_receipt(hybrid, KEYS.jwks)
 
 
 def test_the_command_says_what_was_and_was_not_verified(tmp_path):
