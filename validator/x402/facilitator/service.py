@@ -161,7 +161,7 @@ class Facilitator:
             # A validator that has the format may have ordered it. Then it is too late to refuse.
             payment = await self._runtime.store.read(lambda tx: tx.payments.find(sender, hash))
             if payment and payment.answer:
-                return receipts.CLASSICAL  # Unused, since the first answer is given again.
+                return receipts.STARK  # The only one that we can lack. Its answer is given again.
             if payment and payment.is_ordered:
                 raise refusals.pending() from None  # Only such a validator can answer it.
             raise
@@ -170,9 +170,11 @@ class Facilitator:
         """Prove before ordering, so that a buyer who requires a proof pays nothing if it fails."""
         hash = held.instruction.certification
         verdict = await self._runtime.store.read(lambda tx: tx.verdicts.get(hash))
-        if held.payment.answer or not verdict:
+        if held.payment.answer:
             return None
         try:
+            if not verdict:
+                raise LookupError("its verdict is not in the store")
             return await self._prover.prove(claim.intent, verdict.record)
         except Exception as error:  # Whatever the cause, another receipt may still do.
             log.warning("payment %s has no STARK proof: %s", claim.hash, error)
