@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 DAML_PACKAGES := gate token tests
 
-.PHONY: install demo test soak bench lint daml daml-test daml-syntax registry-client wallet-parser stark stark-test
+.PHONY: install demo test soak bench lint daml daml-test daml-syntax registry-client wallet-parser node-sdk stark stark-test
 
 install: $(INSTALLED)
 
@@ -49,6 +49,10 @@ registry-client:
 # Its package.json pins the parser's dependencies, since their newest versions do not all resolve.
 wallet-parser:
 	npm install --prefix tests/ledger/wallet_parser --no-package-lock --no-audit --no-fund --silent
+
+# The x402 SDK for Node, which the programs in examples/node and their tests use.
+node-sdk:
+	npm install --prefix examples/node --no-package-lock --no-audit --no-fund --silent
 
 # DARS is a folder with the official token-standard DARs, from Splice's release bundle.
 daml:

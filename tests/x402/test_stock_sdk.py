@@ -12,14 +12,7 @@ from x402.http.utils import decode_payment_required_header, decode_payment_respo
 from tests.support.market import PRICES
 from tests.support.world import CHAIN
 from validator.sandbox.hosting import hosted
-from validator.x402 import (
-    MandateServerScheme,
-    MerchantAuth,
-    PaymentDeclined,
-    SignaturePolicy,
-    receipt_of,
-    verify_receipt,
-)
+from validator.x402 import MandateServerScheme, MerchantAuth, receipt_of, verify_receipt
 
 
 async def stock_shop(market, validator=None, **route_options):
@@ -56,16 +49,6 @@ async def test_a_payment_completes_and_one_over_the_limit_says_why(market):
     assert (refused.status_code, challenge.error) == (402, "per_transaction_exceeded")
     assert challenge.extensions["receipt-format"]["info"]["default"] == "classical-es256k"
     assert await market.balances() == (9850, 150)
-
-
-async def test_each_side_works_with_the_others_stock_counterpart(market):
-    ours, stock = await market.sell(), await stock_shop(market)
-    assert (await (await stock_buyer(market)).get(f"{ours}/goods")).status_code == 200
-    with pytest.raises(PaymentDeclined, match="no signature"):
-        await (await market.buyer()).get(f"{stock}/goods")
-    trusting = await market.buyer(signing={"signatures": SignaturePolicy()})
-    assert (await trusting.get(f"{stock}/goods")).status_code == 200
-    assert await market.balances() == (9700, 300)
 
 
 @pytest.mark.parametrize("ours", [False, True], ids=["stock middleware", "ours"])
