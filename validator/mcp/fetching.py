@@ -24,6 +24,7 @@ from validator.mcp.refusals import (
     REPEAT,
     Json,
     Refused,
+    Undecided,
     Unpaid,
     require_not_unpaid,
 )
@@ -41,6 +42,7 @@ from validator.wallet import (
 )
 from validator.x402.buyer.bodies import ENCODINGS, decompress
 from validator.x402.buyer.proxies import EnvironmentTransport
+from validator.x402.buyer.purchases import StillPayable
 from validator.x402.buyer.scheme import AlreadyPaid, MandateClientScheme, PaymentDeclined, Purchase
 from validator.x402.buyer.transport import PayingTransport, receipt_of, refusal_of
 from validator.x402.message_signatures.verifier import SignaturePolicy
@@ -85,9 +87,10 @@ class Fetcher:
             for name in names
             if ":" not in name
         ]
+        self._scheme = MandateClientScheme(validator, wallet, mandate)
         # With no client around it, which could fail over a paid response's `Location`.
         self._transport = PayingTransport(
-            MandateClientScheme(validator, wallet, mandate),
+            self._scheme,
             EnvironmentTransport(tls_context(ca_file)),
             signatures=SignaturePolicy(required=True, resolvers=ResolverSettings(hosts=hosts)),
             unsigned_origins=unsigned_origins,
@@ -116,8 +119,16 @@ class Fetcher:
                 response = await self._transport.handle_async_request(request)
         except TimeoutError:
             raise OutcomeUnknown("the merchant has not answered in time") from None
+        except StillPayable as error:
+            self._note(error.purchase, asked.url)
+            claimed = refusal_of(error.response) if error.response else None
+            said = f"{claimed.reason}: {claimed.message}" if claimed else None
+            raise Undecided(error, said) from None
         except AlreadyPaid as error:
-            return self._earlier_purchase(error.payment)
+            earlier = self._earlier_purchase(error.payment)
+            hash, amount = earlier["payment_hash"], earlier["paid"]
+            self._journal.note(error.payment.id, to=asked.url, amount=amount, payment_hash=hash)
+            return earlier
         except (IdempotencyConflict, PaymentDeclined):
             # The merchant may have changed its terms since this very call was first made.
             first = await self._wallet.first_payment(key)
@@ -130,7 +141,7 @@ class Fetcher:
             self._note(unpaid, asked.url)
             await self._explain(unpaid.payment, refusal_of(response))
         if paid := response.extensions.get("purchase"):
-            fetched |= {"paid": paid.payload.accepted.amount, "payment_hash": paid.hash}
+            fetched |= {"paid": self._price(paid), "payment_hash": paid.hash}
             fetched["payment_id"] = paid.payment.id
             if paid.is_resumed:
                 fetched["note"] = REPEAT
@@ -139,8 +150,11 @@ class Fetcher:
                 fetched["receipt"] = paid.hash
         return fetched
 
+    def _price(self, purchase: Purchase) -> str:
+        return str(self._scheme.price_of(purchase.payload.accepted))
+
     def _note(self, purchase: Purchase, url: str, receipt: str | None = None) -> None:
-        amount, id = purchase.payload.accepted.amount, purchase.payment.id
+        amount, id = self._price(purchase), purchase.payment.id
         self._journal.note(id, to=url, amount=amount, payment_hash=purchase.hash, receipt=receipt)
 
     async def _explain(self, payment: Payment, claimed: Refusal | None) -> None:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from validator.rules import Reason
-from validator.wallet import Payment, PaymentState
+from validator.wallet import OutcomeUnknown, Payment, PaymentState
 from validator.x402.refusals import EXPIRED
 
 Json = dict[str, Any]
@@ -27,7 +27,16 @@ class Unpaid(Refused):
         super().__init__(reason, f"nothing was paid: {cause}", merchant_said)
 
 
+class Undecided(OutcomeUnknown):
+    """The merchant has refused a payment that it could still take."""
+
+    def __init__(self, message: object, merchant_said: str | None) -> None:
+        super().__init__(message)
+        self.merchant_said = merchant_said
+
+
 def require_not_unpaid(payment: Payment) -> None:
     if payment.state in (PaymentState.REJECTED, PaymentState.RETURNED):
-        reason, _, sentence = (payment.reason or "returned: it was taken back").partition(": ")
+        ending = payment.reason or f"returned: {payment.error or 'it was taken back'}"
+        reason, _, sentence = ending.partition(": ")
         raise Unpaid(reason, sentence)

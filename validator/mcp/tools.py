@@ -22,7 +22,15 @@ from validator.mcp.fetching import Fetcher, origin_of
 from validator.mcp.grants import Grants
 from validator.mcp.journal import Journal
 from validator.mcp.open_calls import Delivery, OpenCalls
-from validator.mcp.refusals import LAPSED, REPEAT, Json, Refused, Unpaid, require_not_unpaid
+from validator.mcp.refusals import (
+    LAPSED,
+    REPEAT,
+    Json,
+    Refused,
+    Undecided,
+    Unpaid,
+    require_not_unpaid,
+)
 from validator.rules import Reason
 from validator.wallet import (
     Account,
@@ -148,6 +156,8 @@ class Tools:
         except OutcomeUnknown as error:
             advice = "Do not pay again in another way. Repeat this exact call to learn the outcome"
             said = {"refused": "outcome_unknown", "message": f"{advice}: {error}"}
+            if isinstance(error, Undecided) and error.merchant_said:
+                said["merchant_said"] = error.merchant_said
         except IdempotencyConflict as error:
             said = {"refused": Reason.IDEMPOTENCY_KEY_CONFLICT.value, "message": str(error)}
         except Malformed as error:

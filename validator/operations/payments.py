@@ -131,6 +131,9 @@ def _start(
         transfer.execute_before,
         not kind.is_judged,
     )
+    if as_payload and now < transfer.execute_before < submission.deadline:
+        # Its funds are tied up until it cannot land, so that is no later than it must be.
+        submission.deadline = submission.lapses_at = transfer.execute_before
     tx.submissions.put_contents(id, dict(transfer.meta))
     if kind.is_judged:
         instruction = Instruction(

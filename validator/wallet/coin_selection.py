@@ -41,25 +41,28 @@ def plan(
     may_merge: bool,
     in_order: bool = False,
     rounds_per_split: int = 2,
+    max_inputs: Mapping[int, int] | None = None,
 ) -> Plan:
     """Share out the `free` holdings among the `wanted` amounts, first come first served.
 
     `expected` counts the holdings that are on their way back, and `unit` is the smallest amount.
     With `in_order`, no payment overtakes one that is waiting for change. At a gate a split takes
-    two rounds, since it waits for a verdict.
+    two rounds, since it waits for a verdict. `max_inputs` has lower limits for some places.
     """
+    most = [(max_inputs or {}).get(place, MAX_INPUTS) for place in range(len(wanted))]
     by_size, result = sorted((amount, id) for id, amount in free.items()), Plan()
     if may_split:
         result.self_transfers += _splits(by_size, wanted, expected, unit, rounds_per_split)
     for place, amount in enumerate(wanted):
-        if inputs := _take(by_size, amount):
+        if inputs := _take(by_size, amount, most[place]):
             result.inputs[place] = inputs
         elif may_merge and sum(size for size, _ in by_size) >= amount:
             result.self_transfers += _merges(by_size, amount, unit)
         elif in_order:
             break
     if result.inputs and len(by_size) > MAX_INPUTS:
-        _sweep(by_size, next(iter(result.inputs.values())))
+        place, inputs = next(iter(result.inputs.items()))
+        _sweep(by_size, inputs, most[place])
     return result
 
 
@@ -79,11 +82,11 @@ def _splits(
     return splits
 
 
-def _take(by_size: _BySize, amount: int) -> list[str] | None:
+def _take(by_size: _BySize, amount: int, most: int) -> list[str] | None:
     """The smallest holding that is enough, or else the largest ones, if few enough cover it."""
     if (place := bisect_left(by_size, (amount, ""))) < len(by_size):
         return [by_size.pop(place)[1]]
-    for count, (size, _) in enumerate(reversed(by_size[-MAX_INPUTS:]), 1):
+    for count, (size, _) in enumerate(reversed(by_size[-most:]), 1):
         if (amount := amount - size) <= 0:
             return [by_size.pop()[1] for _ in range(count)]
     return None
@@ -100,7 +103,7 @@ def _merges(by_size: _BySize, amount: int, unit: int) -> list[SelfTransfer]:
     return merges
 
 
-def _sweep(by_size: _BySize, inputs: list[str]) -> None:
+def _sweep(by_size: _BySize, inputs: list[str], most: int) -> None:
     """Add some of the smallest holdings to a payment, which merges them into its change."""
-    room = min(_SMALL_HOLDINGS_SWEPT, MAX_INPUTS - len(inputs))
+    room = min(_SMALL_HOLDINGS_SWEPT, most - len(inputs))
     inputs += [id for _, id in by_size[:room]]

@@ -23,7 +23,7 @@ from validator.mandates.amounts import LEDGER_DECIMALS, from_units
 from validator.mandates.times import SECOND
 from validator.rules import Transfer
 from validator.runtime import Runtime
-from validator.signing import attestation
+from validator.signing import attestation, payloads
 from validator.signing.checks import completes_at_once
 from validator.signing.hashing import V2
 from validator.signing.prepared import Unsafe, decode
@@ -39,6 +39,7 @@ T = TypeVar("T")
 _MAX_FAILURES = 3
 _SIGN_SECONDS_WITHOUT_SIGNER = 60
 _OUTAGE = "the token's registry API or the participant does not answer"
+_NO_PREAPPROVAL = "a payload must pay at once, and its receiver has no preapproval"
 
 
 def is_usable(tx: Transaction, party: ExternalParty) -> bool:
@@ -93,8 +94,10 @@ class Sender:
             with self._runtime.metrics.timing("prepare"):
                 checked = await self._checked(submission, party, meta, step, now)
             is_direct = not submission.offer and completes_at_once(checked.prepared)
-            if submission.kind is Kind.PAYLOAD and not is_direct:
-                raise Unsafe("direct", "a payload must pay at once, and this would be an offer")
+            if submission.kind is Kind.PAYLOAD:
+                if not is_direct:
+                    raise Unsafe("direct", _NO_PREAPPROVAL)
+                payloads.compress(checked.content)  # Or it would tie up funds and never be taken.
         except Unsafe as error:
             log.warning("%s is not signed: %s", submission.id, error)
             await self.change(partial(_fail, submission, str(error), _MAX_FAILURES))

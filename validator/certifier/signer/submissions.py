@@ -15,6 +15,7 @@ from validator.mandates.meta import X402_PAYMENT
 from validator.mandates.times import SECOND
 from validator.runtime import Settings
 from validator.runtime.signals import ORDER, SIGNING, Signals
+from validator.signing import payloads
 from validator.signing.topology import Signing
 from validator.store import Outcome, Transaction
 from validator.store.external_parties import ExternalParty
@@ -137,6 +138,11 @@ class Submissions:
             may_merge=may_rearrange and not own,
             in_order=bool(under_way),
             rounds_per_split=1,
+            max_inputs={
+                place: payloads.MAX_INPUTS
+                for place, each in enumerate(waiting)
+                if each.kind is Kind.PAYLOAD
+            },
         )
         for place, inputs in chosen.inputs.items():
             waiting[place].inputs = inputs

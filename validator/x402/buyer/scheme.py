@@ -38,6 +38,8 @@ from validator.wallet import (
     WalletError,
 )
 from validator.x402 import negotiation
+from validator.x402.buyer.exact import ExactPayer, is_exact
+from validator.x402.buyer.purchases import MAX_LOCK_SECONDS, AlreadyPaid, PaymentDeclined, Purchase
 from validator.x402.intents import (
     MAX_HEADER_BYTES,
     SCHEME,
@@ -50,42 +52,9 @@ from validator.x402.intents import (
 from validator.x402.receipts import CLASSICAL
 from validator.x402.refusals import PENDING, REPLAY
 
-MAX_LOCK_SECONDS = 600
-"""Funds are locked for no longer than this, whatever timeout the merchant asks for."""
+__all__ = ["MAX_LOCK_SECONDS", "AlreadyPaid", "MandateClientScheme", "PaymentDeclined", "Purchase"]
 
 _OUTCOME_SECONDS = 60
-
-
-class PaymentDeclined(WalletError):
-    """The agent's side would not pay this challenge. Nothing was sent."""
-
-
-@dataclass(frozen=True)
-class Purchase:
-    payload: PaymentPayload
-    """What is presented to the merchant."""
-    hash: str
-    payment: Payment
-    subject: str
-    """The same for two purchases of which either would do."""
-    expires_at: datetime
-    seconds: int
-    """For how long its funds are locked."""
-    is_resumed: bool = False
-    idempotency_key: str | None = None
-    """The caller's, if it gave one."""
-
-
-class AlreadyPaid(OutcomeUnknown):
-    """An earlier call with this idempotency key has paid, and its response is no longer kept."""
-
-    def __init__(self, payment: Payment) -> None:
-        self.payment = payment
-        hash = payment.transfer.meta.get(X402_PAYMENT) if payment.transfer else None
-        super().__init__(
-            f"nothing more was paid: the transfer {payment.id} is settled, and the merchant does"
-            f" not send the response for the payment {hash} again"
-        )
 
 
 @dataclass(frozen=True)
@@ -116,8 +85,8 @@ class MandateClientScheme:
     """Pays from `wallet` under `mandate`, for `PayingTransport` or `x402Client.register`.
 
     For each payment it signs a cart under an intent, and a sub-grant of a standing grant.
-    `max_price` is in units, and `merchants`
-    are the only DIDs that it pays.
+    `max_price` is in units, and `merchants` are the only DIDs that it pays. Through
+    `PayingTransport` it also pays by the `exact` scheme, for which `merchants` may name parties.
     """
 
     scheme = SCHEME
@@ -145,17 +114,26 @@ class MandateClientScheme:
         self._parties: LRUCache[str, str] = LRUCache(1024)
         self._presented: TTLCache[str, Purchase] = TTLCache(10_000, MAX_LOCK_SECONDS)
         self._undecided: LRUCache[str, list[Purchase]] = LRUCache(10_000)
+        self._exact = ExactPayer(validator, wallet, mandate, merchants, self._party_of)
 
     async def choose(self, challenge: PaymentRequired) -> PaymentRequirements:
-        """The first of its terms that we would pay."""
-        declined = PaymentDeclined(f"the merchant does not take the scheme {SCHEME}")
-        for requirements in (each for each in challenge.accepts if each.scheme == SCHEME):
+        """The first of its terms that we would pay. Ours come first, since they can be undone."""
+        ours, declined = [each for each in challenge.accepts if each.scheme == SCHEME], None
+        for requirements in (*ours, *filter(is_exact, challenge.accepts)):
             try:
-                await self._check(requirements)
+                await (self._check_exact if is_exact(requirements) else self._check)(requirements)
                 return requirements
             except PaymentDeclined as error:
-                declined = error
-        raise declined
+                declined = declined if ours and is_exact(requirements) else error
+        raise declined or PaymentDeclined(
+            f"the merchant does not take the scheme {SCHEME}, nor exact on Canton"
+        )
+
+    def price_of(self, requirements: PaymentRequirements) -> int:
+        """In the wallet's units, for terms that `choose` has given."""
+        if is_exact(requirements):
+            return self._exact.price_of(requirements)
+        return int(requirements.amount)
 
     async def pay(
         self,
@@ -172,12 +150,14 @@ class MandateClientScheme:
         With an `idempotency_key` that has been used, it gives the first purchase and pays nothing.
         The method, URL and body of `request` are then among the terms that must be the same.
         """
+        key = None if idempotency_key is None else parse_idempotency_key(idempotency_key)
+        if is_exact(requirements):
+            return await self._pay_exact(challenge, requirements, grant, key, request)
         terms = await self._check(requirements)
         try:
             digest = None if action is None else action_ref(in_nfc(dict(action)))
         except Malformed as error:
             raise PaymentDeclined(f"the action: {error}") from None
-        key = None if idempotency_key is None else parse_idempotency_key(idempotency_key)
         order, meta = _Order(challenge, requirements, terms, digest, key), {}
         if key:
             asked = (request.method, str(request.url), request.content) if request else None
@@ -209,6 +189,25 @@ class MandateClientScheme:
         return Purchase(
             payload, hash, payment, order.subject, now + lasting, order.seconds, False, key
         )
+
+    async def _pay_exact(
+        self,
+        challenge: PaymentRequired,
+        requirements: PaymentRequirements,
+        grant: GrantChain | None,
+        key: str | None,
+        request: httpx.Request | None,
+    ) -> Purchase:
+        await self._check_exact(requirements)
+        named = challenge.resource.url if challenge.resource else ""
+        asked = (request.method, str(request.url), request.content) if request else ("", named, b"")
+        # Not the terms, which name no resource and may have a new memo in each challenge.
+        subject = summarize_request("", *asked)
+        if not key and (undecided := await self._resume(subject)):
+            return undecided
+        mandate = replace(self._mandate, grant=grant or self._mandate.grant)
+        summary = key and summarize_request(key, *asked)
+        return await self._exact.pay(challenge, requirements, mandate, subject, key, summary)
 
     def _payload(
         self, order: _Order, issued_at: int, grant: str | None
@@ -274,6 +273,10 @@ class MandateClientScheme:
     async def take_back(self, purchase: Purchase) -> bool:
         """Withdraw it, and say whether the funds are back. If it has settled, nothing happens."""
         payment = purchase.payment
+        if is_exact(purchase.payload.accepted):  # A signature cannot be withdrawn, only outlived.
+            with suppress(ValidatorError):
+                await payment.refresh()
+            return payment.state in (PaymentState.RETURNED, PaymentState.REJECTED)
         with suppress(WalletError, LedgerError, ValidatorError):
             await self._wallet.withdraw(payment.contract_id)
         with suppress(TimeoutError, LedgerError):
@@ -286,18 +289,30 @@ class MandateClientScheme:
             terms = read_model(Terms, written)
         except Malformed as error:
             raise PaymentDeclined(f"the merchant's terms: {error}") from None
-        self._network = self._network or (await self._validator.registry()).chain
         ours, merchant = self._wallet.registry.instrument, terms.extra.merchant
         asked = terms.network, terms.extra.instrumentId.instrument, terms.asset
-        if asked != (self._network, ours, ours.id):
+        if asked != (await self._chain(), ours, ours.id):
             raise PaymentDeclined(f"the merchant does not take {ours} on {self._network}")
-        if self._max_price is not None and terms.amount > self._max_price:
-            raise PaymentDeclined(f"the price is {terms.amount} units, over {self._max_price}")
+        self._check_price(terms.amount)
         if self._merchants is not None and merchant not in self._merchants:
             raise PaymentDeclined(f"{merchant} is not one of the merchants that may be paid")
         if await self._party_of(merchant) != terms.payTo:
             raise PaymentDeclined(f"payTo is not the party of {merchant}")
         return terms
+
+    async def _check_exact(self, requirements: PaymentRequirements) -> None:
+        await self._exact.check(requirements, await self._chain())
+        self._check_price(self.price_of(requirements))
+        if self._require_format:
+            raise PaymentDeclined("a receipt is required, and the scheme exact gives none")
+
+    def _check_price(self, price: int) -> None:
+        if self._max_price is not None and price > self._max_price:
+            raise PaymentDeclined(f"the price is {price} units, over {self._max_price}")
+
+    async def _chain(self) -> str:
+        self._network = self._network or (await self._validator.registry()).chain
+        return self._network
 
     async def _party_of(self, merchant: str) -> str | None:
         if merchant not in self._parties:

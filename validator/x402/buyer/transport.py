@@ -16,21 +16,25 @@ from x402.schemas import PaymentRequired, PaymentRequirements
 from resolvers import Unavailable
 from validator.api import REJECT_REASON
 from validator.mandates import Malformed
+from validator.rules import Reason
 from validator.rules.idempotency import REPEATS
 from validator.wallet import OutcomeUnknown, PaymentState
 from validator.x402 import negotiation
 from validator.x402.buyer.bodies import ENCODINGS, WatchedStream, decompress, read_raw
+from validator.x402.buyer.exact import is_exact
 from validator.x402.buyer.proxies import EnvironmentTransport
+from validator.x402.buyer.purchases import StillPayable
 from validator.x402.buyer.scheme import AlreadyPaid, MandateClientScheme, PaymentDeclined, Purchase
 from validator.x402.intents import read_header, read_model
 from validator.x402.message_signatures import signatures
 from validator.x402.message_signatures.key_ids import did_in, key_id_of
 from validator.x402.message_signatures.signatures import Fields
 from validator.x402.message_signatures.verifier import MessageVerifier, Signatory, SignaturePolicy
-from validator.x402.refusals import PENDING, REPLAY, Refusal
+from validator.x402.refusals import PENDING, REPLAY, Refusal, rejected
 
 _PAUSE_SECONDS = 0.5
 _TRIES_ONCE_PAID = 6
+_TRIES_OF_EXACT = 2
 
 
 class PayingTransport(httpx.AsyncBaseTransport):
@@ -82,8 +86,8 @@ class PayingTransport(httpx.AsyncBaseTransport):
         if signatory and not _speaks_for(signatory, requirements, request.url):
             raise PaymentDeclined("the challenge is not signed by its merchant")
         action, grant, most = map(request.extensions.get, ("action", "grant", "max_price"))
-        if most is not None and int(requirements.amount) > most:
-            raise PaymentDeclined(f"the price is {requirements.amount} units, over {most}")
+        if most is not None and (price := self._scheme.price_of(requirements)) > most:
+            raise PaymentDeclined(f"the price is {price} units, over {most}")
         key = request.extensions.get("idempotency_key")
         pay = partial(
             self._scheme.pay,
@@ -96,6 +100,8 @@ class PayingTransport(httpx.AsyncBaseTransport):
         )
         purchase = await pay()
         try:
+            if is_exact(requirements):
+                return await self._collect_exact(request, purchase)
             # Another process may have used the key at the same moment, and been first.
             return await self._collect(request, purchase, pay if key else None)
         except asyncio.CancelledError:
@@ -160,6 +166,39 @@ class PayingTransport(httpx.AsyncBaseTransport):
             f"the merchant gave no goods for the payment {purchase.hash}, whose transfer"
             f" {purchase.payment.id} is {purchase.payment.state}: do not simply pay again"
         )
+
+    async def _collect_exact(self, request: httpx.Request, purchase: Purchase) -> httpx.Response:
+        """Once the merchant has seen it, only the validator's word counts as not having paid."""
+        if purchase.payment.state is PaymentState.REJECTED:
+            code, _, sentence = (purchase.payment.reason or "").partition(": ")
+            known = (rejected(each) for each in Reason if each == code)
+            said = {"refusal": next(known, Refusal(code, sentence)), "unpaid": purchase}
+            return httpx.Response(402, stream=httpx.ByteStream(b""), extensions=said)
+        deadline, tries, response = time.monotonic() + purchase.seconds, 0, None
+        while tries < _TRIES_OF_EXACT:
+            await asyncio.sleep(_PAUSE_SECONDS * tries)
+            tries += 1
+            try:
+                response = await self._present(request, purchase)
+            except httpx.TransportError:
+                continue
+            if response.status_code < 400:
+                response.extensions = {**response.extensions, "purchase": purchase}
+                self._keep_if_cut_short(response, purchase)
+                return response
+            refusal = refusal_of(response)
+            if not refusal or refusal.reason != PENDING or time.monotonic() > deadline:
+                break
+            tries = 1
+        if await self._scheme.take_back(purchase):
+            if not response:
+                raise httpx.NetworkError("the merchant has not answered, and nothing was paid")
+            response.extensions["unpaid"] = purchase
+            return response
+        if _has_settled(purchase):
+            raise AlreadyPaid(purchase.payment)
+        self._scheme.keep(purchase)
+        raise StillPayable(purchase, response)
 
     def _keep_if_cut_short(self, response: httpx.Response, purchase: Purchase) -> None:
         if isinstance(response.stream, httpx.AsyncByteStream):
@@ -267,5 +306,5 @@ def _as_signed(request: httpx.Request) -> signatures.Request:
 def _speaks_for(signatory: Signatory, requirements: PaymentRequirements, url: httpx.URL) -> bool:
     """A key of the merchant's DID, or one that is published on the host that was asked."""
     if did := did_in(signatory.key_id):
-        return bool(did == requirements.extra["merchant"])
+        return bool(did == requirements.extra.get("merchant"))
     return httpx.URL(signatory.key_id).netloc == url.netloc
