@@ -90,9 +90,18 @@ async def intercept(
     limit: int,
 ) -> None:
     """Run `app`, and give its whole response to `release`, which says whether it is paid for."""
-    answer = Answer(500, Fields())
+    answer, deciding, is_paid = Answer(500, Fields()), asyncio.Lock(), False
+
+    async def listen() -> Message:
+        # Told of a lost connection, a streamed response would go on to its background tasks.
+        if (message := await receive())["type"] == "http.disconnect":
+            async with deciding:
+                if not is_paid:
+                    raise _Withheld
+        return message
 
     async def keep(message: Message) -> None:
+        nonlocal is_paid
         if message["type"] == "http.response.start":
             answer.status = message["status"]
             answer.headers = Fields.decode(message.get("headers", ()))
@@ -100,11 +109,13 @@ async def intercept(
             answer.body += message.get("body", b"")
             if len(answer.body) > limit:
                 raise RuntimeError(f"a paid response has at most {limit} bytes: see max_body_bytes")
-            if not message.get("more_body") and not await release(answer):
-                raise _Withheld
+            if not message.get("more_body"):
+                async with deciding:
+                    if not (is_paid := await release(answer)):
+                        raise _Withheld
 
     try:
         # Without the server's extensions, by which a file could be sent past us.
-        await app({**scope, "extensions": {}}, receive, keep)
+        await app({**scope, "extensions": {}}, listen, keep)
     except* _Withheld:
         pass

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import fastapi.routing
 from starlette.applications import Starlette
 from starlette.middleware.cors import CORSMiddleware
-from starlette.routing import Mount, Router, compile_path
+from starlette.routing import Host, Mount, Router, compile_path
+from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp
 
-from validator.x402.merchant.route_patterns import Route
+from validator.x402.merchant.route_patterns import METHODS, Route
 
 _MAX_LAYERS = 100
 _PARAMETER = re.compile(r"\{[^}]*\}")
@@ -39,6 +40,13 @@ class InnerApp:
         return False
 
     @property
+    def root_path(self) -> str:
+        """FastAPI's own setting, which it applies after us if we wrap it."""
+        return next(
+            filter(None, (getattr(each, "root_path", "") for each in _layers(self._app))), ""
+        )
+
+    @property
     def endpoints(self) -> list[Endpoint]:
         if self._endpoints is None:
             self._endpoints = list(_endpoints(self._app, ""))
@@ -47,6 +55,11 @@ class InnerApp:
     def handler_of(self, method: str, path: str) -> object:
         found = (each for each in self.endpoints if each.pattern.match(path))
         return next((e.handler for e in found if e.methods is None or method in e.methods), None)
+
+    def serves_index(self, path: str) -> bool:
+        """Whether a folder at this path would be answered with its `index.html`."""
+        apps = *_layers(self._app), *_layers(self.handler_of("GET", path))
+        return any(isinstance(each, StaticFiles) and each.html for each in apps)
 
     def lacks(self, route: Route) -> bool:
         """Whether the app shows its routes, and none of them is this one."""
@@ -89,13 +102,13 @@ def _endpoints(app: Any, prefix: str) -> Iterator[Endpoint]:
     # Newer versions of FastAPI keep included routers whole, and flatten them with this.
     for route in getattr(fastapi.routing, "iter_route_contexts", iter)(router.routes):
         path = prefix + (getattr(route, "path", None) or "")
-        if isinstance(getattr(route, "original_route", route), Mount):
+        if isinstance(getattr(route, "original_route", route), Mount | Host):
             yield from _endpoints(getattr(route, "app", None), path)
         elif handler := getattr(route, "endpoint", None):
             methods = getattr(route, "methods", None)
             # A class of Starlette's has a method for each verb, and is told apart by those.
             is_class = isinstance(handler, type)
-            for method in ("GET", "POST", "PUT", "PATCH", "DELETE") if is_class else ():
+            for method in METHODS if is_class else ():
                 if own := getattr(handler, method.lower(), None):
                     yield Endpoint(path, compile_path(path)[0], frozenset([method]), own)
             if not is_class:

@@ -2,14 +2,14 @@
 
 import asyncio
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
 
 import httpx
 from starlette.requests import ClientDisconnect
-from starlette.responses import Response
+from starlette.responses import PlainTextResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from x402 import x402ResourceServer
 from x402.http import PaymentOption, RouteConfig, x402HTTPResourceServer
@@ -25,18 +25,18 @@ from validator.x402.merchant.deliveries import Deliveries
 from validator.x402.merchant.facilitator_client import FacilitatorClient
 from validator.x402.merchant.inner_app import InnerApp
 from validator.x402.merchant.prices import Price, PriceList
+from validator.x402.merchant.request_prices import has_parent_segment, prices_of
 from validator.x402.merchant.scheme import MandateServerScheme
 from validator.x402.merchant.selling import PaidRequest, Shop
 from validator.x402.merchant.shared_store import FileStore, MemoryStore, SharedStore
 from validator.x402.message_signatures.key_ids import key_id_of
-from validator.x402.message_signatures.signatures import Fields, Request
+from validator.x402.message_signatures.signatures import Request
 from validator.x402.message_signatures.verifier import MessageVerifier, SignaturePolicy
 from validator.x402.refusals import UNAVAILABLE, Refusal
 
 log = logging.getLogger(__name__)
 
 _START_UP_SECONDS = 2
-_METHOD_OVERRIDES = "x-http-method-override", "x-http-method", "x-method-override"
 
 
 class PaymentMiddleware:
@@ -100,7 +100,9 @@ class PaymentMiddleware:
             return await self._live(scope, receive, send)
         if self._fault:
             raise self._fault
-        if scope["type"] not in ("http", "websocket") or not (price := self._price_of(scope)):
+        if scope["type"] == "http" and has_parent_segment(scope["path"]):
+            return await PlainTextResponse("a path may not have `..`", 400)(scope, receive, send)
+        if scope["type"] not in ("http", "websocket") or not (prices := self._prices_of(scope)):
             return await self._app(scope, receive, send)
         if scope["type"] == "websocket":
             return await send({"type": "websocket.close", "code": 1008})
@@ -115,7 +117,7 @@ class PaymentMiddleware:
 
         try:
             with suppress(ClientDisconnect):
-                server = await self._server_for(price)
+                server = await self._server_for(prices)
                 await PaidRequest(self._shop, server, scope, receive, send, request, refuse).serve()
         except Refusal as refusal:
             await refuse(refusal, {})
@@ -158,31 +160,21 @@ class PaymentMiddleware:
                     self._fault = Malformed(f"the price of {route.text}: {error}")
                     raise self._fault from None
 
-    def _price_of(self, scope: Scope) -> Price | None:
-        path = asgi.route_path(scope)
-        if not (priced := self._prices.on([path, scope["path"]])):
-            return None
-        headers, method = Fields.decode(scope["headers"]), scope.get("method", "GET")
-        overrides = filter(None, map(headers.get, _METHOD_OVERRIDES))
-        for each in method, *(each.upper() for each in overrides):
-            if price := self._prices.of(each, path, scope["path"]):
-                return price
-        # One handler may serve several methods, of which only one was named.
-        handler = self._inner.handler_of(method, path)
-        shared = (p for r, p in priced if self._inner.handler_of(r.method or "", path) is handler)
-        return next(shared, None) if handler else None
+    def _prices_of(self, scope: Scope) -> list[Price]:
+        return prices_of(scope, self._prices, self._inner)
 
-    async def _server_for(self, price: Price) -> x402HTTPResourceServer:
+    async def _server_for(self, prices: Sequence[Price]) -> x402HTTPResourceServer:
         if not self._opened:
             await self._opening.run("", self._open)
         if not self._opened:
             raise RuntimeError("the facilitator was opened, and is not")
         (party, server), network = self._opened, self._shop.challenger.network
         try:
-            units = self._scheme.parse_price(price, network)
+            amounts = [self._scheme.parse_price(each, network) for each in prices]
         except Malformed as error:
-            log.error("cannot charge %r: %s", price, error)
+            log.error("cannot charge %r: %s", prices, error)
             raise Refusal(UNAVAILABLE, "the merchant has a price that cannot be paid") from None
+        units = max(amounts, key=lambda each: int(each.amount))
         option = PaymentOption(SCHEME, party, units, network, self._shop.timeout_seconds)
         return x402HTTPResourceServer(server, RouteConfig(option))
 
@@ -212,8 +204,14 @@ class PaymentMiddleware:
         own = {url.netloc.decode(), (request.headers.get("host") or "").lower()}
         mount = unquote(url.raw_path.partition(b"?")[0]).removesuffix(asgi.route_path(scope))
         follows_with = "GET" if answer.status < 307 and request.method == "POST" else request.method
-        paths = target.path.removeprefix(mount), target.path
-        return not (target.netloc.decode() in own and self._prices.of(follows_with, *paths))
+        root = mount if f"{target.path}/".startswith(f"{mount}/") else scope.get("root_path", "")
+        following: Scope = {
+            "method": follows_with,
+            "path": target.path,
+            "root_path": root,
+            "headers": [],
+        }
+        return not (target.netloc.decode() in own and self._prices_of(following))
 
 
 def _require_counts(least: int, **settings: object) -> None:

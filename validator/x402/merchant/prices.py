@@ -57,6 +57,12 @@ class PriceList:
         is_usual = method in METHODS
         return next((p for r, p in matching if not is_usual or r.method in (None, method)), None)
 
+    def strictly_of(self, method: str, *paths: str) -> Price | None:
+        """As `of`, but past the routes that match only if letter case and types are ignored."""
+        exact = [path for each in paths for path in spellings(each)[:3]]
+        of_method = ((r, p) for r, p in self.routes if r.method in (None, method))
+        return next((p for r, p in of_method if any(map(r.strict_pattern.fullmatch, exact))), None)
+
     def on(self, paths: Iterable[str]) -> list[tuple[Route, Price]]:
         """The routes that match some spelling, by whatever method. Exact spellings come first."""
         candidates = [spellings(each) for each in paths]
