@@ -203,7 +203,8 @@ def _from_base64(text: str) -> bytes:
 
 _DECODERS: dict[str, Callable[[str], bytes]] = {
     "publicKeyBase58": lambda text: base58.b58decode(text) if _BASE58_KEY.fullmatch(text) else b"",
-    "publicKeyHex": lambda text: bytes.fromhex(text.removeprefix("0x")),
+    "publicKeyHex": lambda text: bytes.fromhex(text.lower().removeprefix("0x")),
     "publicKeyBase64": _from_base64,
+    "publicKeyBase64url": _from_base64,
     "publicKeyPem": lambda text: _from_base64(re.sub(r"-----[A-Z ]+-----|\s", "", text)),
 }

@@ -42,6 +42,8 @@ def keys(**members):
         ({"type": "Ed25519", "publicKeyHex": f"0x{KEY.hex().upper()}"}, True),
         ({"type": "Multikey", "publicKeyMultibase": f"fed01{KEY.hex()}"}, True),
         ({"type": "Ed25519", "publicKeyMultibase": f"u{JWK['x']}"}, True),
+        ({"type": "Ed25519", "publicKeyBase64url": JWK["x"]}, True),
+        ({"type": "Ed25519", "publicKeyHex": f"0x{KEY.hex()}".upper()}, True),
         ({"type": "Ed25519", "publicKeyBase64": base64.b64encode(KEY).decode()}, True),
         ({"publicKeyPem": PEM}, True),
         ({"type": "EcdsaSecp256k1VerificationKey2019", "publicKeyHex": KEY.hex()}, False),

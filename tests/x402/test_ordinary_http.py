@@ -223,3 +223,9 @@ async def test_a_real_payment_fits_the_published_schema(market):
             jsonschema.validate(
                 body | {"paymentPayload": written | {"payload": {}}}, content["schema"]
             )
+
+
+async def test_a_signature_header_with_no_signature_input_is_ignored(market):
+    url, buyer = await market.sell(), await market.buyer()
+    bought = await buyer.get(f"{url}/goods", headers={"signature": "t=1,v1=abcd"})
+    assert (bought.status_code, await market.balances()) == (200, (9850, 150))

@@ -225,9 +225,11 @@ def _ours(message: Message, inputs: dict[str, Any]) -> dict[str, Any]:
 
 def signatures_of(message: Message, *, only_ours: bool = False) -> list[MessageSignature]:
     inputs, values = (_dictionary(message, name) for name in ("signature-input", "signature"))
+    if only_ours:  # Another scheme may have members of its own in `Signature`, such as `t=1`.
+        inputs = _ours(message, inputs)
+        values = {label: each for label, each in values.items() if label in (*inputs, LABEL)}
     if inputs.keys() != values.keys():
         raise Malformed("Signature-Input and Signature have different labels")
-    inputs = _ours(message, inputs) if only_ours else inputs
     found = []
     for label, (components, parameters) in inputs.items():
         value = values[label][0]
