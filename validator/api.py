@@ -255,7 +255,7 @@ class Onboarding(BaseModel):
     def topology(self) -> Topology:
         keys = {role: bytes.fromhex(key) for role, key in self.keys.items()}
         return Topology(
-            party=party_of(self.request.did, keys["controller"]),
+            party=party_of(self.request.did, keys[self.signing.namespace_role]),
             participant=self.participant,
             keys=frozenset(keys.values()),
             threshold=self.signing.threshold,
@@ -276,7 +276,9 @@ class PaymentRequest(Section):
     execute_before: Text = Field(description="RFC 3339. A mandate's window may shorten it.")
     meta: dict[Text, Text] = Field(default_factory=dict, max_length=MAX_META_ENTRIES)
     as_payload: bool = Field(
-        False, description="Sign it and hand it back for someone else to execute, as x402 does."
+        False,
+        description="Sign it and hand it back for someone else to execute,"
+        " as x402's `exact` scheme does.",
     )
 
 

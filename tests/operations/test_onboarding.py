@@ -13,7 +13,7 @@ from validator.ledger import LedgerError
 from validator.mandates import party_hint
 from validator.operations.onboarding import onboard
 from validator.runtime import Runtime
-from validator.signing.topology import Signing
+from validator.signing.topology import Signing, party_of
 from validator.wallet import Key, Mandate, WalletError, load_key, make_delegation, save_key, sign
 
 
@@ -129,6 +129,49 @@ async def test_rekeying_voids_the_old_key(coins, keys, tmp_path):
         "recover", agent.key.did, *files[:2], "--key", files[3], *options, *addresses[:2]
     )
     assert result.exit_code == 0 and await coins.has(shop, 100), result.stderr
+
+
+async def test_a_custodial_party_is_restored_and_recovered_but_not_rekeyed_by_its_controller(
+    coins, keys, tmp_path
+):
+    agent, owner, shop = keys["agent"].did, keys["owner"].did, await coins.person()
+    config, key = ("--config", coins.config), ("--key", tmp_path / "owner.key")
+    enroll = "enroll", agent, *config, "--signing", "custodial", "--controller"
+    proposed = await canton_mandate(*enroll, owner)
+    assert proposed.exit_code == 3 and "cannot replace any key" in proposed.stderr
+    async with coins.serving():
+        joined = await canton_mandate("join", agent, *key, "--validator", coins.url, "--yes")
+    assert joined.exit_code == 0 and "cannot replace any key" in joined.stdout
+    party, signer = joined.stdout.split()[-1], load_key(coins.folder / "signer.key")
+    assert party == party_of(agent, signer.public_key)
+    await coins.top_up(party, 7)
+
+    (tmp_path / "export.json").write_text((await canton_mandate("export", *config)).stdout)
+    coins.replace_store()
+    imported = await canton_mandate("import", tmp_path / "export.json", *config)
+    with coins.store.transaction() as tx:
+        assert tx.external_parties.get(party).signing == "custodial", imported.stderr
+    coins.replace_store()
+    bind = "--party", party
+    assert "other keys" in (await canton_mandate(*enroll, keys["new"].did, *bind)).stderr
+    other = await canton_mandate(*enroll, owner, *bind, "--signing", "certifier")
+    assert "namespace of its controller" in other.stderr
+    assert (await canton_mandate(*enroll, owner, *bind)).stdout.split() == [party]
+
+    ledger = "--ledger", coins.coin.address
+    rekey = "rekey", agent, *ledger, "--admin-address", coins.coin.admin_address
+    rekey += "--new-key", tmp_path / "new.key", "--replace"
+    refused = await canton_mandate(*rekey, signer.did, *key)
+    assert refused.exit_code and "only the validator's key" in refused.stderr
+    token = "--registry-url", coins.coin.registry_url, "--instrument", coins.coin.instrument.id
+    recover = "recover", agent, *key, "--to", shop.party, *ledger, *token
+    assert "as --party" in (await canton_mandate(*recover)).stderr
+    assert "is not a party of" in (await canton_mandate(*recover, "--party", shop.party)).stderr
+    result = await canton_mandate(*recover, *bind)
+    assert result.exit_code == 0 and await coins.has(shop, 7), result.stderr
+    validators = "--key", coins.folder / "signer.key"
+    assert "cannot be replaced" in (await canton_mandate(*rekey, signer.did, *validators)).stderr
+    assert (await canton_mandate(*rekey, owner, *validators)).exit_code == 0
 
 
 async def test_with_agent_signing_a_gated_token_needs_no_ledger_connection(simulated, keys):

@@ -62,7 +62,9 @@ async def enroll(
     ] = None,
     signing: Annotated[
         str | None,
-        typer.Option(metavar="HOW", help="joint, certifier or agent: give it an external party."),
+        typer.Option(
+            metavar="HOW", help="joint, certifier, custodial or agent: give it an external party."
+        ),
     ] = None,
     key: Annotated[
         list[Path] | None,

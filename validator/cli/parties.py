@@ -49,8 +49,14 @@ _MEANINGS = {
     "joint": "Any two of these keys can move its funds. Neither the agent nor the validator can"
     " do so alone, and the controller can with its recovery key.",
     "certifier": "Each of these keys alone can move its funds, so the validator has custody.",
+    "custodial": "Each of these keys alone can move its funds, so the validator has custody.",
     "agent": "Each of these keys alone can act for it. The token itself waits for each verdict.",
 }
+_CUSTODIAL_COST = (
+    "The controller can still recover the funds with its own key, but it cannot replace any key."
+    " Only the validator's key can, and it can replace the controller's too. The validator's key"
+    " itself can never be replaced in this party."
+)
 
 
 def _recovery_key(given: Path | None, controllers: Path) -> PartyKey:
@@ -84,10 +90,10 @@ async def enroll_external(
     if controllers and "recovery" in how.roles and not request.party:
         second = _recovery_key(recovery, controllers)
     result = await onboard(runtime, request, how, list(keys.values()), second)
-    if "agent" not in how.roles:
-        warn(
-            "with `certifier` signing the validator has custody: its key alone can move the funds."
-        )
+    if how.validator_has_custody:
+        warn(f"with `{how}` signing the validator has custody: its key alone can move the funds.")
+    if how == "custodial":
+        say(_CUSTODIAL_COST, err=True)
     if isinstance(result, Onboarding):
         _say_who_is_next(result)
     say(result.party)
@@ -132,7 +138,11 @@ async def join(
         for name, public_key in proposal.keys.items():
             say(f"  {name:<12}{did_key.did_of(bytes.fromhex(public_key))}")
         say(_MEANINGS[proposal.signing])
-        say("The controller's key alone can replace any of the others.")
+        if proposal.signing == "custodial":
+            say(_CUSTODIAL_COST)
+            say(f"Keep the party's id, which `recover --party` needs: {proposal.topology.party}")
+        else:
+            say("The controller's key alone can replace any of the others.")
         if not all(
             (did or "").startswith("did:key:") for did in (agent, proposal.request.controller)
         ):
@@ -165,6 +175,14 @@ async def recover(
     preapproval_package: Annotated[
         list[str] | None, typer.Option(metavar="ID", help="As signer.preapproval_packages.")
     ] = None,
+    party: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ID",
+            help="The agent's party, which `custodial` signing needs."
+            " Default: the one in the namespace of the first --key.",
+        ),
+    ] = None,
 ) -> None:
     """As a controller, take all of an agent's funds back. It needs no validator and no agent."""
     from contextlib import aclosing
@@ -176,13 +194,16 @@ async def recover(
     from validator.ledger import LedgerError
     from validator.ledger.http import http_client
     from validator.ledger.registry import HttpRegistry
-    from validator.mandates import Instrument
-    from validator.mandates.dids import parse_did, parse_party
+    from validator.mandates import Instrument, party_hint
+    from validator.mandates.dids import hint_of, parse_did, parse_party
     from validator.signing.topology import party_of
     from validator.wallet import WalletError, recovery
 
     keys, (id, _, admin) = [signer(each) for each in key], instrument.partition("@")
-    party = party_of(option("DID", parse_did, agent), keys[0].public_key)
+    did = option("DID", parse_did, agent)
+    party = option("--party", parse_party, party) if party else party_of(did, keys[0].public_key)
+    if hint_of(party) != party_hint(did):
+        fail(f"--party: {party} is not a party of {did}")
     try:
         http = http_client(parse_service_url(registry_url), ca_file(), seconds=60)
         admin = admin or await HttpRegistry(http, Instrument("", id)).admin()
@@ -190,7 +211,10 @@ async def recover(
         fail(f"--registry-url: {str(error) or 'no answer'}")
     async with aclosing(http), connection(ledger) as participant:
         if await participant.lacks_party(party):
-            fail(f"the participant does not know {party}. Is the first --key the controller's?")
+            fail(
+                f"the participant does not know {party}. Is the first --key the controller's?"
+                " With `custodial` signing, give the party that `enroll` printed as --party."
+            )
         wallet = recovery.DirectWallet(
             ledger=participant,
             registry=HttpRegistry(http, Instrument(admin, id)),
@@ -217,7 +241,12 @@ async def recover(
 @blocking
 async def rekey(
     agent: Agent,
-    key: Annotated[Path, typer.Option(metavar="FILE", help="The controller's key.")],
+    key: Annotated[
+        Path,
+        typer.Option(
+            metavar="FILE", help="The controller's key, or for `custodial` the validator's."
+        ),
+    ],
     replace: Annotated[
         str, typer.Option(metavar="KEY", help="The old key: its did:key, or its public key in hex.")
     ],

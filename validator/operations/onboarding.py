@@ -83,7 +83,7 @@ async def onboard(
     public = {role: each[0] for role, each in listed.items()}
     public |= {role: key.public_key for role, key in at_hand.items()}
     end = await runtime.ledger.end()
-    party = request.party or party_of(terms.did, public["controller"])
+    party = request.party or party_of(terms.did, public[signing.namespace_role])
     fresh = Onboarding(
         request=request,
         signing=signing,
@@ -196,20 +196,21 @@ async def _bind(
 ) -> Enrolment:
     """An existing party must be of the form that we would have given it."""
     signing = proposal.signing
-    if party not in (party_of(proposal.request.did, key) for key in listed["controller"]):
-        raise Refusal(f"{party} is not the agent's party in the namespace of its controller's key")
+    certifier = bytes.fromhex(proposal.keys.get("certifier", ""))
+    known, owner = {**listed, "certifier": [certifier]}, signing.namespace_role
+    if party not in (party_of(proposal.request.did, key) for key in known[owner]):
+        raise Refusal(
+            f"{party} is not the agent's party in the namespace of its {owner}'s key,"
+            f" as `{signing}` signing needs"
+        )
     if not (found := await runtime.external.read_topology(party)):
         raise Refusal(f"the synchronizer does not know the party {party}")
     try:
         topology = Topology.read(*found)
     except Malformed as error:
         raise Refusal(f"{party} cannot be bound: {error}") from None
-    own = {key for key in topology.keys if fingerprint(key) == namespace_of(party)}
-    counts = {
-        "controller": len(own),
-        "agent": len(topology.keys.intersection(listed["agent"])),
-        "certifier": int(bytes.fromhex(proposal.keys.get("certifier", "")) in topology.keys),
-    }
+    known[owner] = [key for key in known[owner] if fingerprint(key) == namespace_of(party)]
+    counts = {role: len(topology.keys.intersection(keys)) for role, keys in known.items()}
     expected = {role: int(role in signing.roles) for role in counts}
     shape = topology.participant, topology.threshold, len(topology.keys), counts
     if shape != (proposal.participant, signing.threshold, len(signing.roles), expected):

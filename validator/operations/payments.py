@@ -92,9 +92,10 @@ def _transfer(runtime: Runtime, party: ExternalParty, request: api.PaymentReques
         raise Malformed("amount: it must be positive, with at most 28 digits before the point")
     meta = request.meta | {IDEMPOTENCY_KEY: request.idempotency_key}
     if request.as_payload:
-        if party.signing != Signing.CERTIFIER:
+        if not Signing(party.signing).validator_has_custody:
             raise Refusal(
                 "a payload has one signature, so it needs a party with `certifier` signing"
+                " or `custodial` signing"
             )
         meta.setdefault(X402_PAYMENT, request.idempotency_key)  # So that it is judged as x402.
     return Transfer(

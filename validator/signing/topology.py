@@ -25,15 +25,18 @@ class Signing(StrEnum):
     """Two of the agent's, the certifier's, the controller's and the controller's recovery key."""
     CERTIFIER = "certifier"
     """The certifier's key or the controller's, so the validator has custody."""
+    CUSTODIAL = "custodial"
+    """As `certifier`, but in the certifier's namespace, so only its key can replace keys."""
     AGENT = "agent"
     """The agent's key, for a token that itself waits for each verdict."""
 
     @property
     def roles(self) -> tuple[str, ...]:
-        """The controller's key is always among them, because Canton needs the namespace's key."""
+        """The controller's key is always among them, so that it can recover the funds."""
         return {
             Signing.JOINT: ("controller", "agent", "certifier", "recovery"),
             Signing.CERTIFIER: ("controller", "certifier"),
+            Signing.CUSTODIAL: ("controller", "certifier"),
             Signing.AGENT: ("controller", "agent"),
         }[self]
 
@@ -41,10 +44,19 @@ class Signing(StrEnum):
     def threshold(self) -> int:
         return 2 if self is Signing.JOINT else 1
 
+    @property
+    def validator_has_custody(self) -> bool:
+        return self in (Signing.CERTIFIER, Signing.CUSTODIAL)
 
-def party_of(agent: str, controller_key: bytes) -> str:
-    """The namespace is the controller's, since that key alone can replace the others."""
-    return f"{party_hint(agent)}::{fingerprint(controller_key)}"
+    @property
+    def namespace_role(self) -> str:
+        """Whose key names the party. x402's reference facilitator settles only what it signed."""
+        return "certifier" if self is Signing.CUSTODIAL else "controller"
+
+
+def party_of(agent: str, namespace_key: bytes) -> str:
+    """The namespace's key alone can replace the others, and cannot itself be replaced."""
+    return f"{party_hint(agent)}::{fingerprint(namespace_key)}"
 
 
 @dataclass(frozen=True, kw_only=True)

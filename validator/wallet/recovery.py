@@ -105,17 +105,23 @@ async def recover(wallet: DirectWallet, to: str, at: datetime | None = None) -> 
         raise WalletError(f"{len(failures)} could not be recovered; the first is {failures[0]}")
 
 
+_WHO_CAN_REKEY = (
+    "Replacing a key takes the controller's key, except with `custodial` signing: there only the"
+    " validator's key can do it, and the controller can still `recover` the funds."
+)
+
+
 async def rekey(
     external: ExternalParties, party: str, controller: PartyKey, old: bytes, new: PartyKey
 ) -> Topology:
     """Replace one of a party's keys. What the old key has signed and not executed becomes void."""
     if fingerprint(controller.public_key) != namespace_of(party):
-        raise WalletError("only the controller's key, which is the party's namespace, can do this")
+        raise WalletError(f"only the key of the party's namespace can do this. {_WHO_CAN_REKEY}")
     if not (found := await external.read_topology(party)):
-        raise WalletError(f"the synchronizer does not know the party {party}")
+        raise WalletError(f"the synchronizer does not know the party {party}. {_WHO_CAN_REKEY}")
     now = Topology.read(*found)
     if old == controller.public_key:
-        raise WalletError("the controller's own key is the party's name, and cannot be replaced")
+        raise WalletError("the key of the party's namespace is its name, and cannot be replaced")
     if old not in now.keys or new.public_key in now.keys:
         raise WalletError("the key to replace must be one of the party's, and the new key must not")
     changed = replace(now, keys=now.keys - {old} | {new.public_key}, serial=now.serial + 1)

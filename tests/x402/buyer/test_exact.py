@@ -5,6 +5,8 @@ import base64
 import gzip
 import json
 import secrets
+import zlib
+from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
 
@@ -15,11 +17,13 @@ from fastapi import FastAPI, Request, Response
 from tests.support.coin_world import CC
 from tests.support.world import CHAIN, eventually
 from validator.ledger import LedgerError
-from validator.ledger.external import ExternalParties
+from validator.ledger.external import ExternalParties, fingerprint
 from validator.ledger.standard import v1
+from validator.mandates.dids import namespace_of
 from validator.mcp import Tools
 from validator.sandbox.hosting import hosted
 from validator.signing.checks import root_arguments
+from validator.signing.hashing import V2, transaction_hash
 from validator.signing.prepared import decode
 from validator.wallet import IdempotencyConflict, Key, issue_grant, load_key, make_intent, sign
 from validator.x402 import (
@@ -39,11 +43,16 @@ def header(value):
 
 
 class Merchant:
-    """It charges the coins in the path, and executes payloads on the other participant."""
+    """It charges the coins in the path, and executes payloads on the other participant.
+
+    Like x402's reference facilitator, it tells Canton that the key of the sender's namespace has
+    signed, which must be one of `keys`. Without `labels_by_namespace` it names the validator's key.
+    """
 
     def __init__(self, world, party):
         self.world, self.party, self.app = world, party, FastAPI()
         self.changes, self.extra, self.presented, self.plan = {}, {}, [], []
+        self.labels_by_namespace, self.keys = True, [load_key(world.folder / "signer.key")]
         self.app.get("/{coins}")(self.sell)
 
     async def sell(self, coins: int, request: Request):
@@ -53,8 +62,10 @@ class Merchant:
         step = self.plan.pop(0) if self.plan else "serve"
         if step not in ("serve", "cheat"):
             return await self.challenge(coins, request, step)
-        update = await self.settle(payment)
-        if step == "cheat":
+        update = None
+        with suppress(LedgerError):
+            update = await self.settle(payment)
+        if step == "cheat" or not update:
             return await self.challenge(coins, request, "invalid_exact_canton_execute_failed")
         settled = {"success": True, "transaction": update, "network": CHAIN}
         return Response("goods", headers={"payment-response": header(settled)})
@@ -81,7 +92,9 @@ class Merchant:
         transfer = root_arguments(prepared, v1.START_TRANSFER)["transfer"]
         assert transfer["meta"]["values"]["x402.memo"] == terms["extra"]["memo"]
         assert len(transfer["inputHoldingCids"]) <= 3
-        key = load_key(self.world.folder / "signer.key").public_key
+        keys = {fingerprint(each.public_key): each.public_key for each in self.keys}
+        by_namespace = keys[namespace_of(transfer["sender"])]
+        key = by_namespace if self.labels_by_namespace else self.keys[0].public_key
         signatures = {key: base64.b64decode(payload["signature"])}
         relay = ExternalParties(self.world.other)
         return await relay.execute(transfer["sender"], prepared.message, 2, signatures)
@@ -105,8 +118,30 @@ def buyer(agent, shop, mandate=None, *, unsigned=True, **options):
     return httpx.AsyncClient(transport=transport, base_url=shop.url, timeout=60)
 
 
+async def test_only_a_custodial_party_pays_a_merchant_that_labels_by_namespace(coins, shop):
+    custodial, certifier = await asyncio.gather(coins.agent("custodial"), coins.agent("certifier"))
+    shop.keys.append(certifier.owner)
+    async with buyer(await custodial.connect(), shop) as http:
+        assert (await http.get("/3")).text == "goods"
+    async with buyer(await certifier.connect(), shop) as http:
+        with pytest.raises(StillPayable):
+            await http.get("/2")
+        with pytest.raises(LedgerError, match="valid signatures"):
+            await shop.settle(shop.presented[-1])
+        shop.labels_by_namespace = False
+        assert (await http.get("/2")).text == "goods"
+    assert await coins.has(shop, 5) and len(shop.payloads()) == 2
+
+    payload = shop.presented[0]["payload"]
+    inflater = zlib.decompressobj(wbits=31)  # It stops after the first gzip member.
+    prepared = decode(inflater.decompress(base64.b64decode(payload["preparedTransaction"])))
+    assert inflater.eof and not inflater.unused_data
+    assert payload["preparedTxHash"] == transaction_hash(prepared, V2).hex()
+    assert payload["hashingSchemeVersion"] == "HASHING_SCHEME_VERSION_V2"
+
+
 async def test_it_shares_the_totals_and_a_retry_never_has_a_second_payload(coins, shop):
-    agent = await (await coins.agent("certifier", coins=0)).connect()
+    agent = await (await coins.agent("custodial", coins=0)).connect()
     for _ in range(6):  # More holdings than fit in a payload.
         await coins.top_up(agent.party, 5)
     keyed = {"idempotency_key": "order"}
@@ -141,7 +176,7 @@ async def test_it_shares_the_totals_and_a_retry_never_has_a_second_payload(coins
 
 
 async def test_a_model_pays_under_its_grant_and_anew_only_once_a_payload_cannot_land(coins, shop):
-    agent = await (await coins.agent("certifier")).connect()
+    agent = await (await coins.agent("custodial")).connect()
     grant = issue_grant(
         agent.owner,
         delegatee=agent.key.did,
@@ -181,7 +216,7 @@ async def test_a_model_pays_under_its_grant_and_anew_only_once_a_payload_cannot_
 
 
 async def test_what_cannot_be_paid_is_declined_with_its_cause(coins, shop, monkeypatch):
-    agent, joint = await asyncio.gather(coins.agent("certifier"), coins.agent("joint", coins=0))
+    agent, joint = await asyncio.gather(coins.agent("custodial"), coins.agent("joint", coins=0))
     await asyncio.gather(agent.connect(), joint.connect())
     intent = make_intent(
         agent=agent.key.did,

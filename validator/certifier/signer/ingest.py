@@ -196,7 +196,7 @@ class PartyIngest:
 
     def _wait_at(self, party: ExternalParty, instruction: Instruction, offer: str) -> None:
         instruction.contract_id, instruction.interface = offer, v1.TRANSFER_INSTRUCTION.entity
-        instruction.refusal = "Withdraw" if party.signing == Signing.CERTIFIER else None
+        instruction.refusal = "Withdraw" if Signing(party.signing).validator_has_custody else None
         self._tx.instructions.link(offer, instruction.id)
         self._tx.instructions.announce(instruction, self._tx.position.commits + 1)
         self._submissions.notify(instruction.id)

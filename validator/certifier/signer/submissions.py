@@ -52,7 +52,7 @@ class Submissions:
             created_at=now,
             deadline=deadline,
             lapses_at=deadline,
-            needs_cosignature=party.signing != Signing.CERTIFIER,
+            needs_cosignature=not Signing(party.signing).validator_has_custody,
         )
 
     def save(self, submission: Submission, *, wake: bool = False) -> None:

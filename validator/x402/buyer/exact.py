@@ -23,7 +23,6 @@ from validator.mandates.times import SECOND
 from validator.signing import payloads
 from validator.signing.checks import root_arguments
 from validator.signing.prepared import decode
-from validator.signing.topology import Signing
 from validator.wallet import Mandate, OutcomeUnknown, Payment, PaymentState, ValidatorClient, Wallet
 from validator.wallet.remote import RemotePayment, RemoteWallet
 from validator.x402.buyer.purchases import MAX_LOCK_SECONDS, AlreadyPaid, PaymentDeclined, Purchase
@@ -91,11 +90,12 @@ class ExactPayer:
 
     async def check(self, requirements: PaymentRequirements, network: str) -> None:
         agent = self._agent = self._agent or await self._validator.agent()
-        if agent.signing != Signing.CERTIFIER:
+        if not (agent.signing and agent.signing.validator_has_custody):
             ours = f"signs as `{agent.signing}`" if agent.signing else "is not an external party"
             raise PaymentDeclined(
                 f"the merchant takes the scheme {EXACT}, whose payment has one signature. That"
-                f" needs an agent enrolled with `--signing certifier`, and this one's party {ours}"
+                " needs an agent enrolled with `--signing custodial` or `--signing certifier`, and"
+                f" this one's party {ours}"
             )
         terms, instrument = _read(requirements), self._wallet.registry.instrument
         if (terms.network, terms.extra.instrumentId.instrument) != (network, instrument):
