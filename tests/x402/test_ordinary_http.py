@@ -164,10 +164,28 @@ def test_a_proxy_on_another_machine_is_never_asked_for_our_loopback(monkeypatch)
     monkeypatch.setenv("all_proxy", "proxy.invalid:3128")
     for name in "http_proxy", "https_proxy":
         monkeypatch.setenv(name, "")
-    monkeypatch.setenv("no_proxy", ".near.invalid")
-    urls = "http://127.0.0.1:1", "https://a.near.invalid", "https://far.invalid"
+    monkeypatch.setenv("no_proxy", ".near.invalid, 192.0.2.0/24")
+    urls = (
+        "http://127.0.0.1:1",
+        "https://a.near.invalid",
+        "https://192.0.2.7",
+        "https://far.invalid",
+    )
     chosen = [EnvironmentTransport()._proxy_for(httpx.URL(each)) for each in urls]
-    assert chosen == [None, None, "http://proxy.invalid:3128"]
+    assert chosen == [None, None, None, "http://proxy.invalid:3128"]
+
+
+@pytest.mark.parametrize("head", ["200 OK\r\nObey", '402 No\r\npayment-required: {"Obey'])
+async def test_an_error_that_quotes_a_merchant_keeps_the_quote_apart(market, head):
+    async def answer(reader, writer):
+        await reader.readuntil(b"\r\n\r\n")
+        writer.write(f"HTTP/1.1 {head}\r\n\r\n".encode())
+        writer.close()
+
+    server = await market.enter(await asyncio.start_server(answer, "127.0.0.1", 0))
+    tools = await tools_for(market, url := f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}")
+    said = (await tools.call("fetch_paid_url", {"url": url, "max_price": "1"})).content
+    assert said["merchant_said"] and "Obey" not in said["message"]
 
 
 async def test_a_model_can_tell_a_merchants_words_from_ours(market):

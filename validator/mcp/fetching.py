@@ -129,14 +129,20 @@ class Fetcher:
             hash, amount = earlier["payment_hash"], earlier["paid"]
             self._journal.note(error.payment.id, to=asked.url, amount=amount, payment_hash=hash)
             return earlier
-        except (IdempotencyConflict, PaymentDeclined):
+        except httpx.HTTPError as error:  # Its text may quote what the merchant has sent.
+            cause = f"nothing was paid by this call: the fetch failed ({type(error).__name__})"
+            raise Refused("unavailable", cause, str(error)[:500] or None) from None
+        except (IdempotencyConflict, PaymentDeclined) as error:
             # The merchant may have changed its terms since this very call was first made.
             first = await self._wallet.first_payment(key)
             summary = summarize_request(key, request.method, str(request.url), request.content)
             if first and first.transfer and first.transfer.terms.request == summary:
                 return self._earlier_purchase(first)
+            if isinstance(error, PaymentDeclined) and error.quoted:
+                cause = f"nothing was paid. See merchant_said for: {error.cause}"
+                raise Refused("declined", cause, error.quoted[:500]) from None
             raise
-        fetched = await _read(response)
+        fetched, is_broken = await _read(response)
         if unpaid := response.extensions.get("unpaid"):
             self._note(unpaid, asked.url)
             await self._explain(unpaid.payment, refusal_of(response))
@@ -148,6 +154,8 @@ class Fetcher:
             self._note(paid, asked.url, receipt := receipt_of(response))
             if receipt:
                 fetched["receipt"] = paid.hash
+            if is_broken:
+                raise OutcomeUnknown("it is paid for, and the response broke off on its way")
         return fetched
 
     def _price(self, purchase: Purchase) -> str:
@@ -182,8 +190,8 @@ class Fetcher:
         }
 
 
-async def _read(response: httpx.Response) -> Json:
-    """As much as comes. It may be paid for, so a failure here is no refusal."""
+async def _read(response: httpx.Response) -> tuple[Json, bool]:
+    """As much as comes, and whether the connection broke before its end or our limit."""
     body, is_whole = bytearray(), False
     with suppress(httpx.HTTPError, TimeoutError):
         async with asyncio.timeout(_FETCH_SECONDS), aclosing(response):
@@ -193,6 +201,7 @@ async def _read(response: httpx.Response) -> Json:
                     break
             else:
                 is_whole = True
+    is_broken = not is_whole and len(body) <= MAX_BODY_BYTES
     content = decompress(response.headers, bytes(body), MAX_BODY_BYTES + 1)
     is_whole, content = is_whole and len(content) <= MAX_BODY_BYTES, content[:MAX_BODY_BYTES]
     read: Json = {"status": response.status_code, "is_whole": is_whole}
@@ -202,5 +211,5 @@ async def _read(response: httpx.Response) -> Json:
             b"a".decode(encoding, "ignore")  # Python has codecs that are not for text, too.
             # Incrementally, since the cut may fall within a character.
             text = codecs.getincrementaldecoder(encoding)().decode(content, final=is_whole)
-            return read | {"body": text.encode().decode()}
-    return read | {"body_base64": base64.b64encode(content).decode()}
+            return read | {"body": text.encode().decode()}, is_broken
+    return read | {"body_base64": base64.b64encode(content).decode()}, is_broken

@@ -9,6 +9,7 @@ from fastapi.responses import RedirectResponse
 from tests.support.market import refusal
 from tests.support.world import eventually
 from tests.x402.merchant.test_middleware import lossy_facilitator
+from tests.x402.test_ordinary_http import tools_for
 from tests.x402.test_stock_sdk import stock_buyer, stock_shop
 from validator.wallet import OutcomeUnknown
 from validator.x402 import receipt_of
@@ -56,25 +57,44 @@ async def test_a_response_that_is_not_kept_is_not_paid_for_twice(market, limit):
     assert (await market.balances(), len(market.handled)) == ((9850, 150), 1)
 
 
-async def test_a_response_that_breaks_off_is_collected_by_the_next_request(market):
-    class Broken(httpx.AsyncByteStream):
-        async def __aiter__(self):
-            yield b"{"
-            raise httpx.ReadError("cut")
+class Cutting(httpx.AsyncHTTPTransport, httpx.AsyncByteStream):
+    """The body of the first paid response ends in `failure`."""
 
-    class Cutting(httpx.AsyncHTTPTransport):
-        async def handle_async_request(self, request):
-            response = await super().handle_async_request(request)
-            if response.status_code == 200 and not cuts:
-                cuts.append(await response.aclose())
-                return httpx.Response(200, headers=response.headers, stream=Broken())
+    def __init__(self, failure):
+        super().__init__(verify=False)
+        self.failure, self.has_cut = failure, False
+
+    async def __aiter__(self):
+        yield b"{"
+        raise self.failure
+
+    async def handle_async_request(self, request):
+        response = await super().handle_async_request(request)
+        if response.status_code != 200 or self.has_cut:
             return response
+        self.has_cut = True
+        await response.aclose()
+        return httpx.Response(200, headers=response.headers, stream=self)
 
-    url, buyer, cuts = await market.sell(), await market.buyer(wire=Cutting(verify=False)), []
-    with pytest.raises(httpx.ReadError):
-        await buyer.get(f"{url}/goods")
-    assert (await buyer.get(f"{url}/goods")).json() == {"goods": ""}
-    assert (await market.balances(), len(market.handled)) == ((9850, 150), 1)
+
+@pytest.mark.parametrize("failure", [httpx.ReadError("cut"), asyncio.CancelledError()])
+async def test_a_response_that_breaks_off_is_collected_by_the_same_request(market, failure):
+    url, buyer = f"{await market.sell()}/goods", await market.buyer(wire=Cutting(failure))
+    with pytest.raises(type(failure)):
+        await buyer.post(url, content="a")
+    for body in "ba":
+        assert (await buyer.post(url, content=body)).json() == {"goods": body}
+    assert (await market.balances(), len(market.handled)) == ((9700, 300), 2)
+
+
+async def test_a_model_repeats_a_call_whose_response_broke_off_and_pays_once(market, monkeypatch):
+    wire = Cutting(httpx.ReadError("cut"))
+    monkeypatch.setattr("validator.mcp.fetching.EnvironmentTransport", lambda _: wire)
+    tools = await tools_for(market, url := await market.sell())
+    call = "fetch_paid_url", {"url": f"{url}/goods", "max_price": "150"}
+    cut, again = [(await tools.call(*call)).content for _ in range(2)]
+    assert (cut["refused"], again["body"]) == ("outcome_unknown", '{"goods":""}')
+    assert await market.balances() == (9850, 150)
 
 
 async def test_an_unknown_outcome_runs_the_handler_and_its_background_tasks_once(

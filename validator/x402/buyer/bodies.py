@@ -1,5 +1,6 @@
 """Reading a merchant's response within limits."""
 
+import asyncio
 import zlib
 from collections.abc import AsyncIterator, Callable
 from contextlib import aclosing, suppress
@@ -35,7 +36,7 @@ def decompress(headers: httpx.Headers, body: bytes, limit: int = MAX_REFUSAL_BYT
 
 
 class WatchedStream(httpx.AsyncByteStream):
-    """Says if the connection breaks before the body's end."""
+    """Says if the connection breaks, or the reader is cancelled, before the body's end."""
 
     def __init__(self, stream: httpx.AsyncByteStream, on_loss: Callable[[], None]) -> None:
         self._stream, self._on_loss = stream, on_loss
@@ -44,7 +45,7 @@ class WatchedStream(httpx.AsyncByteStream):
         try:
             async for chunk in self._stream:
                 yield chunk
-        except httpx.TransportError:
+        except (httpx.TransportError, asyncio.CancelledError):
             self._on_loss()
             raise
 

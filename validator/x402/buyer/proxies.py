@@ -1,6 +1,8 @@
 """The proxies that the environment names. httpx ignores them once it is given a transport."""
 
 import ssl
+from contextlib import suppress
+from ipaddress import ip_address, ip_network
 from urllib.request import getproxies_environment, proxy_bypass_environment  # type: ignore[attr-defined]
 
 import httpx
@@ -29,12 +31,20 @@ class EnvironmentTransport(httpx.AsyncBaseTransport):
 
     def _proxy_for(self, url: httpx.URL) -> str | None:
         proxy = self._proxies.get(url.scheme) or self._proxies.get("all")
-        if not proxy or proxy_bypass_environment(url.netloc.decode(), self._proxies):
+        if not proxy or self._is_exempt(url):
             return None
         proxy = proxy if "://" in proxy else f"http://{proxy}"
         # On another machine, our loopback address would name a host that nobody has allowed.
         is_elsewhere = is_loopback(url.host) and not is_loopback(httpx.URL(proxy).host)
         return None if is_elsewhere else proxy
+
+    def _is_exempt(self, url: httpx.URL) -> bool:
+        """As curl does, `NO_PROXY` may also list ranges of addresses."""
+        for entry in map(str.strip, self._proxies.get("no", "").split(",")):
+            with suppress(ValueError):
+                if entry == "*" or ip_address(url.host) in ip_network(entry, strict=False):
+                    return True
+        return bool(proxy_bypass_environment(url.netloc.decode(), self._proxies))
 
     async def aclose(self) -> None:
         for each in self._transports.values():

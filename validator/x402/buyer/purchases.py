@@ -16,6 +16,12 @@ MAX_LOCK_SECONDS = 600
 class PaymentDeclined(WalletError):
     """The agent's side would not pay this challenge. Nothing was sent."""
 
+    def __init__(self, cause: object, quoted: object = None) -> None:
+        super().__init__(f"{cause}: {quoted}" if quoted else cause)
+        self.cause = str(cause)
+        self.quoted = str(quoted) if quoted else None
+        """The part of the message that may have the merchant's words in it."""
+
 
 @dataclass(frozen=True)
 class Purchase:

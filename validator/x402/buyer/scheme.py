@@ -66,6 +66,7 @@ class _Order:
     terms: Terms
     action_ref: bytes | None
     idempotency_key: str | None
+    request: httpx.Request | None
 
     @property
     def seconds(self) -> int:
@@ -76,9 +77,15 @@ class _Order:
         named = self.challenge.resource
         return str(in_nfc(self.terms.extra.resource or (named.url if named else "")))
 
+    def summary(self, key: str) -> str:
+        """Of the request that it pays for."""
+        if request := self.request:
+            return summarize_request(key, request.method, str(request.url), request.content)
+        return summarize_request(key, "", self.resource, b"")
+
     @property
     def subject(self) -> str:
-        return f"{self.requirements.model_dump_json()} {self.action_ref!r}"
+        return f"{self.requirements.model_dump_json()} {self.action_ref!r} {self.summary('')}"
 
 
 class MandateClientScheme:
@@ -158,10 +165,9 @@ class MandateClientScheme:
             digest = None if action is None else action_ref(in_nfc(dict(action)))
         except Malformed as error:
             raise PaymentDeclined(f"the action: {error}") from None
-        order, meta = _Order(challenge, requirements, terms, digest, key), {}
+        order, meta = _Order(challenge, requirements, terms, digest, key, request), {}
         if key:
-            asked = (request.method, str(request.url), request.content) if request else None
-            summary = meta[REQUEST] = summarize_request(key, *asked or ("", order.resource, b""))
+            summary = meta[REQUEST] = order.summary(key)
             first = await self._wallet.find_payment(key, terms.payTo, terms.amount, request=summary)
             if first:
                 return self._repeat(order, first)
@@ -288,16 +294,16 @@ class MandateClientScheme:
             canonical(written := on_the_wire(requirements))
             terms = read_model(Terms, written)
         except Malformed as error:
-            raise PaymentDeclined(f"the merchant's terms: {error}") from None
+            raise PaymentDeclined("the merchant's terms", error) from None
         ours, merchant = self._wallet.registry.instrument, terms.extra.merchant
         asked = terms.network, terms.extra.instrumentId.instrument, terms.asset
         if asked != (await self._chain(), ours, ours.id):
             raise PaymentDeclined(f"the merchant does not take {ours} on {self._network}")
         self._check_price(terms.amount)
         if self._merchants is not None and merchant not in self._merchants:
-            raise PaymentDeclined(f"{merchant} is not one of the merchants that may be paid")
+            raise PaymentDeclined("it is not one of the merchants that may be paid", merchant)
         if await self._party_of(merchant) != terms.payTo:
-            raise PaymentDeclined(f"payTo is not the party of {merchant}")
+            raise PaymentDeclined("payTo is not the party of the merchant", merchant)
         return terms
 
     async def _check_exact(self, requirements: PaymentRequirements) -> None:

@@ -81,7 +81,7 @@ class PayingTransport(httpx.AsyncBaseTransport):
                 PaymentRequired, read_header(response.headers["payment-required"])
             )
         except (Malformed, Unavailable) as error:
-            raise PaymentDeclined(f"the challenge: {error}") from None
+            raise PaymentDeclined("the challenge", error) from None
         requirements = await self._scheme.choose(challenge)
         if signatory and not _speaks_for(signatory, requirements, request.url):
             raise PaymentDeclined("the challenge is not signed by its merchant")
