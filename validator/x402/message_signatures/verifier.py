@@ -73,7 +73,9 @@ class MessageVerifier:
         """A proxy may have added signatures of its own."""
         coverage = signatures.PAYMENT if isinstance(message, Request) else signatures.CHALLENGE
         accepted = [coverage.full] + [coverage.minimum] * self._policy.accept_bare_minimum
-        present = signatures.signatures_of(message, only_ours=True)
+        # Where a signature is required and none is marked as ours, one with another tag may do.
+        only_ours = not signatures.is_for_others(message)
+        present = signatures.signatures_of(message, only_ours=only_ours)
         for components in accepted:
             if found := next((each for each in present if each.covers(components)), None):
                 return found
