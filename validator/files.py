@@ -1,16 +1,20 @@
-"""Reading the files that people write, and saying what is wrong with them."""
+"""Reading and replacing the files that people write, and saying what is wrong with them."""
 
+import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
 from validator.mandates import Malformed
-from validator.mandates.documents import decode_text
+from validator.mandates.documents import decode_text, parse_json, refuse_repeats
 from validator.mandates.forms import quote
+
+M = TypeVar("M", bound=BaseModel)
 
 
 @contextmanager
@@ -35,6 +39,31 @@ def read_bytes(path: Path, *, limit: int) -> bytes:
 
 def read_text(path: Path, *, limit: int) -> str:
     return decode_text(read_bytes(path, limit=limit))
+
+
+def read_model(path: Path, model: type[M], *, limit: int) -> M:
+    """A JSON file that is at most eight deep."""
+    with naming(path):
+        refuse_repeats(value := parse_json(read_text(path, limit=limit), max_depth=8))
+        try:
+            return model.model_validate(value)
+        except ValidationError as error:
+            raise Malformed(": ".join(filter(None, first_fault(error, model)))) from None
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """A reader, or a crash, finds the old content or the new. A new file is for its owner alone."""
+    path = path.resolve()  # A link stays a link.
+    descriptor, temporary = tempfile.mkstemp(prefix=f".{path.name}.", dir=path.parent)
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            file.write(f"{content}\n".encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fchmod(descriptor, path.stat().st_mode if path.exists() else 0o600)
+            os.fsync(descriptor)
+        Path(temporary).replace(path)
+    finally:
+        Path(temporary).unlink(missing_ok=True)
 
 
 def first_fault(error: ValidationError, model: type[BaseModel]) -> tuple[str, str]:

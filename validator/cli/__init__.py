@@ -9,6 +9,8 @@ import os
 import typer
 
 from validator.cli import (
+    agent,
+    approvals,
     audit,
     backups,
     certifier,
@@ -18,6 +20,8 @@ from validator.cli import (
     keys,
     mandates,
     mcp,
+    names,
+    page,
     parties,
     payments,
     receipts,
@@ -26,7 +30,9 @@ from validator.cli import (
     sandbox,
     setup,
     token,
+    up,
     verdicts,
+    webhook,
 )
 
 app = typer.Typer(
@@ -37,6 +43,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 for _module in (
+    up,
+    page,
     sandbox,
     setup,
     certifier,
@@ -53,6 +61,10 @@ for _module in (
     mcp,
 ):
     app.add_typer(_module.commands)
+app.add_typer(agent.commands, name="agent")
+app.add_typer(approvals.commands, name="approvals")
+app.add_typer(webhook.commands, name="webhook")
+app.add_typer(names.commands, name="name")
 app.add_typer(grants.commands, name="grant")
 app.add_typer(receipts.top_level)
 app.add_typer(receipts.commands, name="receipt")

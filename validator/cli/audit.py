@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from validator.cli import discovery
 from validator.cli.common import (
     REFUSED,
     Archives,
@@ -190,7 +191,9 @@ async def verdicts(
     format: Format = Format.CSV,
     since: Moment = None,
     until: Moment = None,
-    agent: Annotated[str | None, typer.Option(metavar="DID")] = None,
+    agent: Annotated[
+        str | None, typer.Option(metavar="DID", callback=discovery.did_or_party)
+    ] = None,
     rejected: Annotated[bool, typer.Option("--rejected", help="Leave out the others.")] = False,
     cases: Annotated[
         bool, typer.Option("--cases", help="In JSON Lines, add each one's case for `check`.")

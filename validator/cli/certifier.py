@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from validator.cli.common import Config, blocking, opened, until_stopped
+from validator.cli.common import GivenConfig, blocking, opened, until_stopped
 
 commands = typer.Typer()
 
@@ -12,7 +12,7 @@ commands = typer.Typer()
 @commands.command()
 @blocking
 async def run(
-    config: Config,
+    config: GivenConfig,
     skip_missing_history: Annotated[
         bool,
         typer.Option(

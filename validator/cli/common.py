@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NoReturn, ParamSpec, TypeVar
 
 import typer
 
+from validator.cli import discovery
 from validator.text import printable
 
 if TYPE_CHECKING:
@@ -40,16 +41,29 @@ _EXTRAS = dict.fromkeys(
     ["cbor2", "cryptography", "http_message_signatures", "http_sf", "x402"], "x402"
 ) | {"mcp": "mcp"}
 
-_CONFIG = typer.Option(
-    metavar="FILE", envvar="CANTON_MANDATE_CONFIG", help="The validator's settings."
-)
-Config = Annotated[Path, _CONFIG]
-OptionalConfig = Annotated[Path | None, _CONFIG]
-KeyPath = Annotated[
-    Path, typer.Option("--key", metavar="FILE", envvar="CANTON_MANDATE_KEY", help="Your key file.")
-]
+_CONFIG: dict[str, Any] = {
+    "metavar": "FILE",
+    "envvar": "CANTON_MANDATE_CONFIG",
+    "help": "The validator's settings.",
+}
+_KEY: dict[str, Any] = {"metavar": "FILE", "envvar": "CANTON_MANDATE_KEY", "help": "Your key file."}
+# The callback supplies a missing value from the owner's folder, or fails.
+_DISCOVERED: dict[str, Any] = {"default_factory": lambda: None, "show_default": False}
+
+Config = Annotated[Path, typer.Option(callback=discovery.config_file, **_CONFIG, **_DISCOVERED)]
+GivenConfig = Annotated[Path, typer.Option(**_CONFIG)]
+OptionalConfig = Annotated[Path | None, typer.Option(**_CONFIG)]
+KeyPath = Annotated[Path, typer.Option("--key", callback=discovery.own_key, **_KEY, **_DISCOVERED)]
+OwnerKey = Annotated[Path | None, typer.Option("--key", **_KEY)]
 ValidatorUrl = Annotated[
-    str, typer.Option(metavar="URL", envvar="CANTON_MANDATE_VALIDATOR", help="The validator's API.")
+    str,
+    typer.Option(
+        metavar="URL",
+        envvar="CANTON_MANDATE_VALIDATOR",
+        callback=discovery.validator_url,
+        help="The validator's API. Default: that of `up`, or else http://127.0.0.1:8202.",
+        show_default=False,
+    ),
 ]
 LedgerAddress = Annotated[
     str | None,
@@ -67,8 +81,10 @@ Archives = Annotated[
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
 
 
-def say(text: object = "", **style: Any) -> None:
-    typer.secho(printable(text), **style)
+def say(text: object = "", *, named: bool = True, **style: Any) -> None:
+    """Unless `named` is off, each DID and party that the user has named is shown with its name."""
+    line = printable(text)
+    typer.secho(discovery.with_names(line) if named else line, **style)
 
 
 def warn(text: object) -> None:
@@ -178,6 +194,8 @@ def connection(address: str | None) -> Ledger:
     from validator.ledger.settings import parse_address
     from validator.runtime.settings import ledger_from_environment
 
+    if not address and "CANTON_MANDATE_LEDGER__ADDRESS" not in os.environ:
+        address = discovery.ledger_address()
     return Ledger(ledger_from_environment(address and option("--ledger", parse_address, address)))
 
 

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from validator.cli import discovery
 from validator.cli.common import (
     AsJson,
     Config,
@@ -28,10 +29,16 @@ _NONE = "none"
 @blocking
 async def enroll(
     config: Config,
-    did: Annotated[str | None, typer.Argument(metavar="[DID]")] = None,
+    did: Annotated[
+        str | None, typer.Argument(metavar="[DID]", callback=discovery.did_or_party)
+    ] = None,
     controller: Annotated[
         str | None,
-        typer.Option(metavar="DID", help="Or `none`. Default: the one its document names."),
+        typer.Option(
+            metavar="DID",
+            callback=discovery.did_or_party,
+            help="Or `none`. Default: the one its document names.",
+        ),
     ] = None,
     require: Annotated[
         list[str] | None,
@@ -135,7 +142,9 @@ async def enroll(
 @blocking
 async def agents(
     config: Config,
-    did: Annotated[str | None, typer.Argument(metavar="[DID]")] = None,
+    did: Annotated[
+        str | None, typer.Argument(metavar="[DID]", callback=discovery.did_or_party)
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """List the enrolments, or show one, with what is left of each budget."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from validator.cli import discovery
 from validator.cli.common import (
     LOCAL_VALIDATOR,
     REFUSED,
@@ -43,7 +44,7 @@ _PER_PAYMENT = typer.Option(metavar="AMOUNT", help="The most for one payment, su
 _PER_PERIOD = typer.Option(metavar="AMOUNT", help="The most in any one period.")
 _PERIOD = typer.Option(metavar="DURATION", help="Rolling, such as 1h or 7d.")
 _MERCHANT = typer.Option(
-    metavar="DID|PARTY|NAME", help="Who may be paid. A name is the operator's. Repeatable."
+    metavar="DID|PARTY|NAME", help="Who may be paid. A name is yours or the operator's. Repeatable."
 )
 Documents = Annotated[
     list[Path] | None,
@@ -120,7 +121,10 @@ async def narrow(
     file: File,
     key: KeyPath,
     out: Out,
-    agent: Annotated[str | None, typer.Option(metavar="DID", help="Default: yourself.")] = None,
+    agent: Annotated[
+        str | None,
+        typer.Option(metavar="DID", callback=discovery.did_or_party, help="Default: yourself."),
+    ] = None,
     per_payment: Annotated[str | None, _PER_PAYMENT] = None,
     per_period: Annotated[str | None, _PER_PERIOD] = None,
     period: Annotated[str | None, _PERIOD] = None,
@@ -248,13 +252,9 @@ def _money(registry: RegistryInfo, chain: GrantChain) -> Money:
 
 
 async def _merchant(api: ValidatorClient, registry: RegistryInfo, given: str) -> str:
-    from validator.mandates.grants import MERCHANT_URN
+    from validator.owner.payees import merchant_for
 
-    if given.startswith("did:"):
-        return await api.party_of(given)
-    if "::" not in given and (name := given.removeprefix(MERCHANT_URN)) not in registry.merchants:
-        fail(f"--merchant: the operator has named no merchant {name}", REFUSED)
-    return given if "::" in given else MERCHANT_URN + name
+    return await merchant_for(api, registry, discovery.names(), given)
 
 
 async def _keep(

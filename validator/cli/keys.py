@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from validator.cli import common
+from validator.cli import common, discovery
 from validator.cli.common import blocking, fail, option, print_json, say, signer
 
 commands = typer.Typer(help="Make and use keys.", no_args_is_help=True)
@@ -81,7 +81,9 @@ async def show(file: File) -> None:
 @blocking
 async def document(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...")],
-    controller: Annotated[str | None, typer.Option(metavar="DID")] = None,
+    controller: Annotated[
+        str | None, typer.Option(metavar="DID", callback=discovery.did_or_party)
+    ] = None,
 ) -> None:
     """Print the did:web document that lists these keys, and say where to host it."""
     from resolvers import did_web

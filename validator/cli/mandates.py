@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from validator.cli import discovery
 from validator.cli.common import (
     LOCAL_VALIDATOR,
     REFUSED,
@@ -33,7 +34,9 @@ if TYPE_CHECKING:
 
 commands = typer.Typer()
 
-Agent = Annotated[str, typer.Option(metavar="DID", help="Whom it is for.")]
+Agent = Annotated[
+    str, typer.Option(metavar="DID", callback=discovery.did_or_party, help="Whom it is for.")
+]
 Lasting = Annotated[str, typer.Option("--for", metavar="DURATION", help="Such as 30m, 12h or 7d.")]
 Out = Annotated[Path, typer.Option(metavar="FILE", help="Where to save it, for the agent.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Sign without asking.")]
@@ -191,7 +194,9 @@ async def intent(
 async def cart(
     key: KeyPath,
     intent: Annotated[Path, typer.Option(metavar="FILE", help="The intent that it belongs to.")],
-    to: Annotated[str, typer.Option(metavar="DID", help="The payee.")],
+    to: Annotated[
+        str, typer.Option(metavar="DID", callback=discovery.did_or_party, help="The payee.")
+    ],
     amount: Annotated[str, _amount("The exact price")],
     out: Out,
     lasting: Lasting = "1h",

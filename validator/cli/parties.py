@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
+from validator.cli import discovery
 from validator.cli.common import (
     LOCAL_VALIDATOR,
     REFUSED,
@@ -32,7 +33,9 @@ if TYPE_CHECKING:
 
 commands = typer.Typer()
 
-Agent = Annotated[str, typer.Argument(metavar="DID", help="The agent.")]
+Agent = Annotated[
+    str, typer.Argument(metavar="DID", callback=discovery.did_or_party, help="The agent.")
+]
 RecoveryKey = Annotated[
     Path | None,
     typer.Option(
@@ -159,7 +162,9 @@ async def join(
 @blocking
 async def recover(
     agent: Agent,
-    to: Annotated[str, typer.Option(metavar="PARTY", help="Who gets all the funds.")],
+    to: Annotated[
+        str, typer.Option(metavar="PARTY", callback=discovery.party, help="Who gets all the funds.")
+    ],
     key: Annotated[
         list[Path],
         typer.Option(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from validator.cli import discovery
 from validator.cli.common import (
     LOCAL_VALIDATOR,
     REFUSED,
@@ -53,7 +54,9 @@ def _money(wallet: Wallet) -> Money:
 @blocking
 async def pay(
     amount: Annotated[str, typer.Argument(help=f"Such as 19.99, or `{_ALL}`.")],
-    to: Annotated[str, typer.Option(metavar="DID|PARTY", help="The payee.")],
+    to: Annotated[
+        str, typer.Option(metavar="DID|PARTY", callback=discovery.did_or_party, help="The payee.")
+    ],
     key: KeyPath,
     mandate: Annotated[
         list[Path] | None,
@@ -240,7 +243,10 @@ async def verdict(
 @blocking
 async def budget(
     key: KeyPath,
-    agent: Annotated[str | None, typer.Option(metavar="DID", help="Default: yourself.")] = None,
+    agent: Annotated[
+        str | None,
+        typer.Option(metavar="DID", callback=discovery.did_or_party, help="Default: yourself."),
+    ] = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     as_json: AsJson = False,
 ) -> None:
@@ -307,7 +313,12 @@ async def withdraw(
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     ledger: LedgerAddress = None,
     agent: Annotated[
-        str | None, typer.Option(metavar="DID", help="As its controller, for an external party.")
+        str | None,
+        typer.Option(
+            metavar="DID",
+            callback=discovery.did_or_party,
+            help="As its controller, for an external party.",
+        ),
     ] = None,
 ) -> None:
     """Take back a payment that has not settled."""

@@ -1,7 +1,10 @@
 """The command that shows a DID as the validator sees it."""
 
+from typing import Annotated
+
 import typer
 
+from validator.cli import discovery
 from validator.cli.common import REFUSED, AsJson, OptionalConfig, blocking, fail, print_json, say
 
 commands = typer.Typer()
@@ -9,7 +12,11 @@ commands = typer.Typer()
 
 @commands.command()
 @blocking
-async def resolve(did: str, config: OptionalConfig = None, as_json: AsJson = False) -> None:
+async def resolve(
+    did: Annotated[str, typer.Argument(metavar="DID", callback=discovery.did_or_party)],
+    config: OptionalConfig = None,
+    as_json: AsJson = False,
+) -> None:
     """Show a DID's signing keys, controller and party hint. Without --config, did:key only.
 
     Exit status: 0 if it resolves, 1 if it is not found or not allowed, 2 if there is no telling.

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from validator.cli import discovery
 from validator.cli.common import (
     LOCAL_VALIDATOR,
     Config,
@@ -28,7 +29,7 @@ commands = typer.Typer()
 Subjects = Annotated[
     list[str],
     typer.Argument(
-        metavar="SUBJECT...", help="A DID, a root in hex, or a mandate's or a grant's file."
+        metavar="SUBJECT...", help="A name, a DID, a root in hex, or a mandate's or a grant's file."
     ),
 ]
 
@@ -42,7 +43,8 @@ def _read(subjects: list[str]) -> list[str]:
         if not subject.startswith("did:") and Path(subject).is_file():
             listed += read_subjects(Path(subject))
         else:
-            listed.append(parse_subject(subject))
+            named = discovery.names().identities.get(subject)
+            listed.append(parse_subject(named.identifier if named else subject))
     return listed
 
 
@@ -85,6 +87,8 @@ async def revoke(
 ) -> None:
     """Revoke agents or mandates for good: with --key as their controller, else as the operator."""
     listed = _read(subjects)
+    if not key and not config and (home := discovery.home()) and home.key_file.exists():
+        key = home.key_file
     if key:
         async with client(validator, key) as api:
             report_revocation(await api.post_revocations(listed), "Revoked", api.signer.did)

@@ -7,7 +7,8 @@ from typing import Annotated
 
 import typer
 
-from validator.cli.common import REFUSED, Config, blocking, fail, say, validated
+from validator.cli import discovery
+from validator.cli.common import REFUSED, Config, GivenConfig, blocking, fail, say, validated
 
 commands = typer.Typer()
 
@@ -15,7 +16,9 @@ commands = typer.Typer()
 @commands.command()
 @blocking
 async def init(
-    admin: Annotated[str, typer.Option(metavar="PARTY", help="The instrument's admin.")],
+    admin: Annotated[
+        str, typer.Option(metavar="PARTY", callback=discovery.party, help="The instrument's admin.")
+    ],
     instrument: Annotated[str, typer.Option(metavar="ID", help="The instrument's id.")],
     chain: Annotated[str, typer.Option(metavar="ID", help="Such as canton:devnet.")],
     decimals: int = 10,
@@ -23,7 +26,7 @@ async def init(
     reference_token: Annotated[
         bool, typer.Option("--reference-token", help="It is an instrument of the reference token.")
     ] = False,
-    config: Config = Path("validator.toml"),
+    config: GivenConfig = Path("validator.toml"),
 ) -> None:
     """Write a commented config. An existing file is never replaced."""
     import tomllib

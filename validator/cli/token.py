@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from validator.cli import discovery
 from validator.cli.common import (
     LOCAL_VALIDATOR,
     REFUSED,
@@ -39,7 +40,7 @@ async def admin(
 @blocking
 async def mint(
     amount: str,
-    to: Annotated[str, typer.Option(metavar="DID|PARTY")],
+    to: Annotated[str, typer.Option(metavar="DID|PARTY", callback=discovery.did_or_party)],
     config: Config,
     instrument: InstrumentName = None,
 ) -> None:
@@ -110,7 +111,7 @@ async def preapprove(
 @blocking
 async def tap(
     amount: str,
-    to: Annotated[str, typer.Option(metavar="PARTY")],
+    to: Annotated[str, typer.Option(metavar="PARTY", callback=discovery.party)],
     ledger: LedgerAddress = None,
 ) -> None:
     """In the sandbox, offer a party some of the simulated coin."""

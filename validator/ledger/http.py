@@ -7,6 +7,19 @@ from pathlib import Path
 import httpx
 
 from resolvers.network import tls_context
+from resolvers.settings import parse_service_url
+from validator.mandates import Malformed
+
+
+def origin_of(url: str, *, whole_host: bool = False) -> str:
+    """Raises `Malformed` unless it is HTTPS, or HTTP on loopback. A `whole_host` has no path."""
+    try:
+        parsed = httpx.URL(parse_service_url(url))
+    except (ValueError, httpx.InvalidURL) as error:
+        raise Malformed(str(error)) from None
+    if whole_host and parsed.path.strip("/"):
+        raise Malformed("a whole host is allowed or none of it, so leave the path out")
+    return f"{parsed.scheme}://{parsed.netloc.decode()}"
 
 
 def http_client(

@@ -4,6 +4,7 @@ A root is SHA-256 over a tag and the body in bincode 1.x: fixed-width, little-en
 version first and then the fields in the order in which they are declared here.
 """
 
+import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -22,6 +23,13 @@ from validator.mandates.forms import (
 from validator.mandates.times import Timestamp
 
 VERSION = 1
+
+APPROVE_OVER = "transfer;approve_over="
+"""With units after it, this operation stands in for `transfer`.
+
+A validator that does not know it finds no `transfer` among the operations, and so refuses.
+"""
+_APPROVE_OVER = re.compile(re.escape(APPROVE_OVER) + "(0|[1-9][0-9]{0,38})")
 
 
 class _Form(NamedTuple):
@@ -123,6 +131,12 @@ class Delegation(Body):
     allowed_chains: _Texts
     time_bound_start: _Bound = None
     time_bound_end: _Bound = None
+
+    @cached_property
+    def approve_over(self) -> int | None:
+        """A transfer of more units than this needs a cart that the controller has signed."""
+        matches = map(_APPROVE_OVER.fullmatch, self.allowed_operations)
+        return min((int(each[1]) for each in matches if each), default=None)
 
     @property
     def start(self) -> Timestamp | None:

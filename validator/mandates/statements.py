@@ -20,6 +20,11 @@ def party_digest(party: str) -> bytes:
     return _digest("party", party)
 
 
+def controller_digest(agent: str, controller: str) -> bytes:
+    """This DID may enrol me as its agent."""
+    return _digest("controller", {"agent": agent, "controller": controller})
+
+
 def revocation_digest(signer: str, subjects: Iterable[str]) -> bytes:
     """Certify nothing more under these. It has no expiry, since repeating it does no harm."""
     return _digest("revocation", {"signer": signer, "subjects": list(subjects)})

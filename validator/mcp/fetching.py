@@ -12,8 +12,8 @@ import httpx
 
 from resolvers import ResolverSettings
 from resolvers.network import tls_context
-from resolvers.settings import is_loopback, parse_service_url
-from validator.mandates import Malformed
+from resolvers.settings import is_loopback
+from validator.ledger.http import origin_of
 from validator.mandates.idempotency import parse_idempotency_key, summarize_request
 from validator.mandates.meta import X402_PAYMENT
 from validator.mcp import arguments
@@ -56,15 +56,6 @@ _HEADERS = {
     "accept": "*/*",
     "accept-encoding": ENCODINGS,
 }
-
-
-def origin_of(url: str) -> str:
-    """Raises `Malformed` unless it is HTTPS, or HTTP on loopback."""
-    try:
-        parsed = httpx.URL(parse_service_url(url))
-    except (ValueError, httpx.InvalidURL) as error:
-        raise Malformed(str(error)) from None
-    return f"{parsed.scheme}://{parsed.netloc.decode()}"
 
 
 class Fetcher:

@@ -13,12 +13,13 @@ import httpx
 
 from validator.api import RegistryInfo
 from validator.ledger import LedgerError
+from validator.ledger.http import origin_of
 from validator.mandates import Malformed
 from validator.mandates.canonical import canonical
 from validator.mandates.dids import parse_did, parse_party
 from validator.mandates.grants import MERCHANT_URN
 from validator.mcp import arguments
-from validator.mcp.fetching import Fetcher, origin_of
+from validator.mcp.fetching import Fetcher
 from validator.mcp.grants import Grants
 from validator.mcp.journal import Journal
 from validator.mcp.open_calls import Delivery, OpenCalls

@@ -90,10 +90,11 @@ def _terms(enrolment: Enrolment | None) -> dict[str, str]:
 def _keep_revocation(tx: Transaction, earlier: Enrolment) -> None:
     """A revoked agent must not act in others' payments either, as an issuer or a delegator."""
     subject = canonical_did(earlier.did)
-    if Revocation(
-        subject, canonical_did(earlier.controller or earlier.did)
-    ) in tx.revocations.among([subject]):
-        tx.revocations.add(Revocation(subject))
+    own = Revocation(subject, canonical_did(earlier.controller or earlier.did))
+    if own in tx.revocations.among([subject]):
+        # Its former controller's pause becomes the operator's to end.
+        was_paused = tx.revocations.resume(subject, own.signer or "")
+        tx.revocations.add(Revocation(subject), permanent=not was_paused)
 
 
 async def _prepare(runtime: Runtime, request: EnrolmentRequest) -> Enrolment:

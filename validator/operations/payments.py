@@ -61,7 +61,7 @@ async def pay(runtime: Runtime, caller: str, request: api.PaymentRequest) -> api
             meta=request.meta,
         )
         verdict = await reports.dry_run(runtime, caller, asked)
-        if verdict.reason and runtime.settings.mode != "shadow":
+        if verdict.reason and await _may_spare_rejection(runtime, caller):
             reason = f"{verdict.reason}: {verdict.sentence}"
             return api.PaymentInfo(id=id, status="rejected", transfer=transfer, reason=reason)
     now = await runtime.clock.now()
@@ -73,6 +73,13 @@ async def pay(runtime: Runtime, caller: str, request: api.PaymentRequest) -> api
         is_new = await _change(runtime, start)
     found = await watch(runtime, caller, id, "waiting" if is_new else None)
     return found.model_copy(update={"is_repeat": not is_new})
+
+
+async def _may_spare_rejection(runtime: Runtime, agent: str) -> bool:
+    """A rejection that is spared leaves no verdict, and a listed owner is shown every refusal."""
+    [enrolment] = await runtime.store.read(lambda tx: tx.enrolments.of_dids([agent]))
+    settings = runtime.settings
+    return settings.mode != "shadow" and enrolment.controller not in settings.agent_quotas
 
 
 def _transfer(runtime: Runtime, party: ExternalParty, request: api.PaymentRequest) -> Transfer:

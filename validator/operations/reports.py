@@ -28,7 +28,7 @@ from validator.mandates.dids import canonical_did
 from validator.mandates.meta import relevant_part
 from validator.mandates.times import DAY
 from validator.operations.permissions import authorities_over, may_see
-from validator.rules import Enrolment, Reason, Transfer, Wanted
+from validator.rules import Enrolment, Reason, Revocation, Transfer, Wanted
 from validator.rules.limits import intent_total, principal_total
 from validator.runtime.errors import Refusal, Unknown
 from validator.runtime.runtime import Runtime
@@ -71,6 +71,10 @@ def status_of(
 
 
 def agent_report(tx: Transaction, enrolment: Enrolment, settings: Settings, now: int) -> AgentInfo:
+    def is_suspended(subject: str, by: str | None) -> bool:
+        revocation = Revocation(canonical_did(subject), by and canonical_did(by))
+        return tx.revocations.is_suspension(revocation)
+
     known = tx.mandates.of_principal(enrolment.did, Delegation.NAME)
     known += tx.mandates.of_principal(enrolment.did, Intent.NAME, MAX_INTENTS_SHOWN)
     mandates = [
@@ -84,6 +88,10 @@ def agent_report(tx: Transaction, enrolment: Enrolment, settings: Settings, now:
         as_of=Timestamp.at(now).text,
         signing=Signing(external.signing) if external else None,
         mandates=mandates,
+        paused=is_suspended(enrolment.did, enrolment.controller or enrolment.did),
+        suspended_by_operator=any(
+            is_suspended(each, None) for each in (enrolment.did, enrolment.controller) if each
+        ),
     )
 
 

@@ -68,7 +68,7 @@ async def revoke(
         return _unseen(tx, listed, runtime.settings)
 
     revoked = await runtime.store.run(add)
-    await _wait_for_earlier_checks(runtime.store)
+    await wait_for_earlier_checks(runtime.store)
     return revoked
 
 
@@ -78,11 +78,18 @@ async def resume(runtime: Runtime, subjects: Sequence[str], *, by: str | None = 
     def remove(tx: Transaction) -> None:
         for subject in [_as_enrolled(tx, each) for each in subjects]:
             if not tx.revocations.resume(subject):
-                revoked = tx.revocations.among([subject])
-                raise Refusal(f"{subject} is {'revoked for good' if revoked else 'not suspended'}")
+                raise Refusal(f"{subject} is {_why_not_resumed(tx, subject)}")
             tx.changes.add(by or local_user(), "resumed", subject)
 
     await runtime.store.run(remove)
+
+
+def _why_not_resumed(tx: Transaction, subject: str) -> str:
+    if not (found := tx.revocations.among([subject])):
+        return "not suspended"
+    if all(map(tx.revocations.is_suspension, found)):
+        return "paused by its controller, who alone can resume it"
+    return "revoked for good"
 
 
 async def accept_statement(runtime: Runtime, statement: RevocationStatement) -> Revoked:
@@ -114,7 +121,7 @@ async def accept_statement(runtime: Runtime, statement: RevocationStatement) -> 
     quota = settings.api.revocations_per_signer
     revoked = await runtime.store.run(add)
     log.info("%s revoked %s", signer, " ".join(revoked.subjects))
-    await _wait_for_earlier_checks(runtime.store)
+    await wait_for_earlier_checks(runtime.store)
     if unknown := [each for each in revoked.unseen if each.startswith("did:")]:
         # An error, because a controller's agents are all enrolled, so the one it meant still pays.
         raise Refusal(
@@ -147,7 +154,7 @@ def _check_has_effect(
         raise Forbidden(f"{signer} is no authority for {subject}")
 
 
-async def _wait_for_earlier_checks(store: Store) -> None:
+async def wait_for_earlier_checks(store: Store) -> None:
     """A daemon may have checked a certification just before the revocation, and not sent it yet."""
     deadline = time.monotonic() + SEND_WITHIN_SECONDS
     while time.monotonic() < deadline:

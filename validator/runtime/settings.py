@@ -21,7 +21,7 @@ from pydantic import (
 from resolvers import ResolverSettings
 from resolvers.resolver import lacking_for
 from resolvers.settings import CertificateFile, ConfigPath, Section
-from validator.fields import Bytes32, InstrumentId, Party, RegistrySettings, Text, Ticker
+from validator.fields import Bytes32, Did, InstrumentId, Party, RegistrySettings, Text, Ticker
 from validator.files import first_fault, read_text
 from validator.ledger import LedgerSettings
 from validator.ledger.settings import Address, ReadableFile, ServiceUrl, check_key_pair
@@ -184,6 +184,14 @@ class X402Settings(Section):
     """How long `/settle` waits for the ledger."""
 
 
+class OwnerSettings(Section):
+    """Someone who may enrol agents of its own, with no operator's token."""
+
+    did: Did
+    max_agents: int = Field(10, ge=0, le=100_000)
+    """An agent that is revoked gives its place back."""
+
+
 class Settings(Section):
     mode: Literal["enforce", "shadow"] = "enforce"
     """`shadow` lets everything through, and records what it would have refused."""
@@ -195,6 +203,9 @@ class Settings(Section):
     certifier: CertifierSettings = CertifierSettings()
     api: ApiSettings = ApiSettings()
     external_parties: ExternalPartySettings = ExternalPartySettings()
+    owners: tuple[OwnerSettings, ...] = ()
+    names_file: ConfigPath | None = None
+    """Names for DIDs and parties, which the console shows."""
     x402: X402Settings | None = None
     """With this, x402 transfers are held, and the API serves the facilitator."""
 
@@ -242,6 +253,10 @@ class Settings(Section):
     @cached_property
     def signers(self) -> dict[Instrument, SignerSettings]:
         return {each.instrument: each.signer for each in self.instruments if each.signer}
+
+    @cached_property
+    def agent_quotas(self) -> dict[str, int]:
+        return {each.did: each.max_agents for each in self.owners}
 
     @property
     def time_party(self) -> str:

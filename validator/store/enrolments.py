@@ -24,6 +24,7 @@ class Enrolments(Table):
     def put(self, enrolment: Enrolment) -> None:
         instrument = enrolment.instrument
         self._db.defer("DELETE FROM enrolments WHERE did = ?", enrolment.did)
+        self._db.defer("DELETE FROM applications WHERE did = ?", enrolment.did)
         self._db.execute(
             "INSERT INTO enrolments VALUES (?, ?, ?, ?, ?, ?, ?)",
             enrolment.did,
@@ -56,6 +57,16 @@ class Enrolments(Table):
 
     def is_controller(self, did: str) -> bool:
         return bool(self._select("WHERE controller = ? LIMIT 1", did))
+
+    def agents_of(self, controller: str) -> set[str]:
+        """With those that it has applied for, and that are not enrolled yet."""
+        sql = """SELECT did FROM enrolments WHERE controller = ?
+            UNION SELECT did FROM applications WHERE owner = ?"""
+        return {did for (did,) in self._db.all(sql, controller, controller)}
+
+    def note_application(self, did: str, owner: str) -> None:
+        sql = "INSERT INTO applications VALUES (?, ?) ON CONFLICT DO NOTHING"
+        self._db.execute(sql, owner, did)
 
     def any(self) -> bool:
         return bool(self._select("LIMIT 1"))

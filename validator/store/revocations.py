@@ -40,16 +40,16 @@ class Revocations(Table):
         """Make all that `signer` has revoked so far count for `agent`, whoever controls it."""
         changed = self._db.execute(
             "INSERT INTO inherited_revocations SELECT subject, signer, ? FROM revocations"
-            " WHERE signer = ? ON CONFLICT DO NOTHING",
+            " WHERE signer = ? AND permanent = 1 ON CONFLICT DO NOTHING",
             agent,
             signer,
         )
         self._note(changed)
 
-    def resume(self, subject: str) -> bool:
-        """End the operator's suspension. Returns whether there was one."""
+    def resume(self, subject: str, signer: str = _OPERATOR) -> bool:
+        """End one signer's suspension, and no other's. Returns whether there was one."""
         sql = "DELETE FROM revocations WHERE subject = ? AND signer = ? AND permanent = 0"
-        return self._note(self._db.execute(sql, subject, _OPERATOR))
+        return self._note(self._db.execute(sql, subject, signer))
 
     def is_suspension(self, revocation: Revocation) -> bool:
         sql = "SELECT 1 FROM revocations WHERE subject = ? AND signer = ? AND permanent = 0"

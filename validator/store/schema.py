@@ -5,7 +5,7 @@ Amounts are decimal text, since they exceed 64 bits. Instants are microseconds o
 
 from collections.abc import Callable
 
-from validator.store import format_4
+from validator.store import approvals, format_4, webhooks
 from validator.store.database import Database, StoreError, StoreMissing
 
 _FORMAT_1 = """
@@ -243,6 +243,10 @@ INSERT INTO facts SELECT 'parties_recorded_until', value FROM facts
     WHERE name = 'parties_record_time'
 """
 
+_FORMAT_7 = """
+CREATE TABLE applications (owner TEXT NOT NULL, did TEXT NOT NULL, PRIMARY KEY (owner, did))
+"""
+
 # Step n takes a store from format n to n + 1. A released step never changes.
 _STEPS: tuple[str | Callable[[Database], None], ...] = (
     _FORMAT_1,
@@ -251,6 +255,7 @@ _STEPS: tuple[str | Callable[[Database], None], ...] = (
     format_4.migrate,
     _FORMAT_5,
     _FORMAT_6,
+    _FORMAT_7 + ";" + approvals.TABLES + ";" + webhooks.TABLES,
 )
 
 FORMAT = len(_STEPS)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from validator.store.approvals import Approvals
 from validator.store.archives import Archives
 from validator.store.bundles import Bundles
 from validator.store.changes import Changes
@@ -22,6 +23,7 @@ from validator.store.revocations import Revocations
 from validator.store.submissions import Submissions
 from validator.store.totals import Totals
 from validator.store.verdicts import Verdicts
+from validator.store.webhooks import Webhooks
 
 
 class Transaction:
@@ -30,6 +32,7 @@ class Transaction:
     def __init__(self, database: Database) -> None:
         self.facts = Facts(database)
         self.evidence = Evidence(database)
+        self.approvals = Approvals(database)
         self.bundles = Bundles(database, self.evidence)
         self.changes = Changes(database)
         self.enrolments = Enrolments(database, self.facts)
@@ -47,6 +50,7 @@ class Transaction:
         self.submissions = Submissions(database)
         self.totals = Totals(database)
         self.verdicts = Verdicts(database, self.evidence)
+        self.webhooks = Webhooks(database)
         self.archives = Archives(database, self.verdicts, self.evidence, self.grants)
         self.fetch = database.flush
         """Reads all that has been wanted."""

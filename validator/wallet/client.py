@@ -65,22 +65,22 @@ class ValidatorClient:
             await registry.close()
 
     async def registry(self) -> api.RegistryInfo:
-        return await self._call(api.RegistryInfo, "/v1/registry", signed=False)
+        return await self.call(api.RegistryInfo, "/v1/registry", signed=False)
 
     async def agent(self, did: str | None = None) -> api.AgentInfo:
         """The enrolment and remaining budgets of the signer, or of an agent that it controls."""
-        return await self._call(api.AgentInfo, f"/v1/agent?did={quote(did or self.signer.did)}")
+        return await self.call(api.AgentInfo, f"/v1/agent?did={quote(did or self.signer.did)}")
 
     async def account_of(self, did: str, instrument: str | None = None) -> Account:
         """Where a DID is paid. An agent's funds must go to the account that its limits guard."""
-        found = await self._call(api.PartyInfo, f"/v1/party?did={quote(did)}")
+        found = await self.call(api.PartyInfo, f"/v1/party?did={quote(did)}")
         return _account(found.party, found.governed, (await self._instrument(instrument))[1])
 
     async def party_of(self, did: str) -> str:
-        return (await self._call(api.PartyInfo, f"/v1/party?did={quote(did)}")).party
+        return (await self.call(api.PartyInfo, f"/v1/party?did={quote(did)}")).party
 
     async def verdict(self, instruction: str) -> api.InstructionInfo:
-        return await self._call(api.InstructionInfo, f"/v1/instructions/{quote(instruction, '')}")
+        return await self.call(api.InstructionInfo, f"/v1/instructions/{quote(instruction, '')}")
 
     async def dry_run(
         self,
@@ -98,11 +98,11 @@ class ValidatorClient:
             meta=mandate.meta(ipfs.uri_of(bundle) if bundle else None) if mandate else {},
             bundle=bundle.decode() if bundle else None,
         )
-        return await self._call(api.VerdictInfo, "/v1/dry-run", request.model_dump_json().encode())
+        return await self.call(api.VerdictInfo, "/v1/dry-run", request.model_dump_json().encode())
 
     async def hand_in(self, bundle: bytes) -> str:
         """Have the validator keep a bundle, and return its URI."""
-        return (await self._call(api.HandedIn, "/v1/bundles", bundle)).uri
+        return (await self.call(api.HandedIn, "/v1/bundles", bundle)).uri
 
     async def delegate(
         self, delegation: Signed[Delegation], *, keep_earlier: bool = False
@@ -138,7 +138,7 @@ class ValidatorClient:
             statement = api.RevocationStatement(signer=did, subjects=some, signature=signature)
             body = statement.model_dump_json().encode()
             try:
-                answer = await self._call(api.Revoked, "/v1/revocations", body, signed=False)
+                answer = await self.call(api.Revoked, "/v1/revocations", body, signed=False)
             except ValidatorError as error:
                 refusal = refusal or error  # One mistyped subject must not spare the later ones.
                 continue
@@ -153,7 +153,7 @@ class ValidatorClient:
         """A payment can cite only a grant that the validator has, with all its ancestors."""
 
         async def post(link: SignedGrant) -> None:
-            await self._call(api.Registered, "/v1/grants", json.dumps(link.to_json()).encode())
+            await self.call(api.Registered, "/v1/grants", json.dumps(link.to_json()).encode())
 
         try:
             await post(chain.links[-1])
@@ -164,7 +164,7 @@ class ValidatorClient:
                 await post(link)
 
     async def grant(self, grant_hash: str) -> api.GrantInfo:
-        return await self._call(api.GrantInfo, f"/v1/grants/{quote(grant_hash, '')}")
+        return await self.call(api.GrantInfo, f"/v1/grants/{quote(grant_hash, '')}")
 
     async def revoke_grant(self, chain: GrantChain) -> api.Revoked:
         """Revoke its last grant for good, and with it all that descend from that."""
@@ -187,7 +187,7 @@ class ValidatorClient:
 
     async def receipt_keys(self) -> dict[str, Any]:
         """The JWKS of the facilitator's receipts."""
-        return (await self._call(api.Jwks, "/.well-known/jwks.json", signed=False)).model_dump()
+        return (await self.call(api.Jwks, "/.well-known/jwks.json", signed=False)).model_dump()
 
     async def proof(self, hash: bytes) -> bytes:
         """That of a STARK receipt."""
@@ -245,11 +245,11 @@ class ValidatorClient:
         cosigning = Cosigning(
             enrolment.party, chosen.instrument, synchronizer, bool(chosen.signer), packages
         )
-        return RemoteWallet(self._call, self.signer, enrolment.did, cosigning, token, self.hand_in)
+        return RemoteWallet(self.call, self.signer, enrolment.did, cosigning, token, self.hand_in)
 
     async def onboarding(self, agent: str) -> api.Onboarding:
         """The external party that the operator has proposed for an agent."""
-        return await self._call(api.Onboarding, f"/v1/onboarding?did={quote(agent)}", signed=False)
+        return await self.call(api.Onboarding, f"/v1/onboarding?did={quote(agent)}", signed=False)
 
     async def sign_onboarding(
         self, proposal: api.Onboarding, keys: Mapping[str, PartyKey]
@@ -275,14 +275,14 @@ class ValidatorClient:
         signatures = {role: key.sign(proposal.topology.hash).hex() for role, key in keys.items()}
         body = {"signatures": signatures, "recovery_key": recovery and recovery.public_key.hex()}
         target = f"/v1/onboarding?did={quote(proposal.request.did)}"
-        return await self._call(api.Onboarding, target, json.dumps(body).encode(), signed=False)
+        return await self.call(api.Onboarding, target, json.dumps(body).encode(), signed=False)
 
     async def _instrument(self, name: str | None) -> tuple[api.EnrolmentInfo, api.InstrumentInfo]:
         enrolment, registry = (await self.agent()).enrolment, await self.registry()
         return enrolment, registry.instrument(name, default=enrolment.instrument)
 
     async def _key_use(self, key_hash: str) -> api.IdempotencyKeyInfo:
-        return await self._call(api.IdempotencyKeyInfo, f"/v1/idempotency-keys/{key_hash}")
+        return await self.call(api.IdempotencyKeyInfo, f"/v1/idempotency-keys/{key_hash}")
 
     async def _refusal(self, instruction: str) -> str | None:
         verdict = await self.verdict(instruction)
@@ -292,9 +292,10 @@ class ValidatorClient:
             else None
         )
 
-    async def _call(
+    async def call(
         self, answer: type[M], target: str, body: bytes = b"", *, signed: bool = True
     ) -> M:
+        """Any route of the API: a POST if there is a `body`, and otherwise a GET."""
         return self._read(answer, 200, await self._fetch(target, body, signed))
 
     async def _fetch(self, target: str, body: bytes, signed: bool) -> bytes:

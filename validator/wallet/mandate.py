@@ -20,7 +20,7 @@ from validator.mandates import (
     Signature,
     Timestamp,
 )
-from validator.mandates.bodies import Body
+from validator.mandates.bodies import APPROVE_OVER, Body
 from validator.mandates.bundle import encode_bundle
 from validator.mandates.grants import GrantChain
 from validator.mandates.meta import GRANT
@@ -58,8 +58,13 @@ def make_delegation(
     valid_until: datetime | None = None,
     operations: Iterable[str] = ("transfer",),
     protocols: Iterable[str] = PROTOCOLS,
+    approve_over: int | None = None,
 ) -> Delegation:
-    """Let `agent` pay up to two ceilings, to anyone."""
+    """Let `agent` pay up to two ceilings, to anyone. Over `approve_over`, it must ask first."""
+    if approve_over is not None:
+        if tuple(operations) != ("transfer",):
+            raise Malformed("approve_over is for a delegation that allows only transfers")
+        operations = [f"{APPROVE_OVER}{approve_over}"]
     return Delegation(
         principal_did=agent,
         controller_did=controller,

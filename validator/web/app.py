@@ -25,7 +25,16 @@ from validator.runtime.errors import (
     Unknown,
 )
 from validator.store import StoreUnavailable
-from validator.web import agents, monitoring, operator, payments, registry
+from validator.web import (
+    agents,
+    approvals,
+    monitoring,
+    operator,
+    owners,
+    payments,
+    registry,
+    webhooks,
+)
 from validator.web.callers import Callers
 from validator.web.console import console_app
 from validator.web.guard import Guard, problem
@@ -42,9 +51,8 @@ def create_app(runtime: Runtime) -> FastAPI:
     tokens = [ReferenceToken(runtime.ledger, each.instrument, each.decimals) for each in ours]
     app = registry_app(tokens, settings.api.requests_per_second)
     app.state.runtime, app.state.callers = runtime, Callers(runtime)
-    app.include_router(agents.router)
-    app.include_router(payments.router)
-    app.include_router(operator.router)
+    for routes in agents, owners, approvals, webhooks, payments, operator:
+        app.include_router(routes.router)
     app.state.health_cache = monitoring.HealthCache(runtime)
     app.include_router(monitoring.router)
     app.mount("/console", console_app(app))

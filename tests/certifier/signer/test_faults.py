@@ -190,7 +190,7 @@ async def test_refusals_have_a_quota_and_nobody_sees_anothers_payment(coins):
         with pytest.raises(WalletError, match="3 refusals"):
             await agent.pay(shop, 21)
         with pytest.raises(ValidatorError, match="not yours to see"):
-            await other.client._call(api.PaymentInfo, f"/v1/payments/{refused[0].id}")
+            await other.client.call(api.PaymentInfo, f"/v1/payments/{refused[0].id}")
 
 
 async def test_a_wallet_does_not_sign_one_payment_again_with_other_inputs(coins, monkeypatch):

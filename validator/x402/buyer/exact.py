@@ -169,7 +169,7 @@ def _read(requirements: PaymentRequirements) -> _Terms:
         if len((terms.extra.memo or "").encode()) > _MAX_MEMO_BYTES:
             raise Malformed(f"extra.memo: it has more than {_MAX_MEMO_BYTES} bytes")
     except Malformed as error:
-        raise PaymentDeclined(f"the merchant's terms: {error}") from None
+        raise PaymentDeclined("the merchant's terms", error) from None
     return terms
 
 

@@ -125,6 +125,8 @@ class AgentInfo(BaseModel):
     signing: Signing | None = Field(None, description="Present if its party is external.")
     synchronizer: str | None = Field(None, description="Where such a party signs.")
     mandates: list[MandateInfo] = Field(description="Those handed in, or paid under.")
+    paused: bool = Field(False, description="Its controller has suspended it.")
+    suspended_by_operator: bool = False
 
 
 class CheckInfo(BaseModel):

@@ -1,0 +1,344 @@
+"""An owner's commands for giving an agent a budget, changing it and ending it."""
+
+from __future__ import annotations
+
+import json
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from validator.cli import discovery
+from validator.cli.common import (
+    LOCAL_VALIDATOR,
+    REFUSED,
+    UNDECIDED,
+    AsJson,
+    InstrumentName,
+    LedgerAddress,
+    OwnerKey,
+    ValidatorUrl,
+    blocking,
+    fail,
+    option,
+    print_json,
+    say,
+    warn,
+)
+from validator.cli.mandates import Yes
+from validator.cli.owners import as_owner
+
+if TYPE_CHECKING:
+    from validator.owner import Home
+    from validator.owner.budgets import Plan
+
+commands = typer.Typer(help="Give an agent a budget, and stay in charge.", no_args_is_help=True)
+
+Name = Annotated[
+    str,
+    typer.Argument(
+        metavar="NAME", help="The agent's name.", autocompletion=discovery.complete_name
+    ),
+]
+_PER_PAYMENT = typer.Option(metavar="AMOUNT", help="The most for one payment, such as 19.99.")
+_DAILY = typer.Option(metavar="AMOUNT", help="The most in any 24 hours.")
+_LASTING = typer.Option("--for", metavar="DURATION", help="How long from now, such as 12h or 7d.")
+ApproveOver = Annotated[
+    str | None,
+    typer.Option(metavar="AMOUNT", help="A larger payment needs your approval. Or `none`."),
+]
+Payees = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--payee", metavar="NAME|DID|PARTY", help="Whom it may pay. Repeat it for each payee."
+    ),
+]
+Allow = Annotated[
+    list[str] | None,
+    typer.Option(metavar="URL", help="A host that its MCP server may fetch from. Repeatable."),
+]
+AllowUnsigned = Annotated[
+    list[str] | None,
+    typer.Option(metavar="URL", help="As --allow, for a host that does not sign its prices."),
+]
+_INSTALL = typer.Option(
+    metavar="CLIENT|FILE",
+    help="Add its MCP server to the settings of claude-code, claude-desktop, cursor or gemini, or"
+    " to a JSON file.",
+)
+
+
+def _agree(plan: Plan, yes: bool) -> None:
+    for sentence in plan.sentences:
+        say(sentence, err=True, named=False)
+    if not yes and not typer.confirm("Sign this?", err=True):
+        fail("nothing was signed. Run the command again with the terms that you want.", REFUSED)
+
+
+def _home_for_adding(context: typer.Context, validator: str) -> tuple[Home, str]:
+    """The owner's folder and its validator. A folder is made only for a validator that is named."""
+    from validator import home_folder
+    from validator.owner import Home
+
+    if discovery.is_default(context, "validator"):
+        home_folder.find_soon()
+        return (home := discovery.home(running=True) or Home.find()), (
+            home.settings().validator or validator
+        )
+    home = discovery.home() or Home(home_folder.create())
+    known = home.settings().validator
+    if known not in (None, validator) and (home.agents() or home.settings().config):
+        fail(f"{home.path} is for the validator at {known}. Use another folder for this one.")
+    return home, validator
+
+
+@commands.command()
+@blocking
+async def add(
+    context: typer.Context,
+    name: Name,
+    per_payment: Annotated[str, _PER_PAYMENT],
+    daily: Annotated[str, _DAILY],
+    lasting: Annotated[str, _LASTING],
+    fund: Annotated[
+        str | None, typer.Option(metavar="AMOUNT", help="Send it this much of your funds.")
+    ] = None,
+    approve_over: ApproveOver = None,
+    payee: Payees = None,
+    allow: Allow = None,
+    allow_unsigned: AllowUnsigned = None,
+    install: Annotated[str | None, _INSTALL] = None,
+    signing: Annotated[
+        str | None,
+        typer.Option(metavar="HOW", help="`custodial` lets it pay x402's `exact` scheme."),
+    ] = None,
+    instrument: InstrumentName = None,
+    key: OwnerKey = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    ledger: LedgerAddress = None,
+    yes: Yes = False,
+) -> None:
+    """Make an agent with a budget, and print the settings for an MCP client.
+
+    In the sandbox, --payee and --allow are `shop` unless you give them. If the command is
+    interrupted, run it again.
+    """
+    from validator.names import parse_name
+    from validator.owner import budgets, mcp_settings
+    from validator.owner.terms import Changes
+    from validator.signing.topology import Signing
+    from validator.wallet import Key, save_key
+
+    parse_name(name)
+    if signing not in (None, *Signing):
+        fail(f"--signing: {signing} is not a way of signing. Use one of {', '.join(Signing)}.")
+    client_file = option("--install", mcp_settings.file_of, install) if install else None
+    home, validator = _home_for_adding(context, validator)
+    if not key and not home.key_file.exists():
+        save_key(Key.generate(), home.key_file)
+        say(f"Made your key, {home.key_file}. Keep a copy of it in a safe place.", err=True)
+    if client_file:
+        mcp_settings.with_server(client_file, home.folder_for(name))  # Before anything is signed.
+    changes = Changes(
+        per_payment=per_payment,
+        daily=daily,
+        lasting=lasting,
+        approve_over=approve_over,
+        payees=payee,
+        allow=allow,
+        allow_unsigned=allow_unsigned,
+    )
+    async with as_owner(validator, key, ledger, home) as owner:
+        await budgets.require_listed(owner)
+        if not home.agents() and not home.settings().config:
+            own = str(key.absolute()) if key else home.settings().key
+            home.update(validator=validator, ledger=ledger, key=own)
+        plan = await budgets.plan_new(
+            owner,
+            name,
+            changes,
+            fund=fund,
+            instrument=instrument,
+            signing=Signing(signing) if signing else None,
+        )
+        _agree(plan, yes or plan.exists)
+        advice = await budgets.add(owner, plan)
+    if advice:
+        warn(advice)
+    if client_file:
+        mcp_settings.install(client_file, plan.agent)
+        say(f"Added it to {client_file}. Restart that client to use it.", err=True)
+    done = f"{name} was already added, so nothing has changed" if plan.exists else f"Added {name}"
+    say(f"{done}. These settings let an MCP client pay as {name}:", err=True)
+    print(json.dumps(mcp_settings.server_settings(plan.agent), indent=2))
+
+
+@commands.command("set")
+@blocking
+async def set_terms(
+    name: Name,
+    per_payment: Annotated[str | None, _PER_PAYMENT] = None,
+    daily: Annotated[str | None, _DAILY] = None,
+    lasting: Annotated[str | None, _LASTING] = None,
+    approve_over: ApproveOver = None,
+    payee: Payees = None,
+    allow: Allow = None,
+    allow_unsigned: AllowUnsigned = None,
+    key: OwnerKey = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    yes: Yes = False,
+) -> None:
+    """Change an agent's limits, or renew them with --for. What you leave out stays as it is.
+
+    A list that you give replaces the earlier one. `--allow none` empties that list.
+    """
+    from validator.owner import budgets
+    from validator.owner.terms import Changes
+
+    changes = Changes(
+        per_payment=per_payment,
+        daily=daily,
+        lasting=lasting,
+        approve_over=approve_over,
+        payees=payee or None,
+        allow=allow or None,
+        allow_unsigned=allow_unsigned or None,
+    )
+    async with as_owner(validator, key, None) as owner:
+        _agree(plan := await budgets.plan_change(owner, name, changes), yes)
+        await budgets.change(owner, plan)
+    say(f"The new limits of {plan.agent.name} are in force.")
+
+
+@commands.command("list")
+@blocking
+async def list_agents(
+    key: OwnerKey = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    ledger: LedgerAddress = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show each of your agents, with what it may still spend."""
+    from validator.cli import agent_reports
+    from validator.owner.status import status_of
+
+    async with as_owner(validator, key, ledger) as owner:
+        listed = [await status_of(owner, each) for each in owner.home.agents()]
+    if as_json:
+        print_json([agent_reports.as_json(each) for each in listed])
+    else:
+        agent_reports.show_list(listed)
+
+
+@commands.command()
+@blocking
+async def show(
+    name: Name,
+    mcp: Annotated[
+        bool, typer.Option("--mcp", help="Print only the settings for an MCP client.")
+    ] = False,
+    key: OwnerKey = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    ledger: LedgerAddress = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show an agent's limits, what is left of them, and its latest payments."""
+    from validator.cli import agent_reports
+    from validator.owner import Home, mcp_settings, status
+
+    agent = Home.find().agent(name)
+    if mcp:
+        return print_json(mcp_settings.server_settings(agent))
+    async with as_owner(validator, key, ledger) as owner:
+        found = await status.status_of(owner, agent)
+        latest = (await status.payments(owner, agent, count=20)).payments if found.terms else []
+    if as_json:
+        payments = [each.model_dump(mode="json") for each in latest]
+        return print_json(agent_reports.as_json(found) | {"payments": payments})
+    return agent_reports.show_one(found, latest, owner.home.names())
+
+
+@commands.command()
+@blocking
+async def fund(
+    name: Name,
+    amount: Annotated[str, typer.Argument(metavar="AMOUNT", help="Such as 19.99.")],
+    key: OwnerKey = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    ledger: LedgerAddress = None,
+) -> None:
+    """Send an agent some of your funds. If the command is interrupted, run it again."""
+    from validator.owner import funds
+    from validator.wallet import OutcomeUnknown
+
+    async with as_owner(validator, key, ledger) as owner:
+        try:
+            say(f"Sent {await funds.fund(owner, name, amount)} to {name}.")
+        except OutcomeUnknown as error:
+            fail(error, UNDECIDED)
+
+
+@commands.command()
+@blocking
+async def pause(
+    name: Name, key: OwnerKey = None, validator: ValidatorUrl = LOCAL_VALIDATOR
+) -> None:
+    """Stop an agent from paying, until you resume it."""
+    from validator.owner.status import set_paused
+
+    async with as_owner(validator, key, None) as owner:
+        await set_paused(owner, name, True)
+    say(f"Paused {name}. It cannot pay until you run `canton-mandate agent resume {name}`.")
+
+
+@commands.command()
+@blocking
+async def resume(
+    name: Name, key: OwnerKey = None, validator: ValidatorUrl = LOCAL_VALIDATOR
+) -> None:
+    """Let an agent that you have paused pay again. An operator's suspension stays."""
+    from validator.owner.status import EXPLANATIONS, set_paused
+
+    async with as_owner(validator, key, None) as owner:
+        report = await set_paused(owner, name, False)
+    if report.status != "active":
+        fail(f"your pause has ended, but {name} cannot pay. {EXPLANATIONS[report.status]}", REFUSED)
+    say(f"Resumed {name}.")
+
+
+@commands.command()
+@blocking
+async def remove(
+    name: Name,
+    to: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME|PARTY",
+            callback=discovery.party,
+            help="Where its funds go. Default: your own enrolled party.",
+        ),
+    ] = None,
+    key: OwnerKey = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    ledger: LedgerAddress = None,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")] = False,
+) -> None:
+    """Revoke an agent for good, and bring its funds home.
+
+    Exit status: 0 removed, 1 refused, 2 an error, 3 its funds are still on their way.
+    """
+    from validator.mandates.dids import parse_party
+    from validator.owner import removal
+    from validator.wallet import OutcomeUnknown
+
+    async with as_owner(validator, key, ledger) as owner:
+        name = owner.home.agent(name).name
+        if to:
+            to = await owner.api.party_of(to) if to.startswith("did:") else to
+            option("--to", parse_party, to)
+        question = f"Revoke {name} for good, and send its funds to {to or 'you'}?"
+        if not yes and not typer.confirm(question, err=True):
+            fail("nothing was changed. `agent pause` stops an agent for a while.", REFUSED)
+        try:
+            say(f"Removed {name}. {await removal.remove(owner, name, to)}")
+        except OutcomeUnknown as error:
+            fail(error, UNDECIDED)

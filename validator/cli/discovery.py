@@ -1,0 +1,116 @@
+"""What a command takes from the owner's folder when no flag or variable says otherwise."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from validator import home_folder
+
+if TYPE_CHECKING:
+    from validator.names import Names
+    from validator.owner import Home
+
+
+def _reported() -> AbstractContextManager[None]:
+    from validator.cli.common import reported  # That module's options use this one.
+
+    return reported()
+
+
+def home(*, running: bool = False) -> Home | None:
+    """Waits while `up` is starting. With `running`, a sandbox that is stopped is an error."""
+    with _reported():
+        if not (path := home_folder.find()):
+            return None
+        home_folder.wait_while_starting(path)
+        from validator.owner import Home
+
+        if (found := Home(path)).settings().config and running:
+            home_folder.require_running(path)
+        return found
+
+
+def names() -> Names:
+    from validator.names import Names
+
+    return found.names() if (found := home()) else Names()
+
+
+def is_default(context: typer.Context, name: str) -> bool:
+    source = context.get_parameter_source(name)
+    return not source or source.name == "DEFAULT"
+
+
+def validator_url(context: typer.Context, url: str) -> str:
+    if context.resilient_parsing or not is_default(context, "validator"):
+        return url
+    return (found.settings().validator if (found := home(running=True)) else None) or url
+
+
+def ledger_address() -> str | None:
+    return found.settings().ledger if (found := home()) else None
+
+
+def own_key(context: typer.Context, given: Path | None) -> Path | None:
+    if given or context.resilient_parsing:
+        return given
+    if not (found := home()) or not found.key_file.exists():
+        context.fail("Missing option '--key'. Make a key with `canton-mandate key new FILE`.")
+    return found.key_file
+
+
+def config_file(context: typer.Context, given: Path | None) -> Path | None:
+    if given or context.resilient_parsing:
+        return given
+    if not (found := home()) or not (config := found.settings().config):
+        context.fail("Missing option '--config'. Write one with `canton-mandate init`.")
+    return found.path / config
+
+
+def did_or_party(context: typer.Context, given: Any) -> Any:
+    """An option's callback, which puts a name's DID in its place, or else its party."""
+    return _looked_up(context, given, as_party=False)
+
+
+def party(context: typer.Context, given: Any) -> Any:
+    """Likewise, for an option that takes only a party."""
+    return _looked_up(context, given, as_party=True)
+
+
+def _looked_up(context: typer.Context, given: Any, *, as_party: bool) -> Any:
+    # Only a name lacks a colon, and this spares every other command the imports.
+    if context.resilient_parsing or not given or ":" in given or not home():
+        return given
+    from validator.names import is_name
+
+    if not is_name(given):
+        return given
+    with _reported():
+        identity = names().get(given)
+    return (identity.party if as_party else None) or identity.identifier
+
+
+def complete_name(incomplete: str) -> list[str]:
+    return [each for each in names().identities if each.startswith(incomplete)]
+
+
+def with_names(line: str) -> str:
+    """Lines that scripts read, and commands to copy, stay as they are."""
+    words = line.split()
+    if all(":" in each for each in words) or words[0] == "canton-mandate":
+        return line
+    if "did:" not in line and "::" not in line:
+        return line
+    try:
+        path = home_folder.find()
+        if not path:
+            return line
+        from validator.owner import Home
+
+        return Home(path).names().annotate(line)
+    except (OSError, ValueError):  # This may be printing that very error.
+        return line

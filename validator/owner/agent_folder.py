@@ -1,0 +1,79 @@
+"""One agent's folder: its key, its mandates, and what its owner's commands must remember."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+from resolvers.settings import Section
+from validator.api import Units
+from validator.fields import Did, Party, Text
+from validator.files import naming, read_bytes, read_model, write_atomically
+from validator.mandates.bundle import MAX_BUNDLE_BYTES
+from validator.mandates.grants import MAX_CHAIN_BYTES
+from validator.wallet import GrantChain, Mandate, WalletError, load_key
+from validator.wallet.keys import PartyKey
+
+_MAX_RECORD_BYTES = 256 * 1024
+
+
+class Funding(Section):
+    """A transfer to the agent that has been begun."""
+
+    amount: Units
+    idempotency_key: Text
+
+
+class AgentRecord(Section):
+    """`agent.json`. The limits themselves are in the signed files alone."""
+
+    version: Literal[1] = 1
+    did: Did
+    validator: Text
+    instrument: Text
+    party: Party | None = None
+    allow: tuple[Text, ...] = ()
+    allow_unsigned: tuple[Text, ...] = ()
+    grants: tuple[Text, ...] = ()
+    """The hashes of all grants that may have been registered, and have not been revoked."""
+    funding: Funding | None = None
+    closing: tuple[Text, ...] = ()
+    """The root and the hash of the mandates under which its funds are being sent home."""
+    stage: Literal["adding", "funded", "ready", "removing"] = "adding"
+
+
+class AgentFolder:
+    """All that an agent needs in order to pay. It has nothing secret of its owner's."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.name = path, path.name
+        self.key_file, self.record_file = path / "agent.key", path / "agent.json"
+        self.delegation_file, self.grant_file = path / "delegation.json", path / "grant.json"
+
+    def key(self) -> PartyKey:
+        return load_key(self.key_file)
+
+    def record(self) -> AgentRecord:
+        return read_model(self.record_file, AgentRecord, limit=_MAX_RECORD_BYTES)
+
+    def save(self, record: AgentRecord) -> None:
+        write_atomically(self.record_file, record.model_dump_json(indent=1, exclude_none=True))
+
+    def update(self, **changes: object) -> None:
+        self.save(self.record().model_copy(update=changes))
+
+    @property
+    def has_mandate(self) -> bool:
+        return self.delegation_file.exists() and self.grant_file.exists()
+
+    def mandate(self) -> Mandate:
+        """Its delegation and its grant. Read it for each payment, since the owner may change it."""
+        if not self.has_mandate:
+            raise WalletError(
+                f"{self.name} has no limits yet. Run `canton-mandate agent add` for it again."
+            )
+        with naming(self.delegation_file):
+            bundle = read_bytes(self.delegation_file, limit=MAX_BUNDLE_BYTES)
+            mandate = Mandate.from_bundles(self.record().did, [bundle])
+        with naming(self.grant_file):
+            grant = GrantChain.parse(read_bytes(self.grant_file, limit=MAX_CHAIN_BYTES))
+        return replace(mandate, grant=grant)

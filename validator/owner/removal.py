@@ -1,0 +1,151 @@
+"""Ending an agent for good, and bringing its funds home."""
+
+import asyncio
+import time
+from contextlib import suppress
+from dataclasses import replace
+from datetime import timedelta
+
+from validator.ledger import LedgerError
+from validator.mandates.dids import party_hint
+from validator.owner import budgets, funds, status
+from validator.owner.agent_folder import AgentFolder
+from validator.owner.session import Owner, now_of, terms_of
+from validator.owner.terms import Terms
+from validator.wallet import (
+    Account,
+    Mandate,
+    OutcomeUnknown,
+    PaymentState,
+    ValidatorClient,
+    ValidatorError,
+    Wallet,
+    WalletError,
+)
+
+_OFFER_LASTS = timedelta(days=1)
+
+
+async def remove(owner: Owner, name: str, to: str | None = None) -> str:
+    """Returns a sentence about its funds. `to` is a party, by default the owner's enrolled one.
+
+    Raises `OutcomeUnknown` while funds are on their way. Calling it again finishes the job.
+    """
+    agent = owner.home.agent(name)
+    async with owner.home.locked():
+        did, sentence = agent.record().did, "It had no funds."
+        if await _unless_unknown(owner, did):
+            agent.update(stage="removing")
+            await budgets.revoke_mandates(owner, agent, keep=_last_mandate(agent, to))
+            sentence = await _bring_funds_home(owner, agent, to)
+            await owner.api.revoke([did])
+        else:  # It may hold a place as an application.
+            with suppress(ValidatorError):
+                await owner.api.revoke([did])
+        names = owner.home.names()
+        names.identities = {n: e for n, e in names.identities.items() if e.did != did}
+        names.write(owner.home.names_file)
+        # Its key is kept, since funds can still be sent to its party.
+        (removed := owner.home.path / "removed").mkdir(exist_ok=True)
+        agent.path.rename(removed / f"{agent.name}-{party_hint(did)[:8]}")
+    return sentence
+
+
+def _last_mandate(agent: AgentFolder, to: str | None) -> set[str]:
+    """Revoking the one that an earlier call signed would take back the offer that it made."""
+    return set(agent.record().closing) if to else set()
+
+
+async def _unless_unknown(owner: Owner, did: str) -> str | None:
+    """The enrolled party of the owner or its agent."""
+    try:
+        return (await owner.api.agent(did)).enrolment.party
+    except ValidatorError as error:
+        if error.status == 404:
+            return None
+        raise
+
+
+async def _bring_funds_home(owner: Owner, agent: AgentFolder, to: str | None) -> str:
+    home, record = await _unless_unknown(owner, owner.key.did), agent.record()
+    registry, goes_home = await owner.api.registry(), to in (None, home)
+    terms = Terms(instrument=registry.instrument(record.instrument), ends=now_of(registry))
+    if home and goes_home:  # It needs no mandate for that, so it can be revoked first.
+        await owner.api.revoke([record.did])
+    async with owner.wallet_of(agent) as (api, wallet):
+        await _withdraw_all(wallet, unless_to=to or home)
+        receiver = await _own_wallet(owner, record.instrument) if goes_home else None
+        for each in await wallet.under_way() if receiver else ():
+            if receiver and each.transfer.receiver == home and each.awaits_receiver:
+                await receiver.accept(each.contract_id)
+        if units := await wallet.balance():
+            if not (destination := to or home):
+                raise WalletError(
+                    f"{agent.name} can pay no more, and still has {terms.show(units)}. Say where"
+                    f" that goes: `canton-mandate agent remove {agent.name} --to PARTY`."
+                )
+            account: Account | str = destination
+            mandate = None
+            if goes_home:
+                account = await api.account_of(owner.key.did, record.instrument)
+            else:
+                mandate = await _closing_mandate(owner, api, agent, destination, units)
+            payment = await wallet.pay(account, units, mandate, expires_in=_OFFER_LASTS)
+            if await funds.deliver(payment, receiver) in (
+                PaymentState.REJECTED,
+                PaymentState.RETURNED,
+            ):
+                raise WalletError(
+                    f"{agent.name} can pay no more, but its funds did not move:"
+                    f" {payment.reason or payment.error}. Mend that, and run the command again."
+                )
+        if any(each.transfer.sender == wallet.party for each in await wallet.under_way()):
+            raise OutcomeUnknown(
+                f"{agent.name} can pay no more, and its funds are on their way. Accept them in"
+                " your wallet within a day, and then run the same command again."
+            )
+    return f"Its {terms.show(units)} came home." if units else "It has no funds left."
+
+
+async def _withdraw_all(wallet: Wallet, *, unless_to: str | None) -> None:
+    """The validator is returning some of them itself, so failures are waited out."""
+    deadline = time.monotonic() + funds.WAIT_SECONDS
+    while time.monotonic() < deadline:
+        own = [each for each in await wallet.under_way() if each.transfer.sender == wallet.party]
+        if not (waiting := [each for each in own if each.transfer.receiver != unless_to]):
+            return
+        for each in waiting:
+            with suppress(WalletError, LedgerError):
+                await wallet.withdraw(each.contract_id)
+        await asyncio.sleep(0.2)
+
+
+async def _own_wallet(owner: Owner, instrument: str) -> Wallet | None:
+    try:
+        return await owner.api.wallet(owner.ledger, instrument)
+    except (WalletError, ValidatorError):
+        return None
+
+
+async def _closing_mandate(
+    owner: Owner, api: ValidatorClient, agent: AgentFolder, to: str, units: int
+) -> Mandate:
+    """For one payment of all its funds to one party. All its other mandates are revoked."""
+    registry, did = await owner.api.registry(), agent.record().did
+    report, now = await status.set_paused(owner, agent.name, False), now_of(registry)
+    spent = max(
+        (e.pending + e.settled for e in report.mandates if e.kind == "delegation"), default=0
+    )
+    terms = replace(
+        terms_of(agent, registry),
+        per_payment=units,
+        daily=spent + units,
+        approve_over=None,
+        payees=(to,),
+        ends=now + 2 * _OFFER_LASTS,
+    )
+    delegation, grant = terms.sign(owner.key, did, registry.chain, now)
+    subjects = delegation.body.root.hex(), grant.leaf.hash
+    agent.update(grants=(*agent.record().grants, grant.leaf.hash), closing=subjects)
+    await owner.api.hand_in(delegation.to_bundle())
+    return await api.prepare(Mandate(did, delegation, grant=grant), to, units, terms.ends)
