@@ -30,6 +30,7 @@ from validator.mandates.amounts import LEDGER_DECIMALS
 from validator.mandates.bodies import choose_instrument
 from validator.mandates.grants import TICKER
 from validator.rules import Policy, Profile
+from validator.runtime.webhook_settings import WebhookSettings
 from validator.store import Store
 from validator.store.database import POSTGRESQL, SQLITE, URL_FORMS
 
@@ -206,6 +207,7 @@ class Settings(Section):
     owners: tuple[OwnerSettings, ...] = ()
     names_file: ConfigPath | None = None
     """Names for DIDs and parties, which the console shows."""
+    webhooks: WebhookSettings = WebhookSettings()
     x402: X402Settings | None = None
     """With this, x402 transfers are held, and the API serves the facilitator."""
 
