@@ -46,7 +46,8 @@ def is_default(context: typer.Context, name: str) -> bool:
 
 
 def validator_url(context: typer.Context, url: str) -> str:
-    if context.resilient_parsing or not is_default(context, "validator"):
+    is_elsewhere = "/" in (context.params.get("agent") or "")  # That folder has its own validator.
+    if context.resilient_parsing or is_elsewhere or not is_default(context, "validator"):
         return url
     return (found.settings().validator if (found := home(running=True)) else None) or url
 

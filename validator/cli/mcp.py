@@ -1,16 +1,20 @@
 """The command that serves a language model's tools."""
 
+from __future__ import annotations
+
 import os
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from validator.cli.acting import Acting, ActingAgent, acting_as
 from validator.cli.common import (
     LOCAL_VALIDATOR,
     InstrumentName,
-    KeyPath,
     LedgerAddress,
+    OwnerKey,
     ValidatorUrl,
     blocking,
     client,
@@ -21,6 +25,9 @@ from validator.cli.common import (
     validated,
     warn,
 )
+
+if TYPE_CHECKING:
+    from validator.mcp.authority import Authority
 
 commands = typer.Typer()
 
@@ -42,11 +49,30 @@ def _default_state_dir() -> Path | None:
     return folder
 
 
+def _authority_of(acting: Acting, origins: list[str], unsigned: list[str]) -> Authority:
+    from validator.mandates.grants import MERCHANT_URN
+    from validator.mcp.authority import Authority
+
+    record, grant = acting.folder.record(), acting.folder.grant()
+    listed = set(grant.leaf.allowed_merchants)
+    payees = {
+        name: identity
+        for name, identity in acting.names().identities.items()
+        if listed & {identity.party, MERCHANT_URN + name}
+    }
+    hosts = [*record.allow, *origins], [*record.allow_unsigned, *unsigned]
+    return Authority(acting.folder.mandate(), grant, *hosts, payees)
+
+
 @commands.command()
 @blocking
 async def mcp(
-    key: KeyPath,
-    grant: Annotated[Path, typer.Option(metavar="FILE", help="All that the model may spend.")],
+    context: typer.Context,
+    agent: ActingAgent = None,
+    key: OwnerKey = None,
+    grant: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="All that the model may spend.")
+    ] = None,
     mandate: Annotated[
         list[Path] | None,
         typer.Option(metavar="FILE", help="A delegation or an intent. Repeatable."),
@@ -78,36 +104,54 @@ async def mcp(
         typer.Option(metavar="URL", help="As --allow, for one that does not sign its challenges."),
     ] = None,
 ) -> None:
-    """Let a language model pay, within one grant: an MCP server, by default over stdio."""
+    """Let a language model pay: an MCP server, by default over stdio.
+
+    Give either --agent, or --key with --grant and --mandate.
+    """
     import socket
-    from urllib.parse import urlsplit
 
     import mcp  # noqa: F401  First, so that the extra which an error names has all the rest.
 
     from resolvers.settings import Trust
     from validator.cli.mandate_files import read_grant, read_mandate
+    from validator.ledger.http import origin_of
     from validator.mcp import Tools, serve_http, serve_stdio
-    from validator.mcp.fetching import origin_of
+    from validator.mcp.authority import Authority
 
-    origins, token = (
-        [option("--allow", origin_of, each) for each in allow or ()],
-        os.getenv(_TOKEN, ""),
-    )
-    unsigned = [option("--allow-unsigned", origin_of, each) for each in allow_unsigned or ()]
-    if any(urlsplit(each).path.strip("/") for each in [*(allow or ()), *(allow_unsigned or ())]):
-        fail("--allow: a whole host is allowed or none of it, so leave the path out")
+    host, token = partial(origin_of, whole_host=True), os.getenv(_TOKEN, "")
+    origins = [option("--allow", host, each) for each in allow or ()]
+    unsigned = [option("--allow-unsigned", host, each) for each in allow_unsigned or ()]
     if port and len(token) < 32:
         fail(f"--port needs a bearer token of at least 32 characters in {_TOKEN}")
     if ca_file:
         validated(Trust, ca_file=ca_file)
+    acting = acting_as(context, agent, validator, "key", "grant", "mandate") if agent else None
+    if acting:
+        key, grant, validator = acting.folder.key_file, acting.folder.grant_file, acting.validator
+        state_dir = state_dir or acting.folder.path / "state"
+        ledger = ledger or acting.ledger()
+    if not key or not grant:
+        fail("the server needs an agent. Give --agent NAME, or else both --key and --grant.")
     async with client(validator, key) as api, connection(ledger) as participant:
-        under, authority = read_mandate(api.signer.did, mandate or []), read_grant(grant)
+        reload = partial(_authority_of, acting, origins, unsigned) if acting else None
+        if reload:
+            first = reload()
+        else:
+            under = read_mandate(api.signer.did, mandate or [])
+            first = Authority(under, read_grant(grant), origins, unsigned)
         wallet = await api.wallet(participant, instrument)
-        if (await api.agent()).enrolment.controller and not under.delegation:
+        if (await api.agent()).enrolment.controller and not first.mandate.delegation:
             fail("--mandate: an agent with a controller needs its delegation as well as a grant")
-        folder = state_dir or _default_state_dir()
         async with Tools(
-            api, wallet, under, authority, origins, ca_file, folder, unsigned
+            api,
+            wallet,
+            first.mandate,
+            first.grant,
+            first.origins,
+            ca_file,
+            state_dir or _default_state_dir(),
+            first.unsigned_origins,
+            reload=reload,
         ) as tools:
             if port:
                 listener = socket.create_server(("127.0.0.1", port))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -10,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from validator.cli import discovery
+from validator.cli.acting import ActingAgent, acting_as
 from validator.cli.common import (
     LOCAL_VALIDATOR,
     REFUSED,
@@ -18,6 +21,7 @@ from validator.cli.common import (
     InstrumentName,
     KeyPath,
     LedgerAddress,
+    OwnerKey,
     ValidatorUrl,
     blocking,
     client,
@@ -53,11 +57,13 @@ def _money(wallet: Wallet) -> Money:
 @commands.command()
 @blocking
 async def pay(
+    context: typer.Context,
     amount: Annotated[str, typer.Argument(help=f"Such as 19.99, or `{_ALL}`.")],
     to: Annotated[
         str, typer.Option(metavar="DID|PARTY", callback=discovery.did_or_party, help="The payee.")
     ],
-    key: KeyPath,
+    agent: ActingAgent = None,
+    key: OwnerKey = None,
     mandate: Annotated[
         list[Path] | None,
         typer.Option(metavar="FILE", help="A delegation, an intent or a cart. Repeatable."),
@@ -83,10 +89,14 @@ async def pay(
             help="Names this payment, so that running the command again pays nothing more.",
         ),
     ] = None,
+    reason: Annotated[
+        str | None,
+        typer.Option(metavar="TEXT", help="Why, for the owner to read if it must approve."),
+    ] = None,
 ) -> None:
     """Pay, and wait for the verdict. Under an intent, paying a DID signs the cart as well.
 
-    Exit status: 0 certified, 1 rejected, 2 an error, 3 sent and still undecided.
+    Exit status: 0 certified, 1 rejected, 2 an error, 3 undecided or waiting for approval.
     """
     import asyncio
     import uuid
@@ -110,6 +120,12 @@ async def pay(
         if given is None
         else option("--idempotency-key", parse_idempotency_key, given)
     )
+    if agent:
+        acting = acting_as(context, agent, validator, "key", "grant", "mandate")
+        acting.folder.mandate()  # Says so if the agent has none yet.
+        key, grant, validator = acting.folder.key_file, acting.folder.grant_file, acting.validator
+        mandate, ledger = [acting.folder.delegation_file], ledger or acting.ledger()
+    key = discovery.own_key(context, key) or Path()
     async with client(validator, key) as api, connection(ledger) as participant:
         under = read_mandate(api.signer.did, mandate) if mandate else None
         wallet = await api.wallet(participant, instrument)
@@ -125,7 +141,11 @@ async def pay(
             under = replace(under or Mandate(api.signer.did), grant=read_grant(grant))
         if under and not payment:
             ends = datetime.fromisoformat((await api.registry()).now) + lasting
-            under = await api.prepare(under, to, units, ends)
+            # A dry run asks the owner nothing, and `prepare` asks only under a delegation.
+            to_prepare = replace(under, delegation=None) if dry_run else under
+            with _reporting_approvals(money.show(units), as_json):
+                prepared = await api.prepare(to_prepare, to, units, ends, reason=reason)
+            under = replace(prepared, delegation=under.delegation)
         if dry_run and not payment:
             verdict = await api.dry_run(
                 receiver, money.decimal(units), under, wallet.registry.instrument
@@ -155,6 +175,26 @@ async def pay(
             with suppress(TimeoutError, LedgerError):  # It was sent, so it is only undecided.
                 await asyncio.wait_for(payment.verdict(), patience.total_seconds())
             await _report_payment(api, payment, money, units, as_json)
+
+
+@contextmanager
+def _reporting_approvals(amount: str, as_json: bool) -> Iterator[None]:
+    from validator.wallet import ApprovalDeclined, ApprovalPending
+
+    try:
+        yield
+    except (ApprovalPending, ApprovalDeclined) as error:
+        is_pending, id = isinstance(error, ApprovalPending), error.approval.id
+        if as_json:
+            state = "approval_pending" if is_pending else "approval_declined"
+            print_json({"state": state, "approval": id})
+        elif is_pending:
+            say(f"Waiting for approval: {amount} needs its owner's word", fg="yellow")
+            say("Nothing is paid or locked. The owner answers on its page, or with", err=True)
+            say("`canton-mandate approvals`. Run this command again after that.", err=True)
+        else:
+            say(f"Declined: the owner has said no to {amount}", fg="red")
+        raise typer.Exit(UNDECIDED if is_pending else REFUSED) from None
 
 
 async def _report_payment(

@@ -36,6 +36,15 @@ IdempotencyKey = Annotated[
 ]
 
 
+Why = Annotated[
+    str | None,
+    Field(
+        max_length=500,
+        description="Why you want to pay. The owner reads it if the payment needs approval.",
+    ),
+]
+
+
 class Arguments(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
 
@@ -64,10 +73,11 @@ class MakePayment(Arguments):
     server stopped. Otherwise it pays again.
     """
 
-    merchant: str = Field(description="Its DID, its party id, or its urn:x402:merchant: name.")
+    merchant: str = Field(description="A name or an entry from remaining_budget, or a DID.")
     amount: Units = Field(description='In smallest units: with 2 decimals, "150" is 1.50.')
     grant_hash: GrantHash = None
     idempotency_key: IdempotencyKey = None
+    reason: Why = None
 
 
 class FetchPaidUrl(Arguments):
@@ -92,6 +102,7 @@ class FetchPaidUrl(Arguments):
         " agent_id, scope and timestamp_ms.",
     )
     idempotency_key: IdempotencyKey = None
+    reason: Why = None
 
 
 class RemainingBudget(Arguments):

@@ -98,6 +98,7 @@ class Fetcher:
         is_paid = not self._grants.knows(asked.grant_hash) and await self._wallet.first_payment(key)
         grant = self._grants.named(None if is_paid else asked.grant_hash)
         terms = {"grant": grant, "max_price": asked.max_price, "idempotency_key": key}
+        terms |= {"reason": asked.reason}
         request = httpx.Request(
             asked.method,
             asked.url,

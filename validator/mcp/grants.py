@@ -1,11 +1,13 @@
 """The server's grant, the narrower ones that the model asks for, and what each still allows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 
 from validator.mandates import Malformed
+from validator.mandates.grants import MERCHANT_URN
 from validator.mcp import arguments
 from validator.mcp.refusals import Json, Refused
+from validator.names import Identity
 from validator.wallet import (
     GrantChain,
     Mandate,
@@ -27,9 +29,10 @@ class Grants:
         mandate: Mandate,
         authority: GrantChain,
         origins: Sequence[str],
+        payees: Mapping[str, Identity],
     ) -> None:
         self._validator, self._wallet, self._mandate = validator, wallet, mandate
-        self._authority, self._origins = authority, origins
+        self._authority, self._origins, self._payees = authority, origins, payees
         self._grants: dict[str, GrantChain] = {}
 
     def named(self, hash: str | None) -> GrantChain:
@@ -77,7 +80,15 @@ class Grants:
             "allowed_merchants": list(leaf.allowed_merchants),
             "expires_at": leaf.end.text,
             "hosts": self._origins,
-        }
+        } | self._owners_terms()
+
+    def _owners_terms(self) -> Json:
+        """Those that only some agents have."""
+        delegation = self._mandate.delegation
+        over = delegation.body.approve_over if delegation else None
+        terms: Json = {} if over is None else {"needs_approval_over": str(over)}
+        names = {name: each.party or each.did for name, each in self._payees.items()}
+        return terms | ({"merchant_names": names} if names else {})
 
     async def remaining(self, asked: arguments.RemainingBudget) -> Json:
         return await self.allowance(self.named(asked.grant_hash))
@@ -87,9 +98,7 @@ class Grants:
         await self._forget_finished_grants()
         if len(self._grants) >= MAX_GRANTS:
             raise Refused("beyond_authority", f"{MAX_GRANTS} grants are in force: use one of them")
-        if merchants:
-            party_of = self._validator.party_of
-            merchants = [await party_of(m) if m.startswith("did:") else m for m in merchants]
+        merchants = merchants and [await self._as_listed(each) for each in merchants]
         end = datetime.fromtimestamp(self._authority.leaf.expires_at, UTC)
         try:
             grant = narrow_grant(
@@ -110,6 +119,13 @@ class Grants:
         if allowance["status"] != "active":
             raise Refused(allowance["status"], "the server's own authority has ended")
         return allowance
+
+    async def _as_listed(self, merchant: str) -> str:
+        """A sub-grant must write a merchant as its parent does."""
+        if MERCHANT_URN + merchant in self._authority.leaf.allowed_merchants:
+            return MERCHANT_URN + merchant
+        merchant = named.identifier if (named := self._payees.get(merchant)) else merchant
+        return await self._validator.party_of(merchant) if merchant.startswith("did:") else merchant
 
     async def _forget_finished_grants(self) -> None:
         now, is_full = self._wallet.now().timestamp(), len(self._grants) >= MAX_GRANTS

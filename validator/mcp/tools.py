@@ -1,4 +1,4 @@
-"""What the tools do. Their authority is fixed when they are made."""
+"""What the tools do. No call can widen their authority."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
@@ -19,6 +19,7 @@ from validator.mandates.canonical import canonical
 from validator.mandates.dids import parse_did, parse_party
 from validator.mandates.grants import MERCHANT_URN
 from validator.mcp import arguments
+from validator.mcp.authority import Authority
 from validator.mcp.fetching import Fetcher
 from validator.mcp.grants import Grants
 from validator.mcp.journal import Journal
@@ -35,6 +36,8 @@ from validator.mcp.refusals import (
 from validator.rules import Reason
 from validator.wallet import (
     Account,
+    ApprovalDeclined,
+    ApprovalPending,
     GrantChain,
     IdempotencyConflict,
     Mandate,
@@ -77,40 +80,59 @@ class Tools:
         ca_file: Path | None = None,
         state_folder: Path | None = None,
         unsigned_origins: Sequence[str] = (),
+        *,
+        reload: Callable[[], Authority] | None = None,
     ) -> None:
         """Without a `state_folder`, an unanswered call cannot be resumed after a restart.
 
-        `unsigned_origins` may be fetched too, and need not sign their challenges.
+        `unsigned_origins` may be fetched too, and need not sign their challenges. `reload` is asked
+        before each call, so that the owner can change the limits while the server runs.
         """
-        if grant.leaf.delegatee != validator.signer.did:
-            raise Malformed(f"the grant is for another agent, {grant.leaf.delegatee}")
-        self._validator, self._wallet, self._authority = validator, wallet, grant
-        self._mandate = mandate = replace(mandate, grant=grant)
-        unsigned = [origin_of(each) for each in unsigned_origins]
-        allowed = sorted({*map(origin_of, origins), *unsigned})
+        self._validator, self._wallet, self._ca_file = validator, wallet, ca_file
+        self._reload = reload
         self._scratch = None if state_folder else TemporaryDirectory(prefix="canton-mandate-")
         folder = Path(self._scratch.name if self._scratch else state_folder or "")
         self._open_calls = OpenCalls(folder, validator.signer.did)
         self._journal = Journal(folder, validator.signer.did)
-        self._grants = Grants(validator, wallet, mandate, grant, allowed)
-        self._fetcher = Fetcher(
-            validator, wallet, mandate, self._grants, self._journal, allowed, unsigned, ca_file
+        self._fetchers: list[Fetcher] = []
+        self._adopt(Authority(mandate, grant, origins, unsigned_origins))
+
+    def _adopt(self, authority: Authority) -> None:
+        validator, wallet, grant = self._validator, self._wallet, authority.grant
+        if grant.leaf.delegatee != validator.signer.did:
+            raise Malformed(f"the grant is for another agent, {grant.leaf.delegatee}")
+        unsigned = [origin_of(each) for each in authority.unsigned_origins]
+        allowed = sorted({*map(origin_of, authority.origins), *unsigned})
+        self._authority = authority
+        self._mandate = mandate = replace(authority.mandate, grant=grant)
+        self._grants = Grants(validator, wallet, mandate, grant, allowed, authority.payees)
+        fetcher = Fetcher(
+            validator,
+            wallet,
+            mandate,
+            self._grants,
+            self._journal,
+            allowed,
+            unsigned,
+            self._ca_file,
         )
+        self._fetchers.append(fetcher)  # The earlier ones may still have calls under way.
         self.listed = {
             "request_delegation_grant": Tool(arguments.RequestGrant, self._grants.request),
             "make_payment": Tool(arguments.MakePayment, self._pay, spends=True),
-            "fetch_paid_url": Tool(arguments.FetchPaidUrl, self._fetcher.fetch, spends=True),
+            "fetch_paid_url": Tool(arguments.FetchPaidUrl, fetcher.fetch, spends=True),
             "remaining_budget": Tool(arguments.RemainingBudget, self._grants.remaining),
             "recent_payments": Tool(arguments.RecentPayments, self._list_payments),
             "verify_receipt": Tool(arguments.VerifyReceipt, self._verify),
         }
 
     async def __aenter__(self) -> Self:
-        registry, leaf = await self._require_enforcement(), self._authority.leaf
+        registry, leaf = await self._require_enforcement(), self._authority.grant.leaf
         if registry.instrument(str(self._wallet.registry.instrument)).ticker not in leaf.tickers:
             raise WalletError("the grant does not list this wallet's currency")
-        await self._validator.register_grant(self._authority)
-        if (status := (await self._validator.grant(leaf.hash)).status) != "active":
+        await self._validator.register_grant(self._authority.grant)
+        status = (await self._validator.grant(leaf.hash)).status
+        if status != "active" and not self._reload:  # Otherwise its owner can still renew it.
             raise WalletError(f"the grant is {status}")
         return self
 
@@ -120,7 +142,8 @@ class Tools:
         return registry
 
     async def __aexit__(self, *_: object) -> None:
-        await self._fetcher.close()
+        for fetcher in self._fetchers:
+            await fetcher.close()
         if self._scratch:
             self._scratch.cleanup()
 
@@ -141,6 +164,7 @@ class Tools:
 
     async def _answer(self, name: str, given: Json, delivery: Delivery) -> Result:
         try:
+            self._pick_up_changes()
             if name not in self.listed:
                 raise Refused("unknown_tool", f"the tools are {', '.join(self.listed)}")
             canonical(given | {"json_body": None})  # That is the merchant's, and may have floats.
@@ -159,6 +183,11 @@ class Tools:
             said = {"refused": "outcome_unknown", "message": f"{advice}: {error}"}
             if isinstance(error, Undecided) and error.merchant_said:
                 said["merchant_said"] = error.merchant_said
+        except ApprovalPending as error:
+            advice = "Tell your user. Once they have approved it, repeat this call"
+            said = {"refused": "approval_pending", "message": f"{error} {advice}."}
+        except ApprovalDeclined as error:
+            said = {"refused": "approval_declined", "message": str(error)}
         except IdempotencyConflict as error:
             said = {"refused": Reason.IDEMPOTENCY_KEY_CONFLICT.value, "message": str(error)}
         except Malformed as error:
@@ -177,11 +206,19 @@ class Tools:
             return Result(said | {"you_may_still": left}, is_error=True)
         return Result(said, is_error=True)
 
+    def _pick_up_changes(self) -> None:
+        try:
+            if self._reload and (latest := self._reload()) != self._authority:
+                self._adopt(latest)
+        except (Malformed, WalletError, OSError) as error:
+            cause = f"nothing was paid: the agent is removed, or its files are unreadable: {error}"
+            raise Refused("unavailable", cause) from None
+
     async def _spend_or_resume(
         self, name: str, asked: arguments.Arguments, delivery: Delivery
     ) -> Json:
         """Run a call that has no idempotency key, under an earlier call's key or a new one."""
-        delivery.attach(call := self._open_calls.open(name, asked.model_dump()))
+        delivery.attach(call := self._open_calls.open(name, asked.model_dump(exclude={"reason"})))
         keyed = asked.model_copy(update={"idempotency_key": call.idempotency_key})
         try:
             result = await self.listed[name].run(keyed)
@@ -199,11 +236,16 @@ class Tools:
         return result
 
     async def _pay(self, asked: arguments.MakePayment) -> Json:
-        receiver, key = await self._account(asked.merchant), asked.idempotency_key or ""
+        named = self._authority.payees.get(asked.merchant)
+        payee = named.identifier if named else asked.merchant
+        receiver, key = await self._account(payee), asked.idempotency_key or ""
         if not (payment := await self._wallet.find_payment(key, receiver, asked.amount)):
             mandate = replace(self._mandate, grant=self._grants.named(asked.grant_hash))
             until = self._wallet.now() + _PAYMENT_LASTS
-            mandate = await self._validator.prepare(mandate, asked.merchant, asked.amount, until)
+            payee = receiver if isinstance(receiver, str) else payee
+            mandate = await self._validator.prepare(
+                mandate, payee, asked.amount, until, reason=asked.reason
+            )
             payment = await self._wallet.pay(
                 receiver, asked.amount, mandate, expires_in=_PAYMENT_LASTS, idempotency_key=key
             )

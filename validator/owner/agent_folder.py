@@ -74,6 +74,8 @@ class AgentFolder:
         with naming(self.delegation_file):
             bundle = read_bytes(self.delegation_file, limit=MAX_BUNDLE_BYTES)
             mandate = Mandate.from_bundles(self.record().did, [bundle])
+        return replace(mandate, grant=self.grant())
+
+    def grant(self) -> GrantChain:
         with naming(self.grant_file):
-            grant = GrantChain.parse(read_bytes(self.grant_file, limit=MAX_CHAIN_BYTES))
-        return replace(mandate, grant=grant)
+            return GrantChain.parse(read_bytes(self.grant_file, limit=MAX_CHAIN_BYTES))
