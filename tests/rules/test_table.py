@@ -98,6 +98,9 @@ SPOILERS = {
     "grant_merchant_not_allowed": leaf(allowed_merchants=["urn:x402:merchant:shop"]),
     "grant_currency_not_allowed": leaf(allowed_currencies=[]),
     "grant_cap_exceeded": leaf(cap_per_tx="1998"),
+    "approval_required": lambda s: s.delegation.update(
+        allowed_operations=["transfer;approve_over=1998"]
+    ),
     "nonce_replayed": lambda s: spend(s, nonce=NONCE, state="released"),
     "grant_nonce_replayed": lambda s: setattr(s.with_grant()[1], "paid", 1),
     "grant_period_exceeded": root(spent=3002),
@@ -111,6 +114,7 @@ STRICT_ONLY = {
     "controller_mismatch",
     "delegation_unauthorized",
     "scope_not_allowed",
+    "approval_required",
     "intent_mismatch",
     "issuer_unauthorized",
     "intent_unauthorized",

@@ -40,10 +40,12 @@ def describe(body: Delegation | Intent | Cart, money: Money) -> Iterator[str]:
         yield f"  lets {body.principal_did} pay anyone"
         yield f"  up to {money.show(body.max_per_transaction)} at a time,"
         yield f"  and up to {money.show(body.max_daily_spend)} in any 24 hours,"
+        if (over := body.approve_over) is not None:
+            yield f"  with the controller's approval for each payment over {money.show(over)},"
         operations, protocols, chains = (
             ", ".join(listed) or "nothing"
             for listed in (
-                body.allowed_operations,
+                body.operations,
                 body.allowed_payment_protocols,
                 body.allowed_chains,
             )

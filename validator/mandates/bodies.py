@@ -138,6 +138,12 @@ class Delegation(Body):
         matches = map(_APPROVE_OVER.fullmatch, self.allowed_operations)
         return min((int(each[1]) for each in matches if each), default=None)
 
+    @cached_property
+    def operations(self) -> tuple[str, ...]:
+        """What it allows, with each threshold read as the `transfer` that it stands for."""
+        listed = self.allowed_operations
+        return tuple("transfer" if _APPROVE_OVER.fullmatch(each) else each for each in listed)
+
     @property
     def start(self) -> Timestamp | None:
         return self.time_bound_start

@@ -9,6 +9,7 @@ from urllib.parse import unquote
 from validator.mandates.forms import Malformed, parse_bytes32, parse_text, quote, remembered
 
 MAX_DID_LENGTH = 2048
+PARTY_DID_PREFIX = "did:cantonparty:"
 
 _DID = re.compile(r"did:[a-z0-9]+:(?:[A-Za-z0-9._:-]|%[0-9A-Fa-f]{2})++(?<!:)")
 _PARTY = re.compile(r"(?=.{1,255}\Z)(?!.*::.*::)[A-Za-z0-9:_ -]{1,185}::[A-Za-z0-9_-]+")
@@ -76,6 +77,11 @@ def alias_key(did: str) -> str:
 def party_hint(did: str) -> str:
     """The allocation hint of a DID's party. Anyone can have any hint, so it proves nothing."""
     return sha256(b"tenzro/agentic/party/v1" + did.encode()).hexdigest()
+
+
+def did_for_party(party: str) -> str:
+    """How an approval's cart names a payee that has no DID. It is never resolved."""
+    return PARTY_DID_PREFIX + sha256(b"canton-mandate/party-did/v1" + party.encode()).hexdigest()
 
 
 def parse_party(value: object) -> str:

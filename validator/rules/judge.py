@@ -55,7 +55,7 @@ def _judge_mandate(evaluation: Evaluation) -> Verdict | Wanted:
     if intent:
         terms.check_intent(evaluation, claim, intent)
     terms.check_instrument(evaluation, claim, intent, cart)
-    issuer_key = terms.check_cart_origin(evaluation, claim, cart) if cart else None
+    issuer_key = terms.check_cart_origin(evaluation, claim, cart, delegation) if cart else None
     if intent and evaluation.strict:
         terms.check_intent_origin(evaluation, claim, intent, contents.signatures.get(Intent.NAME))
     if cart:
@@ -65,6 +65,8 @@ def _judge_mandate(evaluation: Evaluation) -> Verdict | Wanted:
         evaluation.require_window(Reason.OUTSIDE_SPENDING_WINDOW, STRICT, start, end)
     if isinstance(of_grants := check_grant(evaluation, claim, amount), Wanted):
         return of_grants
+    if delegation and evaluation.strict:
+        terms.check_approval(evaluation, claim, delegation, amount)
 
     # Every total is charged, with a limit or without, so that a later limit finds it complete.
     totals = totals_in_meta(claim.principal, claim.meta.intent_mandate_root)

@@ -105,6 +105,7 @@ class Reason(StrEnum):
         "the grant does not list the currency",
     )
     GRANT_CAP_EXCEEDED = "grant_cap_exceeded", "the amount is over a grant's cap for one payment"
+    APPROVAL_REQUIRED = "approval_required", "the amount needs the controller's approval"
     NONCE_REPLAYED = "nonce_replayed", "the cart has been used before"
     GRANT_NONCE_REPLAYED = "grant_nonce_replayed", "the grant has been used before"
     GRANT_PERIOD_EXCEEDED = (

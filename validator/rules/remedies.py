@@ -60,6 +60,7 @@ REMEDIES = {
     Reason.GRANT_MERCHANT_NOT_ALLOWED: "Ask for a grant that lists this merchant.",
     Reason.GRANT_CURRENCY_NOT_ALLOWED: "Ask for a grant that lists the instrument's ticker.",
     Reason.GRANT_CAP_EXCEEDED: "Pay less, or ask for a grant with a higher cap.",
+    Reason.APPROVAL_REQUIRED: "Ask the controller to approve this payment, and then pay again.",
     Reason.NONCE_REPLAYED: "Make a new cart for each payment.",
     Reason.GRANT_NONCE_REPLAYED: "Make a new sub-grant for each payment.",
     Reason.GRANT_PERIOD_EXCEEDED: (

@@ -1,6 +1,7 @@
 """The rules for what the mandates say: CIP-PR-202 section 6(b) to (e), and the gaps between."""
 
 from validator.mandates import Cart, Delegation, Intent, Signature
+from validator.mandates.dids import PARTY_DID_PREFIX, did_for_party
 from validator.mandates.meta import X402_PAYMENT
 from validator.rules.claim import Claim
 from validator.rules.evaluation import STRICT, Evaluation
@@ -33,7 +34,7 @@ def check_delegation(
     )
     if evaluation.strict:
         for used, allowed in (
-            (evaluation.transfer.operation, delegation.allowed_operations),
+            (evaluation.transfer.operation, delegation.operations),
             (_protocol(evaluation, claim), delegation.allowed_payment_protocols),
             (evaluation.policy.chain, delegation.allowed_chains),
         ):
@@ -47,6 +48,31 @@ def check_delegation(
         amount=amount,
         limit=delegation.max_per_transaction,
     )
+
+
+def check_approval(
+    evaluation: Evaluation, claim: Claim, delegation: Delegation, amount: int
+) -> None:
+    """The rules for carts have checked the approval's signature, payee, amount and expiry.
+
+    This comes after the other terms, so that nobody is asked to approve what they refuse anyway.
+    """
+    if (threshold := delegation.approve_over) is not None:
+        evaluation.require(
+            Reason.APPROVAL_REQUIRED,
+            STRICT,
+            amount <= threshold or _cites_approval(claim, delegation),
+            amount=amount,
+            limit=threshold,
+            issuer=claim.meta.mandate_issuer,
+        )
+
+
+def _cites_approval(claim: Claim, delegation: Delegation | None) -> bool:
+    """Whether the delegation asks for approvals, and its controller is the cart's issuer."""
+    if not delegation or delegation.approve_over is None or not claim.cart_signature:
+        return False
+    return claim.cart_signature.signer == delegation.controller_did
 
 
 def _protocol(evaluation: Evaluation, claim: Claim) -> str:
@@ -91,9 +117,16 @@ def check_instrument(
         )
 
 
-def check_cart_origin(evaluation: Evaluation, claim: Claim, cart: Cart) -> bytes:
+def check_cart_origin(
+    evaluation: Evaluation, claim: Claim, cart: Cart, delegation: Delegation | None
+) -> bytes:
     """Returns the key that signed the cart."""
-    meta, receiver = claim.meta, evaluation.transfer.receiver
+    meta, receiver, payee = claim.meta, evaluation.transfer.receiver, cart.counterparty_did
+    may_name_party = evaluation.strict and _cites_approval(claim, delegation)
+    if may_name_party and payee.startswith(PARTY_DID_PREFIX):
+        is_payee = payee == did_for_party(receiver)
+    else:
+        is_payee = evaluation.is_party_of(payee, receiver)
     evaluation.require(
         Reason.CART_INTENT_MISMATCH,
         "§6(d)(ii)",
@@ -104,8 +137,8 @@ def check_cart_origin(evaluation: Evaluation, claim: Claim, cart: Cart) -> bytes
     evaluation.require(
         Reason.COUNTERPARTY_MISMATCH,
         "§6(d)(iii), F9",
-        evaluation.is_party_of(cart.counterparty_did, receiver),
-        counterparty=cart.counterparty_did,
+        is_payee,
+        counterparty=payee,
         receiver=receiver,
     )
     signature, issuer = claim.cart_signature, meta.mandate_issuer

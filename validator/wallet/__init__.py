@@ -6,7 +6,14 @@ Amounts are whole numbers of the instrument's smallest unit; `to_units` converts
 from validator.mandates.amounts import from_units, to_units
 from validator.mandates.grants import GrantChain
 from validator.wallet.client import ValidatorClient
-from validator.wallet.errors import IdempotencyConflict, OutcomeUnknown, ValidatorError, WalletError
+from validator.wallet.errors import (
+    ApprovalDeclined,
+    ApprovalPending,
+    IdempotencyConflict,
+    OutcomeUnknown,
+    ValidatorError,
+    WalletError,
+)
 from validator.wallet.grants import issue_grant, narrow_grant
 from validator.wallet.holdings import Account
 from validator.wallet.key_files import load_key, save_key
@@ -17,6 +24,8 @@ from validator.wallet.wallet import Wallet
 
 __all__ = [
     "Account",
+    "ApprovalDeclined",
+    "ApprovalPending",
     "GrantChain",
     "IdempotencyConflict",
     "Key",

@@ -26,6 +26,7 @@ from validator.mandates.dids import parse_subject
 from validator.mandates.grants import GrantChain, SignedGrant
 from validator.mandates.statements import request_digest, revocation_digest
 from validator.rules import Reason
+from validator.wallet.approvals import with_approval
 from validator.wallet.cosigning import Cosigning
 from validator.wallet.errors import ValidatorError, WalletError
 from validator.wallet.grants import for_one_payment
@@ -173,12 +174,31 @@ class ValidatorClient:
             await self.register_grant(chain)
         return await self.post_revocations([chain.leaf.hash])
 
-    async def prepare(self, mandate: Mandate, payee: str, amount: int, until: datetime) -> Mandate:
-        """For one payment: a cart if `payee` is a DID under an intent, and a grant's sub-grant."""
+    async def prepare(
+        self,
+        mandate: Mandate,
+        payee: str,
+        amount: int,
+        until: datetime,
+        *,
+        reason: str | None = None,
+        instrument: Instrument | None = None,
+    ) -> Mandate:
+        """For one payment: a cart if `payee` is a DID under an intent, and a grant's sub-grant.
+
+        Over the delegation's threshold it asks the owner, who is shown `reason`. It then returns
+        the mandate with the owner's cart, or raises `ApprovalPending` or `ApprovalDeclined`.
+        `instrument` is needed only if neither the enrolment nor the validator has just one.
+        """
         if mandate.intent and not mandate.cart and payee.startswith("did:"):
             intent = mandate.intent.body
             cart = make_cart(intent=intent, payee=payee, total_amount=amount, expires_at=until)
             mandate = replace(mandate, cart=sign(self.signer, cart))
+        if mandate.needs_approval(amount):
+            if mandate.grant:
+                await self.register_grant(mandate.grant)
+            receiver = await self.party_of(payee) if payee.startswith("did:") else payee
+            mandate = await with_approval(self.call, mandate, receiver, amount, reason, instrument)
         if mandate.grant:
             grant = for_one_payment(self.signer, mandate.grant, amount, until)
             await self.register_grant(grant)

@@ -1,5 +1,6 @@
 """What goes wrong in a wallet, apart from `LedgerError` and `Malformed`."""
 
+from validator.api.approvals import ApprovalInfo
 from validator.rules.inputs import Terms
 
 
@@ -24,6 +25,29 @@ class IdempotencyConflict(WalletError):
         )
         self.first = first
         self.asked = asked
+
+
+class ApprovalPending(WalletError):
+    """The owner has been asked. Nothing was sent, and the idempotency key is still unused."""
+
+    def __init__(self, approval: ApprovalInfo) -> None:
+        super().__init__(
+            f"nothing was paid, since this payment waits for the owner's approval (request"
+            f" {approval.short_id}, open until {approval.expires_at[:19]}Z). Make the same payment"
+            " again once the owner has approved it."
+        )
+        self.approval = approval
+
+
+class ApprovalDeclined(WalletError):
+    """The owner has said no. Nothing was sent, and the idempotency key is still unused."""
+
+    def __init__(self, approval: ApprovalInfo) -> None:
+        super().__init__(
+            f"nothing was paid, since the owner has declined this payment (request"
+            f" {approval.short_id}). Do not ask for it again before {approval.expires_at[:19]}Z."
+        )
+        self.approval = approval
 
 
 class ValidatorError(Exception):

@@ -160,6 +160,13 @@ class Mandate:
                     raise Malformed(f"a payment is under one {body.NAME}, and there are two")
         return cls(principal, **parts)
 
+    def needs_approval(self, amount: int) -> bool:
+        """Whether the controller must be asked before paying so many units."""
+        if not self.delegation or (threshold := self.delegation.body.approve_over) is None:
+            return False
+        issuer = self.cart.signature.signer if self.cart else None
+        return amount > threshold and issuer != self.delegation.body.controller_did
+
     def bundle(self) -> bytes | None:
         """What `mandate_uri` must return, unless there are no bodies."""
         bodies: list[tuple[Body, Signature | None]] = [

@@ -102,9 +102,9 @@ class ExactPayer:
             raise PaymentDeclined(f"the merchant does not take {instrument} on {network}")
         if terms.extra.synchronizerId not in (None, agent.synchronizer):
             raise PaymentDeclined(f"the merchant does not settle on {agent.synchronizer}")
-        await self._payee(terms)
+        await self._payee(terms, self.price_of(requirements))
 
-    async def _payee(self, terms: _Terms) -> str:
+    async def _payee(self, terms: _Terms, price: int) -> str:
         """The merchant's DID if one is known, and otherwise its party."""
         named, allowed = terms.extra.merchant, self._merchants
         if named and await self._party_of(named) != terms.payTo:
@@ -114,7 +114,8 @@ class ExactPayer:
                 return each
         if allowed is not None and terms.payTo not in allowed:
             raise PaymentDeclined("payTo is not one of the merchants that may be paid")
-        if self._mandate.intent and not self._mandate.cart and not named:
+        needs_own_cart = self._mandate.intent and not self._mandate.cart
+        if needs_own_cart and not named and not self._mandate.needs_approval(price):
             raise PaymentDeclined(
                 "under an intent, a cart must name the merchant's DID, and the challenge has none."
                 " Name an enrolled DID in `merchants`, or pay under a delegation alone"
@@ -129,6 +130,7 @@ class ExactPayer:
         subject: str,
         key: str | None,
         summary: str | None,
+        reason: str | None = None,
     ) -> Purchase:
         """For terms that have been checked. `summary` is that of the request, if there is a key."""
         terms, price, wallet = _read(requirements), self.price_of(requirements), self._wallet
@@ -140,11 +142,19 @@ class ExactPayer:
         seconds = min(terms.extra.executeBeforeSeconds, MAX_LOCK_SECONDS)
         if not payment:
             now, lasting = wallet.now(), timedelta(seconds=seconds)
-            payee, meta = await self._payee(terms), {_MEMO: terms.extra.memo, REQUEST: summary}
+            meta = {_MEMO: terms.extra.memo, REQUEST: summary}
+            mandate = await self._validator.prepare(
+                mandate,
+                await self._payee(terms, price),
+                price,
+                now + 2 * lasting,
+                reason=reason,
+                instrument=wallet.registry.instrument,
+            )
             payment = await wallet.pay(
                 terms.payTo,
                 price,
-                await self._validator.prepare(mandate, payee, price, now + 2 * lasting),
+                mandate,
                 expires_at=now + lasting,
                 meta={name: value for name, value in meta.items() if value},
                 idempotency_key=key,

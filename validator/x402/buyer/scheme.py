@@ -151,15 +151,17 @@ class MandateClientScheme:
         *,
         idempotency_key: str | None = None,
         request: httpx.Request | None = None,
+        reason: str | None = None,
     ) -> Purchase:
         """Submit the transfer, which the certifier holds. The receipt gets `action`'s digest.
 
         With an `idempotency_key` that has been used, it gives the first purchase and pays nothing.
         The method, URL and body of `request` are then among the terms that must be the same.
+        The owner is shown `reason` if the payment needs approval.
         """
         key = None if idempotency_key is None else parse_idempotency_key(idempotency_key)
         if is_exact(requirements):
-            return await self._pay_exact(challenge, requirements, grant, key, request)
+            return await self._pay_exact(challenge, requirements, grant, key, request, reason)
         terms = await self._check(requirements)
         try:
             digest = None if action is None else action_ref(in_nfc(dict(action)))
@@ -179,6 +181,8 @@ class MandateClientScheme:
             terms.extra.merchant,
             terms.amount,
             now + 2 * lasting,  # So that the transfer's own deadline comes first.
+            reason=reason,
+            instrument=self._wallet.registry.instrument,
         )
         cited = mandate.grant.leaf.hash if mandate.grant else None
         payload, hash = self._payload(order, int(now.timestamp()), cited)
@@ -203,6 +207,7 @@ class MandateClientScheme:
         grant: GrantChain | None,
         key: str | None,
         request: httpx.Request | None,
+        reason: str | None,
     ) -> Purchase:
         await self._check_exact(requirements)
         named = challenge.resource.url if challenge.resource else ""
@@ -213,7 +218,9 @@ class MandateClientScheme:
             return undecided
         mandate = replace(self._mandate, grant=grant or self._mandate.grant)
         summary = key and summarize_request(key, *asked)
-        return await self._exact.pay(challenge, requirements, mandate, subject, key, summary)
+        return await self._exact.pay(
+            challenge, requirements, mandate, subject, key, summary, reason
+        )
 
     def _payload(
         self, order: _Order, issued_at: int, grant: str | None

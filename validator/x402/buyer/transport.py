@@ -40,7 +40,8 @@ _TRIES_OF_EXACT = 2
 class PayingTransport(httpx.AsyncBaseTransport):
     """Answers a 402 with a payment.
 
-    A request's `extensions` may have `action`, `grant`, `max_price` and `idempotency_key`.
+    A request's `extensions` may have `action`, `grant`, `max_price`, `idempotency_key`, and a
+    `reason` for the owner. If the owner must approve, it raises `ApprovalPending` until then.
     If a response is not the goods, the funds are back when it is returned. `PaymentDeclined` means
     that nothing was sent, and `OutcomeUnknown` that the payment may have settled.
     """
@@ -97,6 +98,7 @@ class PayingTransport(httpx.AsyncBaseTransport):
             grant,
             idempotency_key=key,
             request=request,
+            reason=request.extensions.get("reason"),
         )
         purchase = await pay()
         try:
