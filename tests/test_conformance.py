@@ -49,7 +49,7 @@ def is_complete(row):
 
 
 def test_each_specification_has_its_table():
-    assert len(TABLES) == PAGE.count("\n## ") == 6
+    assert len(TABLES) == PAGE.count("\n## ") == 7
     assert all(TABLES)
 
 

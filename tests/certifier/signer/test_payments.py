@@ -14,11 +14,11 @@ from validator.mandates import Timestamp
 from validator.wallet import IdempotencyConflict, WalletError
 from validator.wallet.recovery import recover
 
-either_signing = pytest.mark.parametrize("signing", ["joint", "certifier"])
+each_signing = pytest.mark.parametrize("signing", ["joint", "certifier", "custodial"])
 
 
 @on_both
-@either_signing
+@each_signing
 async def test_four_payments_at_once_under_a_limit_for_two_pay_exactly_two(coins, signing):
     agent, shop = await coins.agent(signing), await coins.person()
     async with coins.serving():
@@ -48,7 +48,7 @@ async def test_an_offer_counts_until_it_is_accepted_or_has_expired_and_is_taken_
     assert agent.spending() == (0, 10) and await coins.has(shop, 10)
 
 
-@either_signing
+@each_signing
 async def test_a_revoked_agents_offer_is_withdrawn(coins, signing):
     agent, shop = await coins.agent(signing), await coins.person(preapproved=False)
     async with coins.serving():
