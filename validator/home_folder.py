@@ -36,7 +36,13 @@ def find() -> Path | None:
 
 def find_soon() -> Path | None:
     """As `find`, allowing for an `up` that was launched just before this command."""
-    _within(_LAUNCH_SECONDS, lambda: bool(find()))
+
+    def is_in_use() -> bool:
+        # `up` makes the folder a moment before it takes the lock.
+        folder = find()
+        return bool(folder and (is_running(folder) or (folder / "settings.json").exists()))
+
+    _within(_LAUNCH_SECONDS, is_in_use)
     return find()
 
 

@@ -58,6 +58,8 @@ class ExternalParties:
         if not own or not signed >= new.keys - (old.keys if old else own):
             raise Failure("INVALID_ARGUMENT", "Topology transaction is missing authorizations")
         if signed >= own:
+            if journal := self._participant.journal:
+                journal.add_topology(self._participant.next_offset, new)
             self.topologies[new.party] = new
             self._participant.add_external(new.party)
         elif not is_onboarding:  # Onboarding takes it as a proposal, and allocates nothing.
@@ -85,14 +87,22 @@ class ExternalParties:
         }
         fields: Message = {"transaction": _transaction(draft), "metadata": metadata}
         prepared = protos.interactive.PreparedTransaction(**fields)
-        self._prepared[metadata["transaction_uuid"]] = draft, prepared
+        if journal := self._participant.journal:
+            journal.add_prepared(metadata["transaction_uuid"], draft, prepared.SerializeToString())
+        else:
+            self._prepared[metadata["transaction_uuid"]] = draft, prepared
         return prepared
+
+    def _find_prepared(self, id: str) -> tuple[Draft, interactive.PreparedTransaction] | None:
+        if (journal := self._participant.journal) and (found := journal.prepared(id)):
+            return found[0], protos.interactive.PreparedTransaction.FromString(found[1])
+        return self._prepared.get(id)
 
     async def execute(
         self, request: interactive.ExecuteSubmissionAndWaitRequest, finality: float
     ) -> Entry:
         given, scheme = request.prepared_transaction, request.hashing_scheme_version
-        draft, original = self._prepared.get(given.metadata.transaction_uuid, (None, given))
+        draft, original = self._find_prepared(given.metadata.transaction_uuid) or (None, given)
         try:
             hash = transaction_hash(decode(given.SerializeToString()), scheme)
             is_unchanged = given == original or hash == transaction_hash(

@@ -18,11 +18,15 @@ from validator.sandbox.packages import name_of, template_of
 
 if TYPE_CHECKING:
     from validator.ledger.protos import api, interactive
+    from validator.sandbox.journal import Journal
 
 _HINT = re.compile(r"(?!.*::)[A-Za-z0-9:_ -]{1,185}")
 _COMMAND_ID = re.compile(r"[A-Za-z0-9#:_/. -]{1,255}")
 # Canton's offsets have gaps too, so no client may count on them.
 _OFFSET_STEP = 3
+
+Change = tuple[str, frozenset[str], str]
+"""The user, the submitters and the command id, by which a repeat is known."""
 
 
 @dataclass(slots=True, kw_only=True)
@@ -56,6 +60,8 @@ class Participant:
         self.clock_lead = 0
         self.changed = asyncio.Event()
         """Set, and replaced, whenever streams have something to look at."""
+        self.journal: Journal | None = None
+        """If there is one, each change is written to it first."""
         self._last_time = 0
         self._accepted: dict[object, int] = {}
         self._in_flight: set[object] = set()
@@ -63,6 +69,10 @@ class Participant:
     def now(self) -> int:
         self._last_time = max(self._last_time + 1, time.time_ns() // 1000 + self.clock_lead)
         return self._last_time
+
+    @property
+    def next_offset(self) -> int:
+        return self.end + _OFFSET_STEP
 
     def notify(self) -> None:
         self.changed.set()
@@ -79,6 +89,8 @@ class Participant:
             raise Failure("INVALID_ARGUMENT", f"the participant is not connected to {synchronizer}")
         if (party := f"{hint}::{self.namespace}") in hosted:
             raise Failure("INVALID_ARGUMENT", f"Party already exists: party {party}")
+        if self.journal:
+            self.journal.add_party(self.next_offset, party, synchronizer or self.synchronizer)
         hosted.add(party)
         self.end += _OFFSET_STEP
         return party
@@ -105,10 +117,33 @@ class Participant:
         self.end += _OFFSET_STEP
 
     def announce(self, assigned: Contract | None = None) -> None:
-        self.end += _OFFSET_STEP
-        id = "1220" + secrets.token_hex(32)
-        self.log.append(Entry(offset=self.end, record_time=self.now(), id=id, assigned=assigned))
+        entry = self._next_entry()
+        entry.assigned = assigned
+        if self.journal:
+            self.journal.add_checkpoint(entry)
+        self.append(entry)
+
+    def append(self, entry: Entry) -> None:
+        self.end, self._last_time = entry.offset, max(self._last_time, entry.record_time)
+        self.log.append(entry)
         self.notify()
+
+    def apply(self, entry: Entry, draft: Draft, change: Change) -> None:
+        """Make a transaction visible as this entry, whether it is new or from the journal."""
+        for contract in draft.created.values():
+            contract.offset = entry.offset
+        self.contracts.update(draft.created)
+        for contract in draft.consumed.values():
+            contract.archived_at = entry.offset
+        _, entry.submitters, entry.command_id = change
+        entry.effective_at, entry.nodes = draft.now, draft.nodes
+        entry.signed_hash = draft.signed_hash
+        self._accepted[change] = entry.offset
+        self.append(entry)
+
+    def _next_entry(self) -> Entry:
+        id = "1220" + secrets.token_hex(32)
+        return Entry(offset=self.next_offset, record_time=self.now(), id=id)
 
     def check_offset(self, offset: int) -> None:
         if offset > self.end:
@@ -136,11 +171,8 @@ class Participant:
             draft, (commands.user_id, submitters, commands.command_id), finality
         )
 
-    async def sequence(
-        self, draft: Draft, change: tuple[str, frozenset[str], str], finality: float
-    ) -> Entry:
-        """`change` is the user, the submitters and the command id, by which a repeat is known."""
-        _, submitters, command_id = change
+    async def sequence(self, draft: Draft, change: Change, finality: float) -> Entry:
+        user, submitters, command_id = change
         if not submitters <= self.parties:
             raise Failure("UNKNOWN_SUBMITTERS", "The submitters are not known on any synchronizer.")
         if any(not node.witnesses <= self.parties for node in draft.nodes):
@@ -157,11 +189,9 @@ class Participant:
             await self.network.confirm(draft)
             if finality:
                 await asyncio.sleep(finality)
-            entry = self._commit(draft, command_id, submitters)
+            return self._commit(draft, command_id, submitters, user)
         finally:
             self._in_flight.remove(change)
-        self._accepted[change] = entry.offset
-        return entry
 
     def interpret(self, commands: api.Commands | interactive.PrepareSubmissionRequest) -> Draft:
         readers = {*commands.act_as, *commands.read_as}
@@ -183,7 +213,9 @@ class Participant:
         self.network.require_vetted(scope.draft)
         return scope.draft
 
-    def _commit(self, draft: Draft, command_id: str, submitters: frozenset[str]) -> Entry:
+    def _commit(
+        self, draft: Draft, command_id: str, submitters: frozenset[str], user: str = ""
+    ) -> Entry:
         if draft.max_record_time and self.now() > draft.max_record_time:
             raise Failure("NOT_SEQUENCED_TIMEOUT", "The transaction's time has passed.")
         self.network.require_timely(draft, self.now())
@@ -191,24 +223,10 @@ class Participant:
             if contract.archived_at:
                 text = "Rejected transaction is referring to inactive contracts"
                 raise Failure("LOCAL_VERDICT_INACTIVE_CONTRACTS", text, contract=id)
-        self.end += _OFFSET_STEP
-        for contract in draft.created.values():
-            contract.offset = self.end
-        self.contracts.update(draft.created)
-        for contract in draft.consumed.values():
-            contract.archived_at = self.end
-        entry = Entry(
-            offset=self.end,
-            record_time=self.now(),
-            effective_at=draft.now,
-            id="1220" + secrets.token_hex(32),
-            command_id=command_id,
-            submitters=submitters,
-            nodes=draft.nodes,
-            signed_hash=draft.signed_hash,
-        )
-        self.log.append(entry)
-        self.notify()
+        entry, change = self._next_entry(), (user, submitters, command_id)
+        if self.journal:
+            self.journal.add_transaction(entry, draft, change)
+        self.apply(entry, draft, change)
         return entry
 
 

@@ -5,6 +5,7 @@ import secrets
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from datetime import datetime, timedelta
+from pathlib import Path
 from typing import Any, Self
 
 import grpc
@@ -16,6 +17,7 @@ from validator.mandates import Timestamp
 from validator.sandbox.access import Access, Verify
 from validator.sandbox.errors import Denied, Failure
 from validator.sandbox.external import ExternalParties
+from validator.sandbox.journal import Journal
 from validator.sandbox.network import Network
 from validator.sandbox.participant import Participant
 from validator.sandbox.services import Faults, Services
@@ -39,13 +41,21 @@ class Simulator:
         finality: float = 0,
         tls: grpc.ServerCredentials | None = None,
         verify: Verify | None = None,
+        journal: Path | None = None,
     ) -> None:
-        """With `verify`, calls need a token, and its user the rights, as on Canton."""
+        """With `verify`, calls need a token, and its user the rights, as on Canton.
+
+        With `journal`, that file keeps the ledger from one run to the next. It does not keep ledger
+        users, or faults such as `prune` and `restore`.
+        """
         self._tls, self._access = tls, Access(verify)
         self._port = port
         self._participant = Participant()
         self._external = ExternalParties(self._participant)
         self._faults = Faults(finality)
+        if journal:
+            topologies = self._external.topologies
+            self._participant.journal = Journal(journal, self._participant, topologies)
 
     @property
     def address(self) -> str:
@@ -67,11 +77,15 @@ class Simulator:
                 self._port = self._server.add_insecure_port(self.address)
         except RuntimeError:
             raise OSError(f"cannot listen on {self.address}: is it in use?") from None
+        if self._participant.journal:
+            self._participant.journal.open()
         await self._server.start()
         return self
 
     async def __aexit__(self, *_: object) -> None:
         await self._server.stop(None)
+        if self._participant.journal:
+            self._participant.journal.close()
 
     def now(self) -> datetime:
         return datetime.fromisoformat(Timestamp.at(self._participant.now()).text)
