@@ -1,5 +1,52 @@
-"""Commands."""
+"""The command that serves an owner's page."""
+
+from typing import Annotated
 
 import typer
 
+from validator.cli.common import (
+    LOCAL_VALIDATOR,
+    LedgerAddress,
+    OwnerKey,
+    ValidatorUrl,
+    blocking,
+    say,
+    until_stopped,
+)
+from validator.cli.owners import as_owner
+
 commands = typer.Typer()
+
+
+@commands.command()
+@blocking
+async def page(
+    port: Annotated[
+        int,
+        typer.Option(
+            metavar="NUMBER",
+            min=0,
+            max=65535,
+            show_default=False,
+            help="Its port on 127.0.0.1. Default: a free one.",
+        ),
+    ] = 0,
+    key: OwnerKey = None,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    ledger: LedgerAddress = None,
+) -> None:
+    """Serve the page from which you watch your agents, approve payments and set budgets.
+
+    It prints the page's address, and runs until you stop it. The address is new each time.
+    """
+    import asyncio
+
+    from validator.owner.page import serve_page
+
+    async def serve(url: str) -> None:
+        say("Open this address. Whoever has it can act as you, so show it to no agent.", err=True)
+        print(url, flush=True)
+        await asyncio.Event().wait()
+
+    async with as_owner(validator, key, ledger) as owner, serve_page(owner, port) as url:
+        await until_stopped(serve(url))

@@ -1,0 +1,153 @@
+"""The forms and the buttons. Only a POST changes anything."""
+
+import asyncio
+from typing import Literal
+from urllib.parse import parse_qsl
+
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import RedirectResponse
+
+from validator.owner import approvals, budgets, status
+from validator.owner.page import errors, forms, words
+from validator.owner.page.proposals import Outcome, Proposals
+from validator.owner.page.rendering import TheOwner, link, redirect, render
+from validator.owner.page.views import IN_TIME
+from validator.owner.session import Owner, now_of, terms_of
+
+FormName = Literal["add", "change", "fund", "remove"]
+
+_CONFIRM_SECONDS = 10
+"""After this the browser gets a page that waits for the outcome."""
+
+router = APIRouter(dependencies=[IN_TIME])
+
+
+async def _form_of(request: Request) -> dict[str, str]:
+    pairs = parse_qsl((await request.body()).decode(errors="replace"))
+    return {name: value.strip() for name, value in pairs if value.strip()}
+
+
+def _proposals(request: Request) -> Proposals:
+    proposals: Proposals = request.app.state.proposals
+    return proposals
+
+
+def _back(request: Request, owner: Owner, form: dict[str, str], outcome: Outcome) -> Response:
+    """To the page that had the button: an agent's own, or else the overview."""
+    is_known = any(each.name == form.get("page") for each in owner.home.agents())
+    return redirect(request, link("agent", name=form["page"]) if is_known else link(), outcome)
+
+
+@router.post("/pause")
+async def pause(request: Request, owner: TheOwner) -> Response:
+    form = await _form_of(request)
+    name = owner.home.agent(form.get("name", "")).name
+    await status.set_paused(owner, name, True)
+    return _back(request, owner, form, Outcome(f"Paused {name}."))
+
+
+@router.post("/resume")
+async def resume(request: Request, owner: TheOwner) -> Response:
+    form = await _form_of(request)
+    name = owner.home.agent(form.get("name", "")).name
+    outcome = Outcome(f"Resumed {name}.")
+    if (state := (await status.set_paused(owner, name, False)).status) != "active":
+        text = f"Your pause has ended, but {name} cannot pay. {words.STATES[state].sentence}"
+        outcome = Outcome(text, is_done=False)
+    return _back(request, owner, form, outcome)
+
+
+@router.post("/decide")
+async def decide(request: Request, owner: TheOwner) -> Response:
+    form = await _form_of(request)
+    try:
+        if form.get("answer") == "approve":
+            await approvals.approve(owner, form.get("id", ""))
+            outcome = Outcome("Approved. The agent can make that one payment within the hour.")
+        else:
+            await approvals.decline(owner, form.get("id", ""))
+            outcome = Outcome("Declined. The agent cannot make that payment.")
+    except errors.EXPECTED as error:
+        outcome = Outcome(errors.explain(error).text, is_done=False)
+    return _back(request, owner, form, outcome)
+
+
+@router.get("/confirm")
+async def review(request: Request, id: str) -> Response:
+    proposal = _proposals(request).get(id)
+    if not proposal.task or not proposal.task.done():
+        return render(request, "confirm", proposal=proposal, id=id)
+    outcome = proposal.task.result()
+    if outcome.is_done:
+        return redirect(request, proposal.then, outcome)
+    return render(request, "confirm", 409, proposal=proposal, id=id, notice=outcome)
+
+
+@router.post("/confirm")
+async def confirm(request: Request, id: str) -> Response:
+    await asyncio.wait([_proposals(request).start(id)], timeout=_CONFIRM_SECONDS)
+    return RedirectResponse(link("confirm", id=id), 303)
+
+
+@router.post("/install")
+async def propose_install(request: Request, owner: TheOwner) -> Response:
+    form = await _form_of(request)
+    try:
+        id = _proposals(request).add(await forms.install(owner, form))
+    except errors.EXPECTED as error:
+        outcome = Outcome(errors.explain(error).text, is_done=False)
+        return redirect(request, link("connect", name=form.get("name")), outcome)
+    return RedirectResponse(link("confirm", id=id), 303)
+
+
+@router.get("/{page}")
+async def show_form(
+    request: Request, owner: TheOwner, page: FormName, name: str = "", draft: str = ""
+) -> Response:
+    registry, settings = await owner.api.registry(), owner.home.settings()
+    form = {"name": name, "symbol": "", "ends": ""}
+    if page == "add":
+        offered = [each for each in registry.instruments if each.ticker]
+        form |= {"lasting": "7d", "symbol": offered[0].id if len(offered) == 1 else ""}
+        is_clear = len({each.id for each in offered}) == len(offered)
+        form["instruments"] = ",".join(e.id if is_clear else str(e.instrument) for e in offered)
+        if settings.shop_url:
+            form |= {"payees": budgets.SHOP, "allow": settings.shop_url}
+    elif page == "remove":
+        form["name"] = owner.home.agent(name).name
+        form["has_own_party"] = "yes" if await forms.has_own_party(owner) else ""
+    else:
+        terms = terms_of(agent := owner.home.agent(name), registry)
+        form |= forms.as_form(owner, terms) | {"name": agent.name, "symbol": terms.instrument.id}
+        form["ends"] = words.when(terms.ends)
+        form["lasting"] = "7d" if terms.ends <= now_of(registry) else ""
+        if begun := agent.record().funding:
+            form["amount"] = terms.decimal(begun.amount)
+    return _form_page(request, owner, page, _proposals(request).form_of(draft) or form)
+
+
+@router.post("/{page}")
+async def propose(request: Request, owner: TheOwner, page: FormName) -> Response:
+    form = await _form_of(request)
+    make = {"add": forms.add, "change": forms.change, "fund": forms.fund, "remove": forms.remove}
+    try:
+        proposal = await make[page](owner, form)
+    except errors.EXPECTED as error:
+        return _form_page(request, owner, page, form, errors.explain(error))
+    proposal.form = form
+    return RedirectResponse(link("confirm", id=_proposals(request).add(proposal)), 303)
+
+
+def _form_page(
+    request: Request,
+    owner: Owner,
+    page: FormName,
+    form: dict[str, str],
+    fault: errors.Fault | None = None,
+) -> Response:
+    """It asks the validator nothing, so what was typed is kept even if that is down."""
+    agents = {each.name for each in owner.home.agents()}
+    known = sorted(set(owner.home.names().identities) - agents)
+    return render(
+        request, page, fault.status if fault else 200, form=form, fault=fault, known=known
+    )

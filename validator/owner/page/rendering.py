@@ -1,0 +1,77 @@
+"""From a template to a response. Every value is escaped, and loses its control characters."""
+
+import secrets
+from typing import Annotated
+from urllib.parse import urlencode
+
+import jinja2
+from cachetools import TTLCache
+from fastapi import Depends, Request
+from fastapi.responses import HTMLResponse, RedirectResponse
+from markupsafe import Markup
+
+from validator.mandates.amounts import from_units, show_amount
+from validator.owner.page import words
+from validator.owner.page.chart import SPANS
+from validator.owner.page.proposals import KEPT_SECONDS, Outcome
+from validator.owner.session import Owner
+from validator.text import printable
+
+
+class Notices(TTLCache[str, Outcome]):
+    """What to say on the page that follows an action. An address carries only the key."""
+
+    def __init__(self) -> None:
+        super().__init__(256, KEPT_SECONDS)
+
+
+async def _owner(request: Request) -> Owner:
+    owner: Owner = request.app.state.owner
+    return owner
+
+
+TheOwner = Annotated[Owner, Depends(_owner)]
+
+
+def link(page: str = "", **query: object) -> str:
+    """Relative, so the secret in the address is never part of a page."""
+    given = {name: value for name, value in query.items() if value}
+    return f"./{page}" + (f"{'&' if '?' in page else '?'}{urlencode(given)}" if given else "")
+
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("validator.owner.page"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+    finalize=lambda value: value if isinstance(value, Markup) else printable(value),
+)
+_TEMPLATES.globals.update(
+    link=link, zip=zip, SPANS=SPANS, STATES=words.STATES, PAYMENT_STATES=words.PAYMENT_STATES
+)
+_TEMPLATES.filters.update(
+    amount=show_amount,
+    around_identifiers=words.around_identifiers,
+    decimal=from_units,
+    refusal=words.refusal,
+    when=words.when,
+    whole_sentences=words.whole_sentences,
+)
+
+
+def render(request: Request, page: str, code: int = 200, /, **values: object) -> HTMLResponse:
+    state = request.app.state
+    common = {
+        "is_sandbox": bool(state.owner.home.settings().config),
+        "notice": state.notices.get(request.query_params.get("notice", "")),
+        "waiting": [],
+    }
+    return HTMLResponse(_TEMPLATES.get_template(f"{page}.html").render(common | values), code)
+
+
+def redirect(request: Request, target: str, outcome: Outcome) -> RedirectResponse:
+    """`target` is from `link`."""
+    request.app.state.notices[key := secrets.token_hex(8)] = outcome
+    return RedirectResponse(link(target.removeprefix("./"), notice=key), 303)
