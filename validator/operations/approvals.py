@@ -19,7 +19,7 @@ from validator.mandates.dids import did_for_party
 from validator.mandates.times import DAY, SECOND
 from validator.operations import reports
 from validator.operations.permissions import authorities_over
-from validator.rules import Enrolment, Reason
+from validator.rules import Enrolment, Reason, Requirement
 from validator.runtime import Runtime
 from validator.runtime.errors import QuotaExceeded, Refusal, Unknown
 from validator.store import Transaction
@@ -33,8 +33,6 @@ MAX_APPROVAL_LASTS = DAY
 KEPT_AFTER_EXPIRY = 7 * DAY
 TIME_TO_PAY = 30 * SECOND
 """An approval with less time left is not handed out, since its payment could be judged too late."""
-
-_MENDED_BY_APPROVAL = Reason.APPROVAL_REQUIRED, Reason.ISSUER_UNAUTHORIZED
 
 
 async def ask(runtime: Runtime, caller: str, request: ApprovalRequest) -> ApprovalResult:
@@ -55,7 +53,11 @@ async def ask(runtime: Runtime, caller: str, request: ApprovalRequest) -> Approv
     )
     # This also stops an agent from leaving out an intent that its enrolment requires.
     verdict = await reports.dry_run(runtime, caller, payment)
-    if verdict.reason not in _MENDED_BY_APPROVAL or not (controller := enrolment.controller):
+    lacks_only_approval = verdict.reason == Reason.APPROVAL_REQUIRED or (
+        verdict.reason == Reason.ISSUER_UNAUTHORIZED
+        and Requirement.APPROVED_CART in enrolment.requires
+    )
+    if not lacks_only_approval or not (controller := enrolment.controller):
         return ApprovalResult(approval=None)
     intent = await _standing_intent(runtime, enrolment, Bundle.parse(request.bundle.encode()))
     now = await runtime.clock.estimate()
@@ -176,8 +178,12 @@ async def answer(runtime: Runtime, caller: str, id: str, bundle: str | None) -> 
         answered = asked._replace(state="declined", expires_at=now + DECLINE_LASTS)
     else:
         cart = await _verified_cart(runtime, asked, Bundle.parse(bundle.encode()))
-        if not now + TIME_TO_PAY < (end := cart.expires_at.instant) <= now + MAX_APPROVAL_LASTS:
-            raise Refusal("an approval lasts between 30 seconds and 24 hours. Sign another cart.")
+        if (
+            not TIME_TO_PAY
+            < (end := cart.expires_at.instant) - now
+            <= MAX_APPROVAL_LASTS + TIME_TO_PAY
+        ):
+            raise Refusal("an approval lasts from a minute to 24 hours. Choose another duration.")
         answered = asked._replace(state="approved", expires_at=end, bundle=bundle)
 
     def save(tx: Transaction) -> ApprovalInfo:
