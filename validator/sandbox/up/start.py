@@ -15,6 +15,7 @@ from validator.home_folder import HomeError
 from validator.ledger import Ledger, LedgerSettings
 from validator.mandates import party_hint
 from validator.owner import Home
+from validator.owner.page import serve_page
 from validator.owner.session import Owner
 from validator.runtime import Runtime, Settings
 from validator.sandbox.hosting import hosted
@@ -76,7 +77,7 @@ async def open_sandbox(
         app = shop.open_shop(url, shop_key, folder.deliveries) if can_sell else shop.closed_shop()
         shop_url = await enter(hosted(app, ports.release("shop")))
         owner = Owner(home, owner_key, url, await enter(ValidatorClient(url, owner_key)), ledger)
-        page_url = ports.url("owner's page")
+        page_url = await enter(serve_page(owner, ports.release("owner's page")))
         notices = [*ports.moves]
         if ports.moves:
             notices.append("Your agents have the new addresses. Restart any MCP client that runs.")
