@@ -14,6 +14,7 @@ from tests.support.stores import on_both
 from tests.support.world import HOSTILE
 from validator.audit.cases import check_case
 from validator.certifier.replicas import note_settings
+from validator.rules.remedies import REMEDIES
 from validator.store.evidence import compress
 from validator.store.rows import pack
 
@@ -53,6 +54,9 @@ async def test_any_id_of_a_payment_explains_it(history):
     for id in bad.id, bad.created_by, bad.ended_by, bad.rejection.upper():
         text = (await history.run("explain", id)).stdout
         assert "per_transaction_exceeded" in text and "has its funds back" in text
+        lead = text.partition("\n\nInstruction ")[0]
+        assert lead.startswith("Rejected, per_transaction_exceeded: ") and "pass " not in lead
+        assert "limit: 50.00 USDX" in lead and REMEDIES["per_transaction_exceeded"] in lead
         assert "<script>" in text and all(map(str.isprintable, text.split("\n")))
         assert "\nERROR" not in text and "limit: 50.00 USDX" in text
     [found] = json.loads((await history.run("explain", history.good.id, "--json")).stdout)

@@ -1,6 +1,7 @@
 """Export, import and confirm."""
 
 import json
+import re
 
 import pytest
 
@@ -30,9 +31,11 @@ async def test_a_new_store_takes_the_records_and_waits_for_the_operators_word(wo
     (path := world.folder / "records.json").write_text(exported, "utf-16", newline="\r\n")
 
     world.replace_store()
-    assert [(await cli(each)).exit_code for each in ("export", "confirm")] == [1, 1]
+    for refused in await cli("export"), await cli("confirm"):
+        assert refused.exit_code == 1 and "canton-mandate import" in refused.stderr
     assert "canton-mandate confirm" in (await cli("import", path)).stdout
-    assert "on hold" in (await cli("export")).stderr
+    for command in "export", "doctor":
+        assert re.search("(?s)on hold.*mandate import.*confirm", (await cli(command)).output)
     async with world.certifier():
         payment = await agent.pay(shop, 50)
         await eventually(lambda: world.instruction(payment))
@@ -51,10 +54,16 @@ async def test_a_bad_export_is_named_and_nothing_of_it_is_imported(world, cli):
     agent, other = await world.agent(), await world.agent()
     before, path = (await cli("export")).stdout, world.folder / "records.json"
     revocation = {"subject": "ab" * 32, "signer": None, "permanent": True}
+    admin = world.token.instrument.admin
     for change, cause in (
         ({"controller": other.owner.did}, "use --update"),
         ({"party": other.party}, "is not a party of"),
         ({"requires": ["everything"]}, "enrolments.0.requires"),
+        ({"instrument": {"admin": admin, "id": "USDY"}}, "instrument 'USDY@"),
+        ({"instrument": {"admin": admin, "id": ""}}, "instrument '@"),
+        ({"instrument": {"admin": other.party, "id": "USDX"}}, "which is not among USDX@"),
+        ({"instrument": {}}, "instrument.admin: missing"),
+        ({"instrument": ""}, "enrolments.0.instrument"),
         ({"controler": None}, "did you mean controller"),
     ):
         enrolment = {"did": agent.key.did, "party": agent.party} | change
@@ -75,6 +84,7 @@ async def test_a_restore_under_a_running_daemon_is_no_fresh_budget(world, databa
         await world.recorded(await agent.pay(shop, 100))
         databases.restore(world.settings.store.url, backup)
         await eventually(lambda: "canton-mandate confirm" in caplog.text)
+        assert "canton-mandate import" in caplog.text
         await cli("confirm")
         assert await agent.buy(shop, 51) == "daily_limit_exceeded"
 

@@ -1,4 +1,6 @@
 import json
+import re
+import shlex
 from dataclasses import replace
 
 import pytest
@@ -171,6 +173,31 @@ async def test_one_bad_row_enrols_nobody_and_is_named(world, cli, content, cause
     result = await cli("enroll", "--csv", path)
     assert cause in result.stderr
     assert (result.exit_code > 0, enrolled(world)) == (True, [])
+
+
+async def test_every_bad_row_is_reported_in_one_run(world, cli):
+    path, late = world.folder / "agents.csv", Key.generate().did
+    refused = f"did:example:a,,\n{A},,cart\n{late},{late},\n"
+    for rows, status, lines in (refused, 1, "456"), (f"did:,,\n{refused}{B},,x\n", 2, "45678"):
+        path.write_text(CLEAN + rows)
+        result = await cli("enroll", "--csv", path)
+        assert "".join(re.findall(r"agents.csv: line (\d)", result.stderr)) == lines
+        assert result.stderr.endswith(f"those {len(lines)} rows, and run the command again.\n")
+        assert (result.exit_code, enrolled(world)) == (status, [])
+
+
+async def test_an_unknown_column_is_skipped_only_with_the_option_that_its_error_offers(world, cli):
+    path = world.folder / "agents.csv"
+    path.write_text(text := f'"Team, floor",did,Notes,controller\nx,{A},"a,\nb",{OWNER}\n')
+    offered = shlex.split((await cli("enroll", "--csv", path)).stderr.partition(" add ")[2])
+    assert offered == ["--ignore-column", "team, floor", "--ignore-column", "notes"]
+    ours = await cli("enroll", "--csv", path, *offered, "--ignore-column", "Controller")
+    path.write_text(text + f'y,{B},"unclosed,\nz,{OWNER},,\n')
+    assert "takes in later rows" in (await cli("enroll", "--csv", path, *offered)).stderr
+    assert "cannot be ignored" in ours.stderr and enrolled(world) == []
+    path.write_text(text)
+    assert (await cli("enroll", "--csv", path, *offered)).exit_code == 0
+    assert [(each.did, each.controller) for each in enrolled(world)] == [(A, OWNER)]
 
 
 async def test_the_operator_sees_budgets_and_suspends_resumes_and_revokes(world, cli):

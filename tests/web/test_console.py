@@ -2,8 +2,11 @@
 
 import asyncio
 import html
+import json
 import re
 from contextlib import AsyncExitStack, asynccontextmanager
+from datetime import timedelta
+from functools import partial
 
 import httpx
 import pytest
@@ -15,6 +18,7 @@ from tests.support.stores import on_both
 from tests.support.world import HOSTILE, OPERATOR_TOKEN
 from validator.audit.cases import check_case
 from validator.sandbox.hosting import hosted
+from validator.store import history
 from validator.web.console import pages
 
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
@@ -162,19 +166,22 @@ async def test_without_an_operators_token_the_console_is_closed(world, http):
     assert refused.status_code == 401 and "api.operator_token" in refused.text
 
 
+async def amounts_found(world, http, **query):
+    found, page = [], await http.get("verdicts", params=query, follow_redirects=True)
+    while True:
+        assert page.is_success, page.text
+        found += re.findall(r'"number">([\d.]+) USDX', page.text)
+        if not (older := re.search(r'href="([^"]*)">Older', page.text)):
+            return found
+        page = await http.get(world.url + html.unescape(older[1]))
+
+
 @on_both
 async def test_verdicts_are_searched_filtered_and_paged(world, http, monkeypatch):
     monkeypatch.setattr(pages, "_PAGE", 2)
     agent, other, shop = await asyncio.gather(world.agent(), world.agent(), world.shop())
 
-    async def amounts(**query):
-        found, page = [], await http.get("verdicts", params=query)
-        while True:
-            found += re.findall(r'"number">([\d.]+) USDX', page.text)
-            if not (older := re.search(r'href="([^"]*)">Older', page.text)):
-                return found
-            page = await http.get(world.url + html.unescape(older[1]))
-
+    amounts = partial(amounts_found, world, http)
     async with world.serving():
         for payer, amount in (agent, 1), (agent, 5001), (other, 2), (agent, 3):
             await (payment := await payer.pay(shop, amount)).verdict()
@@ -193,3 +200,44 @@ async def test_verdicts_are_searched_filtered_and_paged(world, http, monkeypatch
         assert other.key.did in found and agent.key.did not in found
         statuses = [await http.get(bad) for bad in ("payment?id=ab", "agent?did=%00", "?span=9y")]
         assert [each.status_code for each in statuses] == [404, 400, 400]
+
+
+@on_both
+async def test_names_are_shown_and_searched_with_payees_and_dates(world, http, monkeypatch):
+    monkeypatch.setattr(pages, "_PAGE", 2)
+    monkeypatch.setattr(history, "SCANNED_PER_PAGE", 3)
+    agent, shop, slow = await world.agent(), await world.shop(), await world.shop(preapproved=False)
+    amounts, file = partial(amounts_found, world, http), world.folder / "names.json"
+    world.configure(names_file=str(file), registry={"merchants": {"shop": shop.party}})
+    async with world.serving():
+        for amount in 5001, 1, 2, 3, 4:
+            await world.recorded(await agent.pay(shop, amount))
+        await (await agent.pay(slow, 9)).verdict()  # It stays open.
+        await log_in(http)
+        file.write_text(json.dumps({"ada": {"did": agent.key.did}, "shop": {"party": slow.party}}))
+        for page in "", "verdicts", "agents", "changes", f"agent?did={agent.key.did}":
+            assert '"name">ada<' in (await http.get(page)).text, page
+        assert agent.key.did in (await http.get("agents?q=ada")).text
+
+        bought, today = ["0.04", "0.03", "0.02", "0.01", "50.01"], world.now().date()
+        assert await amounts(payee="shop") == await amounts(q="Shop") == bought
+        assert await amounts(payee=slow.key.did, q="ada") == ["0.09"]
+        assert await amounts(payee=shop.party, q=slow.party) == []
+        assert await amounts(payee=shop.party + "0") == []
+        # A page looks at few payments, and leads on to the rest.
+        assert "search further back" in (await http.get("verdicts?payee=shop&show=rejected")).text
+        assert await amounts(payee="shop", show="rejected") == ["50.01"]
+        day = timedelta(days=1)
+        for query, found in ({"payee": "shop"}, bought), ({"q": "ada"}, ["0.09", *bought]):
+            assert await amounts(**query, since=today - day, until=today) == found
+            assert await amounts(**query, since=today + day, until="") == []
+            assert await amounts(**query, until=today - 2 * day) == []
+        bad = "q=bob", "payee=bob", "since=soon", "since=2026-01-02&until=2026-01-01"
+        assert [(await http.get(f"verdicts?{q}")).status_code for q in bad] == [404, 404, 400, 400]
+
+        file.write_text("{")
+        page = (await http.get("verdicts")).text
+        assert '"name">ada<' in page and "Correct the names file" in page
+        file.write_text(json.dumps({"bob": {"did": agent.key.did}}))
+        page = (await http.get("verdicts")).text
+        assert '"name">bob<' in page and '"name">shop<' in page and "names file" not in page

@@ -46,6 +46,7 @@ class Entry:
     instruction: Instruction | None
     payer: str | None
     """The sender's enrolled DID. The meta's is only a claim."""
+    payee: str | None = None
 
     @property
     def decision(self) -> str:
@@ -78,12 +79,15 @@ class Explanation:
 def entries(tx: Transaction, hashes: Sequence[str]) -> list[Entry]:
     verdicts = tx.verdicts.among(hashes)
     instructions = tx.instructions.among({each.instruction for each in verdicts.values()})
-    payers = tx.enrolments.of_parties({each.transfer.sender for each in instructions.values()})
+    transfers = [each.transfer for each in instructions.values()]
+    enrolled = tx.enrolments.of_parties({p for t in transfers for p in (t.sender, t.receiver)})
+    dids = {party: each.did for party, each in enrolled.items()}
     listed = []
     for hash in filter(verdicts.__contains__, hashes):
         instruction = instructions.get(verdicts[hash].instruction)
-        payer = payers.get(instruction.transfer.sender) if instruction else None
-        listed.append(Entry(hash, verdicts[hash], instruction, payer.did if payer else None))
+        payer = dids.get(instruction.transfer.sender) if instruction else None
+        payee = dids.get(instruction.transfer.receiver) if instruction else None
+        listed.append(Entry(hash, verdicts[hash], instruction, payer, payee))
     return listed
 
 

@@ -106,8 +106,9 @@ class Sweeper:
             if look.hold is Hold.UNCONFIRMED:
                 log.error(
                     "this store is restored, or lacks certifications that the ledger has. Totals"
-                    " and nonces are rebuilt, but enrolments and revocations may be missing. Check"
-                    " them and run `canton-mandate confirm`: nothing is certified until then."
+                    " and nonces are rebuilt, but enrolments and revocations may be missing, so"
+                    " nothing is certified for now. Run `canton-mandate import` on your latest"
+                    " export, repeat what came after it, and then run `canton-mandate confirm`."
                 )
             await self._sweep(lambda after, tx: tx.instructions.needing_a_look(after))
             self._seen, self._commits_seen, self._swept_until = causes, look.commits, 0

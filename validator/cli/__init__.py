@@ -27,6 +27,7 @@ from validator.cli import (
     receipts,
     resolve,
     revocation,
+    root,
     sandbox,
     setup,
     token,
@@ -36,9 +37,10 @@ from validator.cli import (
 )
 
 app = typer.Typer(
-    help="Certify agents' payments on Canton against their mandates.",
+    cls=root.Root,
+    callback=root.options,
+    epilog="Run `canton-mandate COMMAND --help` for a command's options.",
     no_args_is_help=True,
-    add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )

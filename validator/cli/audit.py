@@ -106,30 +106,40 @@ def _trusted(entry: Entry) -> Verdict:
 
 
 def _show(explanation: Explanation, decimals: int | None) -> None:
-    from validator.audit.explanations import compared
     from validator.cli.check import explain as show_checks
     from validator.mandates import Timestamp
     from validator.mandates.amounts import show_amount
-    from validator.rules.remedies import REMEDIES
 
     instruction, transfer = explanation.instruction, explanation.instruction.transfer
+    judged = [(entry, _trusted(entry)) for entry in explanation.entries]
+    if judged:
+        _show_failure(*judged[-1], transfer.instrument.id, decimals)
     say(f"Instruction {instruction.id}", bold=True)
     say(f"  amount   {show_amount(transfer.amount, transfer.instrument.id)}")
     say(f"  from     {explanation.payer or transfer.sender}")
     say(f"  to       {explanation.payee or transfer.receiver}")
     if purpose := next((each.purpose for each in explanation.entries), ""):
         say(f"  purpose  {purpose[:500]}")
-    for entry in explanation.entries:
-        verdict = _trusted(entry)
+    for entry, verdict in judged:
         show_checks(f"Verdict {entry.hash}, at {Timestamp.at(entry.verdict.judged_at)}", verdict)
-        if verdict.reason and decimals is not None:
-            for name, value in compared(verdict.checks[-1], transfer.instrument.id, decimals):
-                say(f"  {name}: {value}")
-        if verdict.reason:
-            say(f"  {REMEDIES[verdict.reason]}")
         if entry.verdict.shadow:
             say("  It was let through in shadow mode.")
     say(f"The {transfer.operation} {explanation.fate}.")
+
+
+def _show_failure(entry: Entry, verdict: Verdict, symbol: str, decimals: int | None) -> None:
+    from validator.audit.explanations import compared
+    from validator.rules.remedies import REMEDIES
+
+    if not (reason := verdict.reason):
+        return
+    fate = "Let through in shadow mode, despite" if entry.verdict.shadow else "Rejected,"
+    say(f"{fate} {reason}: {reason.sentence}", fg="red", bold=True)
+    unit = ("units", 0) if decimals is None else (symbol, decimals)
+    for name, value in compared(verdict.checks[-1], *unit):
+        say(f"  {name}: {value}")
+    say(f"  {REMEDIES[reason]}")
+    say()
 
 
 def _explanation_json(explanation: Explanation) -> dict[str, Any]:
@@ -210,7 +220,7 @@ async def verdicts(
     from validator.store.history import Mark, Selection
 
     if cases and format is Format.CSV:
-        fail("--cases needs --format jsonl")
+        fail("--cases needs --format jsonl", advice="Add that option.")
     async with _opened(config) as runtime, AsyncExitStack() as stack:
         store, settings = runtime.store, runtime.settings
         if archive:
@@ -228,7 +238,9 @@ async def verdicts(
         )
 
         if selection.since >= selection.until:
-            fail("--until must be after --since, and is itself left out")
+            fail(
+                "--until must be after --since, and is itself left out", advice="Give a later one."
+            )
 
         def read(after: Mark | None, tx: Transaction) -> tuple[list[Mark], list[Entry]]:
             marks = tx.history.page(selection, after, _PAGE, newest_first=False)

@@ -31,10 +31,11 @@ async def import_(
     ] = False,
 ) -> None:
     """Add the enrolments and revocations of an export: all of them, or none."""
-    from validator.operations.backups import import_records, read_export
+    from validator.operations.backups import import_records, read_export, require_instruments
 
     records = read_export(file)
     async with opened(config) as runtime:
+        require_instruments(records, runtime.settings.decimals)
         held = await runtime.store.run(lambda tx: import_records(tx, records, update=update))
     say(f"Imported {len(records.enrolments)} enrolments and {len(records.revocations)} revocations")
     if held:

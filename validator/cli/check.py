@@ -8,12 +8,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from validator.cli.advice import with_advice
 from validator.cli.common import BROKEN, REFUSED, AsJson, say
 
 if TYPE_CHECKING:
     from validator.rules import Verdict
 
 commands = typer.Typer()
+
+_NO_CASE = "Give a file that `canton-mandate case` has printed, or correct this one."
 
 
 @commands.command()
@@ -33,7 +36,7 @@ def check(
             verdict = check_file(Path(file))
         except Malformed as error:
             status = BROKEN
-            say(f"error: {file}: {error}", err=True)
+            say(f"error: {with_advice(f'{file}: {error}', _NO_CASE)}", err=True)
             if as_json:
                 print(
                     json.dumps(

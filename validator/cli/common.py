@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NoReturn, ParamSpec, TypeVar
 import typer
 
 from validator.cli import discovery
+from validator.cli.advice import NO_KEY, with_advice
 from validator.text import printable
 
 if TYPE_CHECKING:
@@ -91,8 +92,9 @@ def warn(text: object) -> None:
     say(f"warning: {text}", err=True, fg="yellow")
 
 
-def fail(text: object, status: int = BROKEN) -> NoReturn:
-    say(f"error: {text}", err=True)
+def fail(text: object, status: int = BROKEN, *, advice: str | None = None) -> NoReturn:
+    """The line ends with what to do next. Pass an exception itself, so that its kind can tell."""
+    say(f"error: {with_advice(text, advice)}", err=True)
     sys.exit(status)
 
 
@@ -104,20 +106,26 @@ def reported() -> Iterator[None]:
     except ModuleNotFoundError as error:
         if not (extra := _EXTRAS.get((error.name or "").partition(".")[0])):
             raise
-        fail(f"this needs the extra canton-mandate[{extra}]")
+        package = f"canton-mandate[{extra}]"
+        step = f"Install it as you installed this command, or with `pip install '.[{extra}]'`"
+        fail(f"this needs the extra {package}", advice=f"{step} in the source folder.")
     except Exception as error:
         from resolvers import Unavailable, Unresolvable
         from validator.certifier import HistoryError
         from validator.ledger import LedgerError
         from validator.mandates import Malformed
+        from validator.operations.backups import IF_LOST
         from validator.runtime import SettingsError
         from validator.runtime.errors import Refusal
         from validator.signing.prepared import Unsafe
         from validator.store import StoreError
+        from validator.store.database import StoreMissing
         from validator.wallet import IdempotencyConflict, ValidatorError, WalletError
 
         if isinstance(error, ValidatorError):
             fail(error, REFUSED if error.is_refusal else BROKEN)
+        if isinstance(error, StoreMissing):
+            fail(error, advice=IF_LOST)
         if isinstance(error, IdempotencyConflict):
             fail(error)
         if isinstance(error, Refusal | Unresolvable | Unsafe | WalletError):
@@ -125,7 +133,7 @@ def reported() -> Iterator[None]:
         if isinstance(error, HistoryError | LedgerError | Malformed | SettingsError | StoreError):
             fail(error)
         if isinstance(error, Unavailable | OSError):
-            fail(f"cannot tell: {error}" if isinstance(error, Unavailable) else error)
+            fail(Unavailable(f"cannot tell: {error}") if isinstance(error, Unavailable) else error)
         raise
 
 
@@ -175,6 +183,8 @@ def passphrase(prompt: str, *, twice: bool = False) -> str:
 def signer(key: Path) -> Key | CommandSigner:
     from validator.wallet import load_key
 
+    if not os.path.lexists(key):
+        fail(f"{key}: cannot read it: No such file or directory", advice=NO_KEY)
     return load_key(key, lambda: passphrase(f"Passphrase of {key}"))
 
 

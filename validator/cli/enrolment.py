@@ -8,6 +8,7 @@ import typer
 
 from validator.cli import discovery
 from validator.cli.common import (
+    REFUSED,
     AsJson,
     Config,
     blocking,
@@ -51,7 +52,10 @@ async def enroll(
         str | None, typer.Option(metavar="ID", help="What it may spend, or `any`.")
     ] = None,
     party: Annotated[
-        str | None, typer.Option(metavar="ID", help="Bind this party, and allocate none.")
+        str | None,
+        typer.Option(
+            metavar="ID", callback=discovery.party, help="Bind this party, and allocate none."
+        ),
     ] = None,
     proof: Annotated[
         str | None,
@@ -86,24 +90,28 @@ async def enroll(
             " whose id is the party's hint.",
         ),
     ] = None,
+    ignore_column: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Skip this column of the CSV file. Repeatable."),
+    ] = None,
 ) -> None:
     """Bind a DID to its party and its controller, and print the party.
 
     Exit status: 0 enrolled, 1 refused, 2 an error, 3 the party waits for more signatures.
     """
     from validator.api import EnrolmentRequest
-    from validator.files import naming
+    from validator.cli.enrolment_file import read_requests, report_faults
     from validator.operations import onboarding
-    from validator.operations.enrol import enroll_all
-    from validator.operations.enrolment_csv import read_enrolments
+    from validator.operations.enrol import Refusals, enroll_all
 
     terms = {"controller": controller, "instrument": instrument, "party": party, "proof": proof}
     terms |= {"signing": signing, "ledger_user": ledger_user}
     if bool(did) == bool(csv) or (csv and (require or add_require or any(terms.values()))):
         fail("give either a DID with its terms, or --csv")
+    if ignore_column and not csv:
+        fail("--ignore-column is for a file. Leave it out, or give --csv.")
     if csv:
-        with naming(csv):
-            requests = {f"{csv}: {at}": r for at, r in read_enrolments(csv, update=update).items()}
+        requests = await read_requests(csv, config, update=update, ignored=ignore_column or ())
     else:
         given: dict[str, object] = {name: value for name, value in terms.items() if value}
         if controller == _NONE:
@@ -120,7 +128,12 @@ async def enroll(
         before = await runtime.store.run(
             lambda tx: {r.did: tx.enrolments.of_identity(r.did) for r in requests.values()}
         )
-        enrolments = await enroll_all(runtime, requests)
+        try:
+            enrolments = await enroll_all(runtime, requests)
+        except Refusals as error:
+            if not csv:
+                raise
+            report_faults(csv, error.faults, REFUSED)
     for enrolment in enrolments:
         say(f"{enrolment.party} {enrolment.did}" if csv else enrolment.party)
         earlier = before[enrolment.did]

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 from validator.cli.revocation import report_revocation
 
-commands = typer.Typer(help="Issue, narrow, inspect and revoke grants.", no_args_is_help=True)
+commands = typer.Typer(help="Issue, narrow, list, inspect and revoke grants.", no_args_is_help=True)
 
 _PER_PAYMENT = typer.Option(metavar="AMOUNT", help="The most for one payment, such as 19.99.")
 _PER_PERIOD = typer.Option(metavar="AMOUNT", help="The most in any one period.")
@@ -57,6 +57,7 @@ Documents = Annotated[
 @commands.command()
 @blocking
 async def issue(
+    context: typer.Context,
     key: KeyPath,
     agent: Agent,
     per_payment: Annotated[str, _PER_PAYMENT],
@@ -92,7 +93,9 @@ async def issue(
         chosen = registry.instrument(instrument, default=enrolment.instrument)
         if not chosen.ticker:
             fail(
-                f"the operator has given {chosen.id} no `ticker`, so no grant can name it", REFUSED
+                f"the operator has given {chosen.id} no `ticker`, so no grant can name it",
+                REFUSED,
+                advice="Ask the operator to set one.",
             )
         money = Money(chosen.id, chosen.decimals)
         chain = issue_grant(
@@ -111,6 +114,11 @@ async def issue(
             warn(
                 "the agent can leave the grant out, unless the registry is strict and the operator"
                 " has run `enroll --update --add-require grant`."
+            )
+        if discovery.is_default(context, "depth"):
+            warn(
+                "this grant pays only once, whatever its caps. For an allowance that covers many"
+                " payments, add --depth 2."
             )
         await _keep(api, chain, money, out, yes)
 
@@ -154,10 +162,37 @@ async def narrow(
         )
         await api.register_grant(parent)
         if (status := (await api.grant(parent.leaf.hash)).status) != "active":
-            fail(f"the grant is {status}, and so would any part of it be", REFUSED)
+            fail(
+                f"the grant is {status}, and so would any part of it be",
+                REFUSED,
+                advice="Ask its delegator for a new one.",
+            )
         if agent not in (None, api.signer.did):
             warn(f"{agent} can pay only if {parent.grants[0].delegator} is an authority for it.")
+        if chain.leaf.max_chain_length == 1:
+            warn("this part pays only once. One that pays many times needs a parent of --depth 3.")
         await _keep(api, chain, money, out, yes)
+
+
+@commands.command("list")
+@blocking
+async def list_(
+    key: KeyPath,
+    count: Annotated[int, typer.Option(min=1, max=10_000, help="The most to list.")] = 50,
+    validator: ValidatorUrl = LOCAL_VALIDATOR,
+    as_json: AsJson = False,
+) -> None:
+    """List the grants that you gave or hold, with what is left. The one that ends last is first."""
+    from validator.cli.grant_list import fetch_grants, show_grants
+
+    async with client(validator, key) as api:
+        listed, registry = await fetch_grants(api, count + 1), await api.registry()
+    if as_json:
+        print_json([each.model_dump(mode="json") for each in listed[:count]])
+    else:
+        show_grants(listed[:count], registry)
+    if len(listed) > count:
+        warn(f"there are more than {count}. Raise --count to see them.")
 
 
 @commands.command()
@@ -245,10 +280,9 @@ def _after(registry: RegistryInfo, lasting: str) -> datetime:
 
 
 def _money(registry: RegistryInfo, chain: GrantChain) -> Money:
-    from validator.cli.words import Money
+    from validator.cli.grant_list import money_of
 
-    named = [each for each in registry.instruments if each.ticker in chain.leaf.tickers]
-    return Money(named[0].id, named[0].decimals) if len(named) == 1 else Money()
+    return money_of(registry, chain.leaf)
 
 
 async def _merchant(api: ValidatorClient, registry: RegistryInfo, given: str) -> str:

@@ -1,6 +1,7 @@
 """Exporting and importing what the ledger cannot give back: enrolments and revocations."""
 
 import json
+from collections.abc import Collection
 from pathlib import Path
 from typing import Literal
 
@@ -10,7 +11,7 @@ from resolvers.settings import Section
 from validator.certifier.records import enrolment_json, revocation_json
 from validator.fields import Did, EnrolmentRecord, Party, Subject
 from validator.files import first_fault, naming, read_text
-from validator.mandates import Malformed, party_hint
+from validator.mandates import Instrument, Malformed, party_hint
 from validator.mandates.dids import canonical_did, hint_of
 from validator.mandates.documents import parse_json, refuse_repeats
 from validator.operations.enrol import store_enrolment
@@ -23,6 +24,11 @@ from validator.store.external_parties import ExternalParty
 from validator.store.position import Hold
 
 MAX_EXPORT_BYTES = 256 * 1024 * 1024
+IF_LOST = "If the store was lost, run `canton-mandate import` on your latest export."
+AFTER_A_RESTORE = (
+    "Run `canton-mandate import` on your latest export, repeat the enrolments and revocations that"
+    " came after it, and then run `canton-mandate confirm`."
+)
 
 
 class _Revocation(Section):
@@ -60,14 +66,14 @@ def export_records(tx: Transaction) -> str:
 def require_used(tx: Transaction) -> None:
     """Refuse an empty store, since a mistyped path or a lost file opens as a new one."""
     if not tx.position.participant and not tx.enrolments.any():
-        raise Refusal("this store is new and empty: is store.url right?")
+        raise Refusal(f"this store is new and empty: is store.url right? {IF_LOST}")
 
 
 def require_current(tx: Transaction) -> None:
     """Refuse a restored store, so that a scheduled export does not replace the last good one."""
     require_used(tx)
     if tx.position.hold is Hold.UNCONFIRMED:
-        raise Refusal("this store is on hold, and its records may be old: `confirm` them first")
+        raise Refusal(f"this store is on hold, and its records may be old. {AFTER_A_RESTORE}")
 
 
 def read_export(path: Path) -> Export:
@@ -77,6 +83,17 @@ def read_export(path: Path) -> Export:
             return Export.model_validate(value)
         except ValidationError as error:
             raise Malformed(": ".join(filter(None, first_fault(error, Export)))) from None
+
+
+def require_instruments(export: Export, known: Collection[Instrument]) -> None:
+    """An agent that is tied to an instrument that we do not have could never pay."""
+    for record in export.enrolments:
+        if (instrument := record.enrolment.instrument) and instrument not in known:
+            raise Refusal(
+                f"{record.did} is enrolled for the instrument {str(instrument)!r}, which is not"
+                f" among {', '.join(map(str, known))}. Correct the file, or add the instrument to"
+                " the settings."
+            )
 
 
 def import_records(tx: Transaction, export: Export, *, update: bool) -> bool:

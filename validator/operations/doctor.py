@@ -24,6 +24,7 @@ from validator.ledger.values import Unreadable
 from validator.ledger.views import View, read_views
 from validator.mandates import Timestamp
 from validator.mandates.forms import quote
+from validator.operations.backups import AFTER_A_RESTORE
 from validator.runtime.settings import InstrumentSettings, Settings, SettingsError, SignerSettings
 from validator.store import StoreError, Transaction
 
@@ -307,8 +308,7 @@ class _Doctor:
             fix = "Restore a newer store if you can, or run once with --skip-missing-history."
             raise _Fault(gap, fix)
         if is_on_hold:
-            fix = "Check enrolments and revocations, and run `canton-mandate confirm`."
-            raise _Fault("it is on hold", fix)
+            raise _Fault("it is on hold", AFTER_A_RESTORE)
         age = "" if place.participant else "new: no daemon has run on it; "
         return f"{age}{enrolled} enrolled"
 

@@ -29,23 +29,43 @@ async def enroll(
     return enrolment
 
 
+class Refusals(Refusal):
+    """Every request at fault. Each fault begins with its request's key."""
+
+    def __init__(self, faults: list[str]) -> None:
+        super().__init__("; ".join(faults))
+        self.faults = faults
+
+
 async def enroll_all(
-    runtime: Runtime, requests: Mapping[str, EnrolmentRequest], *, by: str | None = None
+    runtime: Runtime,
+    requests: Mapping[str, EnrolmentRequest],
+    *,
+    by: str | None = None,
+    only_check: bool = False,
 ) -> list[Enrolment]:
-    """Enrol all or none. A refusal begins with the key of the request at fault."""
-    enrolments = {}
+    """Enrol all or none. Raises `Refusals`, as it does with no faults after `only_check`."""
+    enrolments: dict[str, Enrolment] = {}
+    faults: dict[str, str] = {}
+    parties: dict[str, str] = {}
     for label, request in requests.items():
         try:
-            enrolments[label] = await _prepare(runtime, request)
+            # Parties cannot be deleted, so none is allocated once nobody will be enrolled.
+            each = await _prepare(runtime, request, only_check or bool(faults))
+            party = parties.setdefault(each.did, each.party)
+            enrolments[label] = replace(each, party=party) if each.party == each.did else each
         except (Refusal, Malformed) as error:
-            raise Refusal(f"{label}{error}") from None
+            faults[label] = str(error)
 
     def store(tx: Transaction) -> None:
+        found = dict(faults)
         for label, enrolment in enrolments.items():
             try:
                 store_enrolment(tx, enrolment, update=requests[label].update, by=by)
             except Refusal as error:
-                raise Refusal(f"{label}{error}") from None
+                found[label] = str(error)
+        if found or only_check:
+            raise Refusals([label + found[label] for label in requests if label in found])
 
     await runtime.store.run(store)
     return list(enrolments.values())
@@ -97,7 +117,8 @@ def _keep_revocation(tx: Transaction, earlier: Enrolment) -> None:
         tx.revocations.add(Revocation(subject), permanent=not was_paused)
 
 
-async def _prepare(runtime: Runtime, request: EnrolmentRequest) -> Enrolment:
+async def _prepare(runtime: Runtime, request: EnrolmentRequest, only_check: bool) -> Enrolment:
+    """With `only_check`, the ledger is not changed, and the DID stands in for a new party."""
     terms = await resolve_terms(runtime, request)
     external = await runtime.store.read(lambda tx: tx.external_parties.get(terms.party))
     needs_signer = terms.governed and terms.instrument in runtime.settings.signers
@@ -110,10 +131,11 @@ async def _prepare(runtime: Runtime, request: EnrolmentRequest) -> Enrolment:
         raise Refusal(f"{terms.did} has an external party, as which no ledger user can act")
     try:
         if not terms.party and not request.party:
-            return replace(terms, party=await _allocate(runtime, request, terms))
+            party = terms.did if only_check else await _allocate(runtime, request, terms)
+            return replace(terms, party=party)
         if request.party not in (None, terms.party):
             terms = replace(terms, party=await _bind(runtime, request, request.party or ""))
-        if request.ledger_user:
+        if request.ledger_user and not only_check:
             await runtime.ledger.let_user_act(request.ledger_user, terms.party)
     except LedgerError as error:
         if error.code is not grpc.StatusCode.PERMISSION_DENIED:

@@ -1,8 +1,10 @@
-"""Registering a grant, and saying what is left of one."""
+"""Registering a grant, saying what is left of one, and listing them."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from validator.api import GrantInfo, GrantStatus
+from validator.api.grants import GrantPage, ListedGrant
 from validator.mandates.dids import canonical_did
 from validator.mandates.grants import Grant, SignedGrant
 from validator.mandates.times import SECOND
@@ -34,6 +36,7 @@ async def register(runtime: Runtime, caller: str, signed: SignedGrant) -> None:
             if tx.grants.count(caller) >= quota:
                 raise QuotaExceeded(f"{caller} already has {quota} grants that are still usable")
         tx.grants.put(entry, caller)
+        tx.grants.note_listing(grant.hash)
         if is_new and grant.delegator != grant.delegatee:  # Leaves out per-payment grants.
             tx.changes.add(grant.delegator, "gave the grant", grant.hash, f"to {grant.delegatee}")
 
@@ -65,6 +68,26 @@ def revokers(tx: Transaction, hash: str, settings: Settings) -> list[frozenset[s
 async def report(runtime: Runtime, hash: str, caller: str) -> GrantInfo:
     now = await runtime.clock.estimate()
     return await runtime.store.run(lambda tx: _report(tx, hash, caller, runtime.settings, now))
+
+
+async def listing(runtime: Runtime, caller: str, after: str, count: int) -> GrantPage:
+    settings, now = runtime.settings, await runtime.clock.estimate()
+    end, _, last = after.partition("-")
+
+    def read(tx: Transaction) -> GrantPage:
+        enrolment, listed = tx.enrolments.of_identity(caller), []
+        authorities = authorities_over(enrolment, settings) if enrolment else ()
+        marks = tx.grants.listed(caller, authorities, (int(end), last) if after else None, count)
+        tx.grants.want_chains(hash for _, hash in marks)
+        for _, hash in marks:
+            with suppress(Unknown, GrantRefused):  # A damaged chain must not hide the others.
+                info = _report(tx, hash, caller, settings, now)
+                grant = _checked(tx.grants.chain(hash))[-1]
+                listed.append(ListedGrant(**dict(info), grant=grant.to_json()))
+        more = "{}-{}".format(*marks[-1]) if len(marks) == count else None
+        return GrantPage(grants=listed, more=more)
+
+    return await runtime.store.read(read)
 
 
 def _report(tx: Transaction, hash: str, caller: str, settings: Settings, now: int) -> GrantInfo:

@@ -8,7 +8,7 @@ from functools import lru_cache
 from validator.mandates.dids import canonical_did
 from validator.mandates.grants import MAX_CHAIN_LENGTH, SignedGrant
 from validator.rules import RegisteredGrant
-from validator.store.database import Database, Table
+from validator.store.database import FOR_EVER, Database, Table
 from validator.store.evidence import Evidence
 from validator.store.rows import Rows
 
@@ -58,6 +58,52 @@ class Grants(Table):
         )
         self._rows.forget()
 
+    def note_listing(self, hash: str) -> None:
+        """Let `listed` find a stored grant, unless it is a part that its holder kept for itself.
+
+        Each payment makes one of those, so they get no row.
+        """
+        chain = [each.signed.grant for each in self.chain(hash) if each.signed]
+        if not chain or (grant := chain[-1]).hash != hash:
+            return
+        if not grant.parent_grant_hash or grant.delegator != grant.delegatee:
+            self._db.defer(
+                "INSERT INTO grant_listings VALUES (?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
+                hash,
+                *map(canonical_did, (grant.delegator, grant.delegatee, chain[0].delegator)),
+                grant.expires_at,
+            )
+
+    def note_all_listings(self) -> None:
+        """For a store from before there were listings."""
+        sql, last = f"SELECT hash FROM grants WHERE hash > ? ORDER BY hash LIMIT {_PAGE}", ""
+        while hashes := [hash for (hash,) in self._db.all(sql, last)]:
+            self.want_chains(hashes)
+            for last in hashes:
+                self.note_listing(last)
+            self._rows.forget()
+
+    def listed(
+        self, did: str, authorities: Iterable[str], after: tuple[int, str] | None, count: int
+    ) -> list[tuple[int, str]]:
+        """The end and hash of the grants that a DID gave or holds, the latest end first.
+
+        Anyone can name it as a delegatee, so it holds only those that start from an authority.
+        """
+        did, found = canonical_did(did), set()
+        held = (("delegatee = ? AND root = ?", did, canonical_did(each)) for each in authorities)
+        for where, *values in ("delegator = ?", did), *held:
+            found.update(
+                self._db.all(
+                    f"""SELECT expires_at, hash FROM grant_listings
+                    WHERE {where} AND (expires_at, hash) < (?, ?)
+                    ORDER BY expires_at DESC, hash DESC LIMIT {count}""",
+                    *values,
+                    *(after or (FOR_EVER, "")),
+                )
+            )
+        return sorted(found, reverse=True)[:count]
+
     def want_chains(self, hashes: Iterable[str]) -> None:
         if leaves := list(set(filter(_HASH.fullmatch, hashes))):
             self._rows.want_selected(_CHAINS, leaves)
@@ -105,6 +151,7 @@ class Grants(Table):
         sql = f"SELECT hash, parent FROM grants WHERE hash IN ? AND {_UNNEEDED}"
         while hashes and (parents := dict(self._db.all(sql, hashes))):
             self._db.defer("DELETE FROM grants WHERE hash IN ?", list(parents))
+            self._db.defer("DELETE FROM grant_listings WHERE hash IN ?", list(parents))
             for hash in parents:
                 self._evidence.remove_grant(hash)
             hashes = list(filter(None, set(parents.values())))

@@ -11,6 +11,12 @@ Mark = tuple[int, str]
 """A verdict's place in time: when it was judged, and its hash."""
 
 
+SCANNED_PER_PAGE = 1000
+_PREFIX = 12
+"""How much of a receiver its indexes hold. The whole party would add 140 bytes to each payment."""
+_INSTRUCTIONS = "open_instructions", "ended_instructions"
+
+
 @dataclass(frozen=True, kw_only=True)
 class Selection:
     sender: str | None = None
@@ -43,6 +49,41 @@ class History(Table):
             *(value for values in used.values() for value in values),
         )
         return [(judged_at, unpack(hash)) for judged_at, hash in rows]
+
+    def paid_to(
+        self, receiver: str, selection: Selection, before: int | None, count: int
+    ) -> tuple[list[str], int | None]:
+        """Verdicts on a receiver's payments, by when they were sent, and the next `before`.
+
+        A page looks at a bounded number of payments, so it may be short although more follow. It
+        never parts payments that were sent at one instant, so it may also be longer than `count`.
+        """
+        until = selection.until if before is None else min(before, selection.until)
+        where = f"substr(receiver, 1, {_PREFIX}) = ? AND created_at >= ? AND created_at < ?"
+        prefix, since = receiver[:_PREFIX], selection.since
+        for table in _INSTRUCTIONS:
+            sql = f"""SELECT created_at FROM {table} WHERE {where}
+                ORDER BY created_at DESC LIMIT 1 OFFSET {SCANNED_PER_PAGE - 1}"""
+            since = row[0] if (row := self._db.one(sql, prefix, since, until)) else since
+        sent = {
+            pack(id) if isinstance(id, str) else bytes(id): at
+            for table in _INSTRUCTIONS
+            for id, at, sender in self._db.all(
+                f"SELECT id, created_at, sender FROM {table} WHERE {where} AND receiver = ?",
+                *(prefix, since, until, receiver),
+            )
+            if selection.sender in (None, sender)
+        }
+        sql = "SELECT instruction, judged_at, hash, reason FROM verdicts WHERE instruction IN ?"
+        found = sorted(
+            (sent[bytes(id)], judged_at, unpack(hash))
+            for id, judged_at, hash, reason in (self._db.all(sql, list(sent)) if sent else ())
+            if selection.rejected in (None, bool(reason)) and selection.reason in (None, reason)
+        )
+        if len(found) > count:
+            since = found[-count][0]
+        hashes = [hash for at, _, hash in reversed(found) if at >= since]
+        return hashes, since if since > selection.since else None
 
     def verdicts_on(self, instruction: str) -> list[str]:
         sql = (

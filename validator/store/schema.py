@@ -7,6 +7,8 @@ from collections.abc import Callable
 
 from validator.store import approvals, format_4, webhooks
 from validator.store.database import Database, StoreError, StoreMissing
+from validator.store.evidence import Evidence
+from validator.store.grants import Grants
 
 _FORMAT_1 = """
 CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -244,8 +246,25 @@ INSERT INTO facts SELECT 'parties_recorded_until', value FROM facts
 """
 
 _FORMAT_7 = """
-CREATE TABLE applications (owner TEXT NOT NULL, did TEXT NOT NULL, PRIMARY KEY (owner, did))
+CREATE TABLE applications (owner TEXT NOT NULL, did TEXT NOT NULL, PRIMARY KEY (owner, did));
+CREATE TABLE grant_listings (
+    hash TEXT PRIMARY KEY,
+    delegator TEXT NOT NULL,
+    delegatee TEXT NOT NULL,
+    root TEXT NOT NULL,
+    expires_at BIGINT NOT NULL
+);
+CREATE INDEX grants_given ON grant_listings (delegator, expires_at, hash);
+CREATE INDEX grants_held ON grant_listings (delegatee, root, expires_at, hash);
+CREATE INDEX open_by_receiver ON open_instructions (substr(receiver, 1, 12), created_at);
+CREATE INDEX ended_by_receiver ON ended_instructions (substr(receiver, 1, 12), created_at)
 """
+
+
+def _migrate_to_7(database: Database) -> None:
+    database.run_script(";".join([_FORMAT_7, approvals.TABLES, webhooks.TABLES]))
+    Grants(database, Evidence(database)).note_all_listings()
+
 
 # Step n takes a store from format n to n + 1. A released step never changes.
 _STEPS: tuple[str | Callable[[Database], None], ...] = (
@@ -255,7 +274,7 @@ _STEPS: tuple[str | Callable[[Database], None], ...] = (
     format_4.migrate,
     _FORMAT_5,
     _FORMAT_6,
-    _FORMAT_7 + ";" + approvals.TABLES + ";" + webhooks.TABLES,
+    _migrate_to_7,
 )
 
 FORMAT = len(_STEPS)

@@ -2,9 +2,10 @@
 
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Body, Request
+from fastapi import APIRouter, Body, Query, Request
 
 from validator import api
+from validator.api.grants import MAX_GRANTS_LISTED, GrantPage
 from validator.certifier.signer.keys import public_keys
 from validator.fields import Did
 from validator.mandates import Timestamp
@@ -99,6 +100,17 @@ async def register_grant(
     """Keep `{"grant", "signature"}`. A sub-grant's parent must be registered before it."""
     await grants.register(runtime, caller, read := SignedGrant.from_json(signed))
     return api.Registered(grant_hash=read.grant.hash)
+
+
+@router.get("/grants")
+async def list_grants(
+    runtime: Validator,
+    caller: Caller,
+    after: Annotated[str, Query(pattern="^([0-9]{1,18}-[0-9a-f]{64})?$")] = "",
+    count: Annotated[int, Query(ge=1, le=MAX_GRANTS_LISTED)] = 50,
+) -> GrantPage:
+    """The grants that the caller gave or holds, without the parts that a holder kept for itself."""
+    return await grants.listing(runtime, caller, after, count)
 
 
 @router.get("/grants/{hash}")

@@ -1,6 +1,7 @@
 """The pages that only show things."""
 
 import asyncio
+from datetime import date
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Request, Response
@@ -9,16 +10,20 @@ from fastapi.responses import RedirectResponse
 from validator.audit import explanations
 from validator.audit.explanations import Entry, Explanation
 from validator.mandates import Instrument, Malformed
+from validator.mandates.times import DAY
+from validator.names import is_name
 from validator.operations import reports
 from validator.rules import Reason, Verdict
 from validator.runtime import Settings
+from validator.runtime.errors import Unknown
 from validator.runtime.health import Health
 from validator.store import Transaction
 from validator.store.database import FOR_EVER
-from validator.store.history import Mark, Selection
+from validator.store.history import Selection
 from validator.web.callers import Validator
+from validator.web.console import search
 from validator.web.console.chart import SPANS, chart
-from validator.web.console.rendering import link, render
+from validator.web.console.rendering import labels_of, link, render
 
 router = APIRouter()
 
@@ -26,7 +31,8 @@ _PAGE = 50
 _FEW = 8
 
 Words = Annotated[str, Query(max_length=2048, pattern=r"^[^\x00]*$")]
-Before = Annotated[str, Query(pattern="^([0-9]{1,18}-[0-9a-f]{64})?$")]
+Before = Annotated[str, Query(pattern="^([0-9]{1,18}(-[0-9a-f]{64})?)?$")]
+Day = Literal[""] | date
 
 
 async def _health(request: Request) -> Health:
@@ -34,11 +40,8 @@ async def _health(request: Request) -> Health:
     return health
 
 
-def _latest(
-    tx: Transaction, selection: Selection, count: int, after: Mark | None = None
-) -> list[Entry]:
-    marks = tx.history.page(selection, after, count, newest_first=True)
-    return explanations.entries(tx, [hash for _, hash in marks])
+def _latest(tx: Transaction, selection: Selection, count: int) -> list[Entry]:
+    return search.read_page(tx, selection, "", "", count)[0]
 
 
 def _currency(instrument: Instrument | None, settings: Settings) -> tuple[str, int]:
@@ -77,26 +80,37 @@ async def verdicts(
     runtime: Validator,
     q: Words = "",
     show: Literal["", "certified", "rejected"] | Reason = "",
+    payee: Words = "",
+    since: Day = "",
+    until: Day = "",
     before: Before = "",
 ) -> Response:
-    sender, q = None, q.strip()
-    if q.startswith("did:"):
-        enrolment = await runtime.store.read(lambda tx: tx.enrolments.of_identity(q))
-        sender = enrolment.party if enrolment else q
-    elif "::" in q:
-        sender = q
-    elif q:
+    labels, q, payee = labels_of(request), q.strip(), payee.strip()
+    payer = search.identifier_of(labels, q)
+    if payer and not payer.startswith("did:") and "::" not in payer:
+        if is_name(q.lower()):
+            raise Unknown(f"nobody is named {q}. Search for a DID, a party or a whole id instead")
         return RedirectResponse(link("payment", id=q), 303)
+    if since and until and until < since:
+        raise Malformed("the last day is before the first. Go back and choose a later one")
     selection = Selection(
-        sender=sender,
+        sender=await search.party_of(runtime, payer) or None,
         rejected={"certified": False, "rejected": True}.get(show),
         reason=show if isinstance(show, Reason) else None,
+        since=search.start_of(since) if since else 0,
+        until=search.start_of(until) + DAY if until else FOR_EVER,
     )
-    judged_at, _, hash = before.partition("-")
-    after = (int(judged_at), hash) if before else None
-    entries = await runtime.store.read(lambda tx: _latest(tx, selection, _PAGE, after))
-    older = f"{entries[-1].verdict.judged_at}-{entries[-1].hash}" if len(entries) == _PAGE else None
-    return render(request, "verdicts", entries=entries, q=q, show=show, before=before, older=older)
+    query = {"q": q, "payee": payee, "show": show, "since": since, "until": until}
+    if labels.find(q) and not payee:
+        ever = Selection(sender=selection.sender)
+        if not await runtime.store.read(lambda tx: _latest(tx, ever, 1)):
+            # A name that has never paid, such as a shop's, is meant as the payee.
+            return RedirectResponse(link("verdicts", **query | {"q": "", "payee": q}), 303)
+    party = payee and await search.payee_party(runtime, search.identifier_of(labels, payee))
+    entries, older = await runtime.store.read(
+        lambda tx: search.read_page(tx, selection, party, before, _PAGE)
+    )
+    return render(request, "verdicts", entries=entries, query=query, before=before, older=older)
 
 
 def _judged_again(found: list[Explanation]) -> dict[str, Verdict | Malformed]:
@@ -114,7 +128,7 @@ async def payment(request: Request, runtime: Validator, id: Words) -> Response:
     found = await runtime.store.run(lambda tx: explanations.explain(tx, id))
     if len(found) > 1:  # One update can carry a batch.
         entries = [entry for each in found for entry in each.entries]
-        return render(request, "verdicts", entries=entries, q=id, show="", before="", older=None)
+        return render(request, "verdicts", entries=entries, query={"q": id}, before="", older=None)
     instruction = found[0].instruction
     return render(
         request,
@@ -136,8 +150,10 @@ async def case(runtime: Validator, id: Words) -> Response:
 async def agents(
     request: Request, runtime: Validator, q: Words = "", after: Words = ""
 ) -> Response:
+    containing = search.identifier_of(labels_of(request), q.strip())
+
     def read(tx: Transaction) -> list[Any]:
-        page = tx.enrolments.page(after, q.strip(), _PAGE)
+        page = tx.enrolments.page(after, containing, _PAGE)
         return [(each, reports.status_of(tx, each, runtime.settings)) for each in page]
 
     listed = await runtime.store.read(read)

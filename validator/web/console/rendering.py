@@ -13,6 +13,7 @@ from validator.mandates.amounts import show_amount
 from validator.rules import Reason
 from validator.rules.remedies import REMEDIES
 from validator.text import printable
+from validator.web.console.labels import Labels
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self';"
@@ -67,9 +68,16 @@ _TEMPLATES.filters.update(
 )
 
 
+def labels_of(request: Request) -> Labels:
+    labels: Labels = request.app.state.labels.current()
+    return labels
+
+
 def render(request: Request, page: str, status: int = 200, **values: object) -> HTMLResponse:
     values |= {
         "page": page,
+        "names": labels_of(request),
+        "names_fault": request.app.state.labels.fault,
         "session": getattr(request.state, "session", None),
         "chain": request.app.state.runtime.settings.registry.chain,
     }

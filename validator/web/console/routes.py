@@ -11,6 +11,7 @@ from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
 
 from validator.fields import Did, Subject
+from validator.ledger import LedgerError
 from validator.mandates import Malformed
 from validator.operations import revoke
 from validator.runtime.actors import at_console
@@ -18,6 +19,7 @@ from validator.runtime.errors import Refusal, Unknown
 from validator.store import StoreUnavailable
 from validator.web.callers import Validator
 from validator.web.console import pages
+from validator.web.console.labels import LabelSource
 from validator.web.console.rendering import link, render
 from validator.web.console.sessions import NotLoggedIn, Session, Sessions, form_of
 
@@ -25,7 +27,7 @@ log = logging.getLogger(__name__)
 
 Action = Literal["suspend", "resume", "revoke"]
 
-_STATUSES = {Unknown: 404, Refusal: 422, Malformed: 400, StoreUnavailable: 503}
+_STATUSES = {Unknown: 404, Refusal: 422, Malformed: 400, StoreUnavailable: 503, LedgerError: 503}
 
 
 async def _session(request: Request) -> Session:
@@ -44,6 +46,7 @@ def console_app(api: FastAPI) -> FastAPI:
     app.state = api.state
     is_https = bool(settings.cert_file) or (settings.public_url or "").startswith("https")
     app.state.sessions = Sessions(is_https=is_https)
+    app.state.labels = LabelSource(api.state.runtime.settings)
     app.mount("/static", StaticFiles(directory=Path(__file__).parent / "static"))
     app.include_router(public)
     app.include_router(private)
