@@ -1,5 +1,5 @@
 // The buyer's side of the `mandate` scheme, as "Paying from another language" in docs/x402.md
-// gives it. The agent pays under a delegation, from a party that signs as `certifier`.
+// gives it. The agent pays under a delegation, from a party in the validator's custody.
 import { randomBytes } from "node:crypto";
 import canonicalize from "canonicalize";
 import { sha256 } from "./validator.js";
@@ -52,7 +52,9 @@ export class MandateClientScheme {
     const { call, key, bundle } = this;
     const registry = await call("/v1/registry");
     const { enrolment, signing } = await call(`/v1/agent?did=${encodeURIComponent(key.did)}`);
-    if (signing !== "certifier") throw new Error("Enrol the agent with --signing certifier.");
+    if (!["certifier", "custodial"].includes(signing)) {
+      throw new Error("Enrol the agent with --signing certifier or --signing custodial.");
+    }
 
     // A payment is always in the party's own instrument, whatever the merchant asked for.
     const isOwn = (other) => ["admin", "id"].every((k) => other?.[k] === enrolment.instrument[k]);

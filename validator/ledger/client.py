@@ -94,6 +94,10 @@ class Ledger:
                 return False
             raise
 
+    async def may_manage_parties(self) -> bool:
+        """Only an administrator is told that a party does not exist."""
+        return await self.lacks_party(f"{uuid.uuid4().hex}::1220{'0' * 64}")
+
     async def version(self) -> str:
         service, request = (
             protos.api.VersionServiceStub(self._channel),

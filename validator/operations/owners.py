@@ -45,6 +45,11 @@ async def enroll(runtime: Runtime, owner: str, new: NewAgent) -> EnrolmentInfo |
         raise Forbidden(f"{new.did} has not signed that {owner} is its controller")
     if earlier:
         raise Refusal(f"{new.did} is enrolled with another controller: make a new key")
+    if not await runtime.ledger.may_manage_parties():
+        raise Refusal(
+            "the validator's ledger user may not allocate parties. Ask the operator to make it an"
+            " administrator of the participant."
+        )
 
     ours = settings.by_instrument[settings.instrument_named(new.instrument)]
     # An owner has no ledger user to give its agent, so the party is external wherever it can be.

@@ -11,7 +11,7 @@ from validator.files import naming, read_bytes, read_model, write_atomically
 from validator.mandates.bundle import MAX_BUNDLE_BYTES
 from validator.mandates.grants import MAX_CHAIN_BYTES
 from validator.wallet import GrantChain, Mandate, WalletError, load_key
-from validator.wallet.keys import PartyKey
+from validator.wallet.key_files import StoredKey
 
 _MAX_RECORD_BYTES = 256 * 1024
 
@@ -49,7 +49,7 @@ class AgentFolder:
         self.key_file, self.record_file = path / "agent.key", path / "agent.json"
         self.delegation_file, self.grant_file = path / "delegation.json", path / "grant.json"
 
-    def key(self) -> PartyKey:
+    def key(self) -> StoredKey:
         return load_key(self.key_file)
 
     def record(self) -> AgentRecord:

@@ -1,6 +1,6 @@
 """Adding an agent and changing its terms. Each step can be repeated after an interruption."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from pydantic import RootModel
@@ -206,12 +206,23 @@ async def _changed(owner: Owner, registry: RegistryInfo, terms: Terms, changes: 
         with naming("--payee"):
             payees = [await merchant_for(owner.api, registry, names, e) for e in changes.payees]
         terms = replace(terms, payees=tuple(dict.fromkeys(payees)))
+        await _note_parties(owner, dict(zip(changes.payees, payees, strict=True)))
     if changes.allow is not None:
         terms = replace(terms, allow=_origins(owner, "--allow", changes.allow))
     if (unsigned := changes.allow_unsigned) is not None:
         terms = replace(terms, allow_unsigned=_origins(owner, "--allow-unsigned", unsigned))
     terms.check(now_of(registry))
     return terms
+
+
+async def _note_parties(owner: Owner, parties: Mapping[str, str]) -> None:
+    """A grant lists parties, so the name of a DID needs its party to be shown beside it."""
+    async with owner.home.locked():
+        names = owner.home.names()
+        for name, known in list(names.identities.items()):
+            if not known.party and "::" in (party := parties.get(name, "")):
+                names.add(name, Identity(did=known.did, party=party))
+                names.write(owner.home.names_file)
 
 
 def _origins(owner: Owner, flag: str, given: Sequence[str]) -> tuple[str, ...]:

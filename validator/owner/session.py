@@ -12,13 +12,13 @@ from validator.owner.agent_folder import AgentFolder
 from validator.owner.home import Home
 from validator.owner.terms import Terms
 from validator.wallet import ValidatorClient, Wallet
-from validator.wallet.keys import PartyKey
+from validator.wallet.key_files import StoredKey
 
 
 @dataclass(frozen=True)
 class Owner:
     home: Home
-    key: PartyKey
+    key: StoredKey
     validator: str
     api: ValidatorClient
     """It speaks for `key`."""

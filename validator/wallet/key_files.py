@@ -67,6 +67,10 @@ class CommandSigner:
         return value
 
 
+StoredKey = Key | CommandSigner
+"""What a key file gives."""
+
+
 def save_key(key: Key | CommandSigner, path: Path, passphrase: str | None = None) -> None:
     """Write a new file with mode 0600. An existing file is never replaced."""
     members: dict[str, object] = {"version": 1, "did": key.did, "public_key": key.public_key.hex()}

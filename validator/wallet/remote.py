@@ -269,7 +269,8 @@ class RemoteWallet(Wallet):
                     return
                 contract_id = info.contract_id or contract_id
             answer = api.OfferAnswer.model_validate({"verb": verb, "agent": self._agent})
-            info = await self._tell(f"/v1/offers/{quote(contract_id, '')}", answer)
+            target = f"/v1/offers/{quote(contract_id, '')}"
+            info = await _through_outages(partial(self._tell, target, answer))
         except ValidatorError as error:
             raise WalletError(str(error)) if error.is_refusal else error from None
         while info.status not in _ENDED:

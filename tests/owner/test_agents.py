@@ -1,0 +1,230 @@
+"""An owner who is not the operator gives agents budgets, at the gate and in a token with none."""
+
+import asyncio
+import json
+from contextlib import asynccontextmanager
+
+import pytest
+
+from tests.support.command import canton_mandate
+from tests.support.stores import on_both
+from tests.support.world import eventually
+from validator import home_folder
+from validator.cli.acting import Acting
+from validator.cli.mcp import _authority_of
+from validator.cli.owners import as_owner
+from validator.ledger import protos
+from validator.mcp import Tools
+from validator.operations import revoke
+from validator.owner import Home, budgets
+from validator.owner.terms import Changes
+from validator.wallet import Key, ValidatorClient, ValidatorError, save_key
+
+LIMITS = "--per-payment", 5, "--daily", 8, "--for", "7d", "--yes"
+
+
+class Desk:
+    """An owner's shell, in a folder of its own."""
+
+    def __init__(self, world, runtime, key):
+        self.world, self.runtime, self.key = world, runtime, key
+        self.home = Home(home_folder.create())
+        save_key(key, self.home.key_file)
+        self.home.update(validator=world.url, ledger=world.settings.ledger.address)
+
+    async def run(self, *arguments, status=0):
+        result = await canton_mandate(*arguments)
+        assert result.exit_code == status, result.output
+        return result
+
+    def add(self, name="ada", *more, status=0):
+        return self.run("agent", "add", name, *LIMITS, "--payee", "shop", *more, status=status)
+
+    async def pay(self, amount, *more, to="shop"):
+        result = await canton_mandate(
+            "pay", amount, "--to", to, "--json", *more or ("--agent", "ada")
+        )
+        told = json.loads(result.stdout)
+        return told.get("reason") or told["state"]
+
+    async def show(self):
+        return json.loads((await self.run("agent", "show", "ada", "--json")).stdout)
+
+    async def balance(self):
+        return int((await self.show())["balance"])
+
+
+@asynccontextmanager
+async def desk_in(world, tmp_path, monkeypatch):
+    monkeypatch.setenv(home_folder.VARIABLE, str(tmp_path / "home"))
+    key = Key.generate()
+    world.configure(owners=[{"did": key.did, "max_agents": 2}], api={"requests_per_second": 10_000})
+    async with world.serving() as runtime:
+        yield Desk(world, runtime, key)
+
+
+@pytest.fixture
+async def desk(world, tmp_path, monkeypatch):
+    world.configure(external_parties={"ledger_user": world.user})
+    for name, value in world.environment(world.wallet_user).items():
+        monkeypatch.setenv(name, value)
+    if world.credentials:
+        rights = {"user_id": world.user, "rights": [{"participant_admin": {}}]}
+        await world.ledger.administer(
+            "GrantUserRights", protos.admin.GrantUserRightsRequest(**rights)
+        )
+    async with desk_in(world, tmp_path, monkeypatch) as desk:
+        party = (await world.enroll(desk.key.did)).party
+        await world.fund(party, ["100"])
+        desk.wallet, desk.shop = world.wallet(party), await world.shop()
+        await desk.run("name", "add", "shop", desk.shop.key.did)
+        yield desk
+
+
+@on_both
+async def test_an_agent_is_added_limited_lowered_paused_and_removed(desk, tmp_path):
+    added = await desk.add("ada", "--fund", 50)
+    assert "up to 5.00 USDX at a time" in added.stderr and "only shop (" in added.stderr
+    assert json.loads(added.stdout)["mcpServers"]["ada"]["args"][-1].startswith(str(tmp_path))
+    stranger = (await desk.world.shop()).party
+    paid = [await desk.pay(4), await desk.pay(6), await desk.pay(1, to=stranger)]
+    assert paid == ["settled", "per_transaction_exceeded", "grant_merchant_not_allowed"]
+
+    folder, old = desk.home.agent("ada"), {}
+    for flag, file in ("--mandate", folder.delegation_file), ("--grant", folder.grant_file):
+        (old.setdefault(flag, tmp_path / file.name)).write_bytes(file.read_bytes())
+    await desk.run("agent", "set", "ada", "--daily", 6, "--yes")
+    assert await desk.pay(3) == "daily_limit_exceeded"
+    new = {"--mandate": folder.delegation_file, "--grant": folder.grant_file}
+    for flag, reason in ("--mandate", "revoked"), ("--grant", "grant_revoked"):
+        files = [each for pair in (new | {flag: old[flag]}).items() for each in pair]
+        assert await desk.pay(1, "--key", folder.key_file, *files) == reason
+
+    await desk.run("agent", "pause", "ada")
+    assert await desk.pay(1) == "revoked"
+    await revoke.revoke(desk.runtime, [did := folder.record().did], permanent=False)
+    assert "only the operator" in (await desk.run("agent", "resume", "ada", status=1)).stderr
+    assert (await desk.pay(1), (await desk.show())["state"]) == ("revoked", "suspended")
+    await revoke.resume(desk.runtime, [did])
+    assert await desk.pay(1) == "settled"
+
+    await desk.run("agent", "fund", "ada", 10)
+    shown = await desk.show()
+    assert (shown["left"], shown["balance"], len(shown["payments"])) == ("100", "5500", 9)
+    assert "1.00 USDX to shop, settled" in (await desk.run("agent", "show", "ada")).stdout
+    assert "1.00 USDX of 6.00 USDX" in (await desk.run("agent", "list")).stdout
+    assert "55.00 USDX came home" in (await desk.run("agent", "remove", "ada", "--yes")).stdout
+    assert (await desk.wallet.balance(), desk.home.agents()) == (9500, [])
+    assert (await (await desk.world.client(desk.key)).agent(did)).status == "revoked"
+
+
+async def test_adding_is_finished_after_an_interruption_at_any_request(desk, monkeypatch):
+    fetch, interrupted = ValidatorClient._fetch, set()
+
+    async def failing(self, target, body, signed):
+        answer = await fetch(self, target, body, signed)
+        if body and target not in interrupted:
+            interrupted.add(target)
+            raise asyncio.CancelledError
+        return answer
+
+    changes = Changes(per_payment="5", daily="8", lasting="1d", payees=["shop"])
+    async with as_owner(desk.world.url, None, None) as owner:
+        with monkeypatch.context() as patched:
+            patched.setattr(ValidatorClient, "_fetch", failing)
+            while not (plan := await budgets.plan_new(owner, "ada", changes, fund="50")).exists:
+                await asyncio.gather(budgets.add(owner, plan), return_exceptions=True)
+    assert len(interrupted) > 5
+    assert "nothing has changed" in (await desk.add("ada", "--fund", 50)).stderr
+    shown = await desk.show()
+    assert (shown["state"], shown["balance"], await desk.wallet.balance()) == (
+        "active",
+        "5000",
+        5000,
+    )
+    assert "agent set" in (await desk.add("ada", "--approve-over", 1, status=1)).stderr
+
+
+async def test_the_operator_decides_who_enrols_and_how_many(desk, tmp_path, monkeypatch):
+    assert "--payee" in (await desk.run("agent", "add", "ada", *LIMITS, status=2)).stderr
+    assert "stands for" in (await desk.add("shop", status=2)).stderr
+    for name in "ada", "bob":
+        await desk.add(name)
+    assert "allows you 2 agents" in (await desk.add("cy", status=1)).stderr
+    await desk.run("agent", "remove", "bob", "--yes")
+    await desk.add("cy")
+
+    client, ada = await desk.world.client(desk.key), desk.home.agent("ada")
+    await desk.run("agent", "remove", "cy", "--yes")
+    claim = json.dumps({"did": Key.generate().did, "consent": "00" * 64}).encode()
+    with pytest.raises(ValidatorError, match="has not signed"):
+        await client._fetch("/v1/agents", claim, True)
+    await desk.run("agent", "pause", "ada")
+    own = await desk.world.client(ada.key())
+    for target, body in ("/v1/agents", claim), ("/v1/agent/pause", None):
+        body = body or json.dumps({"did": ada.record().did, "paused": False}).encode()
+        with pytest.raises(ValidatorError) as refused:
+            await own._fetch(target, body, True)
+        assert refused.value.status == 403
+
+    monkeypatch.setenv(home_folder.VARIABLE, str(tmp_path / "stranger"))
+    told = await desk.add("eve", "--validator", desk.world.url, status=1)
+    assert "under `owners`" in told.stderr and "Your DID is did:key:" in told.stderr
+
+
+async def test_a_running_mcp_server_picks_up_changed_limits_and_asks_first(desk):
+    await desk.add("ada", "--fund", 50)
+    acting = Acting(desk.home.agent("ada"), desk.home, desk.world.url)
+    client, first = await desk.world.client(acting.folder.key()), _authority_of(acting, [], [])
+    terms = client, await client.wallet(), first.mandate, first.grant, []
+    async with Tools(*terms, reload=lambda: _authority_of(acting, [], [])) as tools:
+
+        async def pay(amount):
+            call = {
+                "merchant": "shop",
+                "amount": amount,
+                "reason": "Data",
+                "idempotency_key": amount,
+            }
+            told = (await tools.call("make_payment", call)).content
+            return told.get("refused") or told["state"]
+
+        assert await pay("600") == "per_transaction_exceeded"
+        await desk.run("agent", "set", "ada", "--per-payment", 7, "--approve-over", 3, "--yes")
+        assert (await pay("100"), await pay("650")) == ("settled", "approval_pending")
+        [waiting] = json.loads((await desk.run("approvals", "--json")).stdout)
+        await desk.run("approvals", "approve", waiting["id"], "--yes")
+        assert (waiting["reason"], await pay("650")) == ("Data", "settled")
+        await desk.run("agent", "remove", "ada", "--yes")
+        assert await pay("1") == "unavailable"
+
+
+async def test_in_canton_coin_its_funds_come_from_a_wallet_and_go_back_to_it(
+    coins, tmp_path, monkeypatch
+):
+    world = coins
+    world.configure(instruments=[world.instrument() | {"ticker": "CC"}])
+    shop, wallet = await world.person(), await world.person(preapproved=False)
+    async with desk_in(world, tmp_path, monkeypatch) as desk:
+        await desk.run("name", "add", "shop", shop.party)
+        added = await desk.add("ada", "--fund", 50, "--approve-over", 3)
+        party = desk.home.agent("ada").record().party
+        assert f"send 50.00 Amulet to ada ({party})" in added.stderr
+        await world.top_up(party, 50)
+        await eventually(desk.balance)
+        assert [await desk.pay(each) for each in (2, 4)] == ["settled", "approval_pending"]
+        [waiting] = json.loads((await desk.run("approvals", "--json")).stdout)
+        await desk.run("approvals", "approve", waiting["id"], "--yes")
+        assert await desk.pay(4) == "settled"
+
+        remove = "agent", "remove", "ada", "--yes"
+        assert "--to PARTY" in (await desk.run(*remove, status=1)).stderr
+        assert await desk.pay(1) == "revoked"
+        for _ in range(2):
+            await desk.run(*remove, "--to", wallet.party, status=3)
+        [offer] = await eventually(wallet.under_way)
+        await wallet.accept(offer.contract_id)
+        await world.has(wallet, 44)
+        await desk.run(*remove, "--to", wallet.party)
+    with pytest.raises(OSError, match="no agent named ada"):
+        desk.home.agent("ada")
