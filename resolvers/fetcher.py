@@ -2,6 +2,8 @@
 
 import asyncio
 import zlib
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import asynccontextmanager, contextmanager
 from typing import NamedTuple
 
 import httpcore
@@ -42,9 +44,10 @@ class Fetcher:
         self._slots = KeyedSemaphore(
             settings.fetches_per_host * (_ENDPOINT_SHARES if endpoint else 1)
         )
+        self._backend = GuardedBackend(self._host, look_up)
         self._pool = httpcore.AsyncConnectionPool(
             ssl_context=tls_context(None),
-            network_backend=GuardedBackend(self._host, look_up),
+            network_backend=self._backend,
             max_connections=None,  # A shared limit would let one slow host block the others.
             max_keepalive_connections=32,
             keepalive_expiry=5,
@@ -79,9 +82,32 @@ class Fetcher:
                         return response
                     target = self._parse(response.location, base=target)
         except TimeoutError:
-            seconds = self._settings.timeout_seconds
-            raise Unavailable(f"{target.host} did not answer within {seconds:g} s") from None
+            raise _too_slow(target, self._settings.timeout_seconds) from None
         raise self._refusal(f"more than {MAX_REDIRECTS} redirects")
+
+    async def check(self, url: str) -> None:
+        """Raise as a request would if the guards forbid `url` now. It connects to nothing."""
+        target = self._parse(url)
+        async with self._reaching(target):
+            await self._backend.allowed_addresses(target.raw_host.decode())
+
+    async def notify(
+        self, url: str, json: bytes, headers: Mapping[str, str]
+    ) -> tuple[int, httpx.Headers]:
+        """A POST that follows no redirect, and reads only the answer's status and headers."""
+        target = self._parse(url)
+        async with self._reaching(target), self._stream(target, json, headers) as answer:
+            return answer.status, httpx.Headers(answer.headers)
+
+    @asynccontextmanager
+    async def _reaching(self, url: httpx.URL) -> AsyncIterator[None]:
+        seconds = self._settings.timeout_seconds
+        try:
+            async with asyncio.timeout(seconds):
+                with _as_outage(url):
+                    yield
+        except TimeoutError:
+            raise _too_slow(url, seconds) from None
 
     def _refusal(self, cause: str) -> Exception:
         """An endpoint that misbehaves is the operator's outage, and not the sender's fault."""
@@ -113,23 +139,8 @@ class Fetcher:
         return url
 
     async def _exchange(self, url: httpx.URL, limit: int, json: bytes | None) -> Response:
-        target = httpcore.URL(
-            scheme=url.raw_scheme, host=url.raw_host, port=url.port, target=url.raw_path
-        )
-        headers = [(b"Host", url.netloc), *_HEADERS]
-        if json:
-            headers.append((b"Content-Type", b"application/json"))
-        try:
-            async with (
-                self._slots[url.netloc.decode()],
-                self._pool.stream(
-                    "POST" if json else "GET",
-                    target,
-                    headers=headers,
-                    content=json,
-                    extensions={"timeout": {"connect": _NEXT_ADDRESS_SECONDS}},
-                ) as answer,
-            ):
+        with _as_outage(url):
+            async with self._stream(url, json, {}) as answer:
                 received, body = httpx.Headers(answer.headers), b""
                 try:
                     body = await _read(answer, received, limit)
@@ -137,9 +148,41 @@ class Fetcher:
                     if answer.status == 200:  # An odd error page is still only an error.
                         raise
                 return Response(url.host, answer.status, received.get("location"), body)
-        except _TRANSPORT_ERRORS as error:
-            cause = ascii(str(error) or type(error).__name__)[:200]
-            raise Unavailable(f"cannot reach {url.host}: {cause}") from None
+
+    @asynccontextmanager
+    async def _stream(
+        self, url: httpx.URL, json: bytes | None, more_headers: Mapping[str, str]
+    ) -> AsyncIterator[httpcore.Response]:
+        target = httpcore.URL(
+            scheme=url.raw_scheme, host=url.raw_host, port=url.port, target=url.raw_path
+        )
+        headers = [(b"Host", url.netloc), *_HEADERS, *httpx.Headers(more_headers).raw]
+        if json:
+            headers.append((b"Content-Type", b"application/json"))
+        async with (
+            self._slots[url.netloc.decode()],
+            self._pool.stream(
+                "POST" if json else "GET",
+                target,
+                headers=headers,
+                content=json,
+                extensions={"timeout": {"connect": _NEXT_ADDRESS_SECONDS}},
+            ) as answer,
+        ):
+            yield answer
+
+
+@contextmanager
+def _as_outage(url: httpx.URL) -> Iterator[None]:
+    try:
+        yield
+    except _TRANSPORT_ERRORS as error:
+        cause = ascii(str(error) or type(error).__name__)[:200]
+        raise Unavailable(f"cannot reach {url.host}: {cause}") from None
+
+
+def _too_slow(url: httpx.URL, seconds: float) -> Unavailable:
+    return Unavailable(f"{url.host} did not answer within {seconds:g} s")
 
 
 async def _read(response: httpcore.Response, headers: httpx.Headers, limit: int) -> bytes:

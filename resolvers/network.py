@@ -31,9 +31,9 @@ _GLOBAL_UNICAST = ipaddress.ip_network("2000::/3")
 _LOOK_UP_THREADS = ThreadPoolExecutor(64, thread_name_prefix="dns")
 
 
-async def system_look_up(host: str) -> list[str]:
+async def system_look_up(host: str, threads: ThreadPoolExecutor = _LOOK_UP_THREADS) -> list[str]:
     found = await asyncio.get_running_loop().run_in_executor(
-        _LOOK_UP_THREADS, socket.getaddrinfo, host, None, 0, socket.SOCK_STREAM
+        threads, socket.getaddrinfo, host, None, 0, socket.SOCK_STREAM
     )
     return [str(address[0]) for *_, address in found]
 
@@ -56,6 +56,14 @@ class GuardedBackend(httpcore.AsyncNetworkBackend):
         self._look_ups: SingleFlight[list[str]] = SingleFlight()
         self._backend = httpcore.AnyIOBackend()
 
+    async def allowed_addresses(self, host: str) -> list[str]:
+        settings = self._host(host)
+        addresses = await self._look_ups.run(host, lambda: self._look_up(host))
+        allowed = [each for each in addresses if settings.allow_private or is_public(each)]
+        if not allowed:
+            raise Unresolvable(f"{host} has a private address, which is not allowed for it")
+        return allowed
+
     async def connect_tcp(
         self,
         host: str,
@@ -64,11 +72,7 @@ class GuardedBackend(httpcore.AsyncNetworkBackend):
         local_address: str | None = None,
         socket_options: Iterable[httpcore.SOCKET_OPTION] | None = None,
     ) -> httpcore.AsyncNetworkStream:
-        settings = self._host(host)
-        addresses = await self._look_ups.run(host, lambda: self._look_up(host))
-        allowed = [each for each in addresses if settings.allow_private or is_public(each)]
-        if not allowed:
-            raise Unresolvable(f"{host} has a private address, which is not allowed for it")
+        settings, allowed = self._host(host), await self.allowed_addresses(host)
         for address in allowed[:-1]:
             try:
                 return _Stream(await self._backend.connect_tcp(address, port, timeout), settings)

@@ -51,6 +51,10 @@ async def run(
                 from validator import web
 
                 parts.append(web.serve(runtime))
+            else:
+                from validator.webhooks.sender import Sender
+
+                parts.append(Sender(runtime).run())
             ease_garbage_collection()
             await together(*parts)
 

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from itertools import product
+from typing import Literal, get_args
 
 from cachetools import LRUCache
 from prometheus_client import CollectorRegistry, Counter, Histogram
@@ -16,6 +17,8 @@ from validator.rules import Reason
 from validator.store import StoreUnavailable
 
 PREFIX = "canton_mandate"
+
+WebhookResult = Literal["queued", "delivered", "failed", "dropped"]
 
 _BUCKETS = 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300
 _SOURCES = {
@@ -66,6 +69,12 @@ class Metrics:
             "What the synchronizer charged for our committed steps.",
             registry=self.registry,
         )
+        self._webhooks = Counter(
+            f"{PREFIX}_webhooks",
+            "Webhook messages, and attempts to send them, by what became of them.",
+            ["result"],
+            registry=self.registry,
+        )
         self._seconds = {
             step: Histogram(
                 f"{PREFIX}_{step}_seconds", text, buckets=_BUCKETS, registry=self.registry
@@ -81,6 +90,8 @@ class Metrics:
         self._verdict_counts = {reason: self._verdicts_with(reason) for reason in (None, *Reason)}
         for source in _SOURCES.values():
             self._errors.labels(source)
+        for result in get_args(WebhookResult):
+            self._webhooks.labels(result)
         for labels in product(_SUBMISSION_KINDS.values(), _RESULTS):
             self._submissions.labels(*labels)
             self._submission_bytes.labels(*labels)
@@ -142,6 +153,9 @@ class Metrics:
 
     def note_traffic(self, charged: int) -> None:
         self._traffic.inc(charged)
+
+    def note_webhooks(self, result: WebhookResult, count: int = 1) -> None:
+        self._webhooks.labels(result).inc(count)
 
     def timing(self, step: str) -> AbstractContextManager[object]:
         return self._seconds[step].time()

@@ -10,10 +10,12 @@ from typing import Any
 import uvicorn
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
+from resolvers.concurrency import first
 from resolvers.settings import is_loopback
 from validator.runtime import Runtime
 from validator.web.app import create_app
 from validator.web.guard import READ_SECONDS
+from validator.webhooks.sender import Sender
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +58,7 @@ class _Protocol(H11Protocol):
 
 
 async def serve(runtime: Runtime) -> None:
-    """Serve until cancelled. Raises `OSError` if the address is unusable."""
+    """Serve, and send webhooks, until cancelled. Raises `OSError` if the address is unusable."""
     settings = runtime.settings.api
     host, _, port = settings.address.rpartition(":")
     config = uvicorn.Config(
@@ -88,7 +90,7 @@ async def serve(runtime: Runtime) -> None:
     server = _Server(config)
     serving = asyncio.create_task(server.serve([listener]))
     try:
-        await asyncio.shield(serving)
+        await first(asyncio.shield(serving), Sender(runtime).run())
     finally:
         server.should_exit = True
         await serving

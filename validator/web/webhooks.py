@@ -1,5 +1,39 @@
-"""Routes for webhooks."""
+"""Routes with which an owner chooses where it is told of its own agents."""
 
 from fastapi import APIRouter
 
+from validator.api.webhooks import (
+    AddedEndpoint,
+    EndpointId,
+    EndpointInfo,
+    EndpointList,
+    NewEndpoint,
+)
+from validator.web.callers import Caller, Validator
+from validator.webhooks import endpoints
+
 router = APIRouter(prefix="/v1", tags=["webhooks"])
+
+
+@router.post("/webhooks")
+async def add_webhook(runtime: Validator, caller: Caller, new: NewEndpoint) -> AddedEndpoint:
+    """Send events about the caller's agents to a URL. Only this answer has the secret."""
+    return await endpoints.add(runtime, caller, new)
+
+
+@router.get("/webhooks")
+async def list_webhooks(runtime: Validator, caller: Caller) -> EndpointList:
+    """The caller's endpoints, each with the outcome of its last attempt."""
+    return await endpoints.listed(runtime, caller)
+
+
+@router.post("/webhooks/remove")
+async def remove_webhook(runtime: Validator, caller: Caller, which: EndpointId) -> EndpointList:
+    """Remove an endpoint with the messages that wait for it, and list those that remain."""
+    return await endpoints.remove(runtime, caller, which.id)
+
+
+@router.post("/webhooks/test")
+async def test_webhook(runtime: Validator, caller: Caller, which: EndpointId) -> EndpointInfo:
+    """Send a `webhook.test` message now, and wait for the endpoint's answer."""
+    return await endpoints.send_test(runtime, caller, which.id)
