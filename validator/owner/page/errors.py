@@ -67,6 +67,9 @@ def explain(error: Exception) -> Fault:
     if isinstance(error, ValidatorError) and not error.is_refusal:
         return Fault(f"The validator cannot answer just now: {error}", 503)
     source, _, rest = (text := str(error)).partition(": ")
+    if unknown := re.match(r"the operator has named no merchant (\S+),", text):
+        advice = "Check its spelling, or give the ID that the payee gave you."
+        return Fault(f"No payee is named {unknown[1]}. {advice}", field="payees")
     if source in _FIELDS:
         return Fault(in_page_words(rest), field=_FIELDS[source])
     named = (_FIELDS.get(flag) for flag in re.findall(r"--[a-z-]+", text))
