@@ -8,17 +8,28 @@ from datetime import timedelta
 import pytest
 from standardwebhooks import Webhook, WebhookVerificationError
 
+from tests.owner.test_approvals import asking_over, owner_of, pending, result_of
 from tests.support.command import canton_mandate
 from tests.support.stores import on_both, on_postgresql
-from tests.support.world import HOUR, eventually
+from tests.support.world import HOSTILE, HOUR, eventually
 from validator.api.webhooks import AddedEndpoint, EndpointList
 from validator.mandates.times import SECOND
+from validator.owner.approvals import approve
 from validator.rules import Reason, Revocation
 from validator.runtime import Runtime, SettingsError
 from validator.store.verdicts import MINUTE, StoredVerdict
 from validator.store.webhooks import OPERATOR
-from validator.wallet import ValidatorError, make_intent, save_key
-from validator.webhooks import budgets, delivery, endpoints, events, sender, transport, verdicts
+from validator.wallet import Mandate, ValidatorError, make_intent, save_key
+from validator.webhooks import (
+    approvals,
+    budgets,
+    delivery,
+    endpoints,
+    events,
+    sender,
+    transport,
+    verdicts,
+)
 
 SECRET = transport.new_secret()
 
@@ -121,6 +132,35 @@ async def test_an_owner_hears_of_its_own_agents_and_the_operator_of_all(simulate
         assert "Use one of" in (await webhook("add", mine.url, "--event", "refusal")).stderr
         sample = runtime.metrics.registry.get_sample_value
         assert sample("canton_mandate_webhooks_total", {"result": "queued"}) == 7
+
+
+async def test_an_approval_is_reported_and_its_own_intent_is_not(simulated, host):
+    world, agent, shop = simulated, await simulated.agent(), await simulated.shop()
+    wanted, others = Receiver(host, "/wanted"), Receiver(host, "/others")
+    mandate = Mandate(agent.key.did, asking_over(agent, 100))
+    world.configure(webhooks={"hosts": [host.allowed]})
+    async with world.serving() as runtime:
+        owner, api = await owner_of(agent), await world.client(agent.key)
+        wanted.secret = (await register(owner.api, wanted.url)).secret
+        await register(owner.api, others.url, events=["budget.nearly_used", "mandate.ending"])
+
+        def prepare():
+            return api.prepare(mandate, shop.party, 300, world.now() + HOUR, reason=HOSTILE)
+
+        asked = await pending(prepare())
+        [told] = await eventually(lambda: wanted.data("approval.wanted"))
+        assert (told["approval"], told["amount"], told["decimals"]) == (asked.id, "300", 2)
+        assert told["unverified_agent_words"] == HOSTILE and wanted.requests[0][0].isascii()
+
+        await approve(owner, asked.id, HOUR)
+        wallet = await api.wallet(world.ledger)
+        assert await result_of(wallet.pay(shop.party, 300, await prepare())) == "settled"
+        world.simulator.advance(timedelta(minutes=59))
+        runtime.clock.doubt()
+        await approvals.report_new(runtime)
+        await budgets.review(runtime, agent.key.did)
+        await eventually(lambda: not queued(world))
+    assert (len(wanted.requests), others.requests) == (1, [])
 
 
 async def test_urls_are_guarded_when_added_and_again_when_used(simulated, host):

@@ -41,7 +41,7 @@ class Sender:
         runtime, deliveries = self._runtime, Deliveries(self._runtime)
         while not await self._attempt(partial(store_operator_endpoints, runtime)):
             pass
-        jobs = (
+        jobs: tuple[_Work, ...] = (
             VerdictWatcher(runtime).look,
             partial(approvals.report_new, runtime),
             self._review_budgets,
