@@ -18,7 +18,7 @@ from validator.sandbox.up.ports import Ports
 from validator.wallet import Key, save_key
 from validator.x402 import MandateClientScheme, PayingTransport
 
-ADD = "agent add researcher --per-payment 5 --daily 20 --for 7d --yes"
+ADD = "agent add researcher --per-payment 5 --daily 20 --for 7d --fund 50 --yes"
 
 # The real command, on random ports and as if the extras were not installed.
 WITHOUT_EXTRAS = """
@@ -62,9 +62,9 @@ async def test_a_restart_keeps_everything_and_moves_what_has_lost_its_port(tmp_p
         routes = (await http.get(sandbox.shop_url)).json()["routes"]
         assert [each["price"][:4] for each in routes] == ["0.50", "2.00", "4.00", "8.00"]
         await run(f"{ADD} --allow shop --allow http://127.0.0.1:1")
-        await run("token mint 50 --to researcher")
         bought, left = await buy(sandbox, "/weather")
         assert (bought.json()["sky"], left) == ("clear", 4950)
+        await run("token mint 1 --to owner")
         first = home.settings()
     config = home.path / "validator.toml"
     config.write_text(config.read_text() + "# An edit.\n")
@@ -82,7 +82,7 @@ async def test_a_restart_keeps_everything_and_moves_what_has_lost_its_port(tmp_p
             assert record.validator == sandbox.owner.validator != first.validator
             bought, left = await buy(sandbox, "/prices")
             assert (bought.status_code, left) == (200, 4750)
-            assert await balance_of_owner(sandbox) == 100_000
+            assert await balance_of_owner(sandbox) == 95_100
             assert "17.50 USDX left" in await run("agents")
             assert "all agree" in await run("audit")
     assert config.read_text().endswith("# An edit.\n")
@@ -110,7 +110,7 @@ async def test_a_first_start_that_was_cut_short_is_finished(tmp_path, home, monk
         assert set(home.names().identities) == {"owner", "shop"}
 
     (home.path / "sandbox" / "ledger.db").unlink()
-    with pytest.raises(home_folder.HomeError, match="ledger.db is missing"):
+    with pytest.raises(home_folder.HomeError, match=r"ledger\.db is missing"):
         await sandbox_in(tmp_path).__aenter__()
 
 
@@ -139,7 +139,6 @@ async def test_the_command_needs_no_extra_and_survives_being_killed(home):
         assert (await http.get(shown["Owner's page"])).is_success
         assert "pip install 'canton-mandate[mcp]'" in (await http.get(shown["Shop"])).text
         await run(ADD)
-        await run("token mint 50 --to researcher")
         await run("pay 2 --to shop --agent researcher")
         assert "already running" in (await canton_mandate("up")).stderr
 

@@ -1,6 +1,7 @@
 import shutil
 import sqlite3
 from contextlib import asynccontextmanager, closing
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
@@ -33,15 +34,9 @@ def state_of(simulator):
         (participant.namespace, participant.synchronizer, participant.end),
         (participant.parties, participant.external, simulator._external.topologies),
         participant.contracts,
-        # Each `Archive` has a handler of its own, so nodes cannot be compared whole.
-        [
-            (e.offset, e.id, e.record_time, e.effective_at, e.submitters, e.command_id)
-            + tuple(
-                (n.id, n.contract, n.witnesses, n.actors, n.argument, n.result) for n in e.nodes
-            )
-            for e in participant.log
-            if e.nodes
-        ],
+        [replace(each, nodes=[]) for each in participant.log if each.nodes],
+        # Each `Archive` has a handler of its own, which equals no other.
+        [replace(node, handler=None) for each in participant.log for node in each.nodes],
     )
 
 

@@ -125,7 +125,8 @@ class Journal:
                 participant.other_synchronizers.setdefault(synchronizer, set())
             participant.hosted[synchronizer].add(fields["party"])
         elif kind == "topology":
-            topology = Topology(**fields | {"keys": frozenset(map(bytes.fromhex, fields["keys"]))})
+            fields["keys"] = frozenset(map(bytes.fromhex, fields["keys"]))
+            topology = Topology(**fields)
             self._topologies[topology.party] = topology
             participant.add_external(topology.party)
         else:

@@ -13,7 +13,7 @@ from validator.runtime import Settings, load_settings
 from validator.runtime.settings import MAX_CONFIG_BYTES
 from validator.sandbox.up.ports import HOST, Ports
 from validator.wallet import Key, load_key, save_key
-from validator.wallet.keys import PartyKey
+from validator.wallet.key_files import CommandSigner
 
 _CONFIG = "validator.toml"
 
@@ -119,7 +119,7 @@ class SandboxFolder:
         return int(port)
 
 
-def key_in(path: Path) -> PartyKey:
+def key_in(path: Path) -> Key | CommandSigner:
     """The key in this file, which is made if there is none."""
     create_once(path, lambda new: save_key(Key.generate(), new))
     return load_key(path)

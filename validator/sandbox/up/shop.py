@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from fastapi import FastAPI
 from fastapi.responses import JSONResponse
+from starlette.routing import Router
+from starlette.types import ASGIApp
 
 from validator.wallet import Signer
 
@@ -64,10 +66,9 @@ def open_shop(validator: str, key: Signer, deliveries: Path) -> FastAPI:
     return app
 
 
-def closed_shop() -> FastAPI:
+def closed_shop() -> ASGIApp:
     """It answers every request with what to install."""
-    refusal = JSONResponse({"error": NEEDS_EXTRA}, 503)
-    return FastAPI(openapi_url=None, exception_handlers={404: lambda *_: refusal})
+    return Router(default=JSONResponse({"error": NEEDS_EXTRA}, 503))
 
 
 def _answer(body: dict[str, object]) -> Callable[[], JSONResponse]:

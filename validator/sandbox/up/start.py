@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
+from typing import Any
 
 from resolvers.concurrency import first, together
 from validator import web
@@ -39,7 +40,7 @@ class Sandbox:
     """It includes the page's secret."""
     notices: list[str]
     """What the user should know about this start."""
-    daemon: asyncio.Future[object]
+    daemon: asyncio.Future[Any]
     """The validator's work, which ends by itself only with an error."""
 
 
@@ -105,7 +106,7 @@ def _prepare_x402(settings: Settings, is_installed: bool) -> Settings:
 
 
 @asynccontextmanager
-async def _validating(runtime: Runtime, ports: Ports) -> AsyncIterator[asyncio.Future[object]]:
+async def _validating(runtime: Runtime, ports: Ports) -> AsyncIterator[asyncio.Future[Any]]:
     certifier = Certifier(runtime)
 
     async def serve() -> None:
