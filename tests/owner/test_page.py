@@ -5,7 +5,8 @@ import html
 import json
 import logging
 import re
-from contextlib import asynccontextmanager
+import sys
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 from datetime import timedelta
 from urllib.parse import urlsplit
@@ -15,9 +16,12 @@ import pytest
 from playwright.async_api import async_playwright, expect
 from starlette.responses import HTMLResponse
 
+from tests.owner.test_agents import desk_in
 from tests.support.programs import program
 from tests.support.sandbox import sandbox_in
+from tests.support.world import eventually
 from tests.web.test_console import OFFLINE, fits, press
+from validator.operations import revoke
 from validator.owner import approvals, budgets, funds, status
 from validator.owner.page import guard, serve_page, views
 from validator.owner.session import now_of
@@ -50,7 +54,7 @@ async def pay(owner, amount, reason=None, name="ada", to=None):
     async with owner.wallet_of(agent) as (api, wallet):
         until = now_of(await api.registry()) + timedelta(minutes=20)
         mandate = await api.prepare(agent.mandate(), to or shop, units, until, reason=reason)
-        payment = await wallet.pay(to or shop, units, mandate)
+        payment = await wallet.pay(to or shop, units, mandate, expires_at=until)
         await funds.deliver(payment, None)
         return (payment.reason or payment.state).partition(":")[0]
 
@@ -85,7 +89,7 @@ async def test_an_owner_adds_an_agent_approves_by_keyboard_and_removes_it_on_a_p
         async with page.expect_navigation():
             await page.locator("a, button").get_by_text(name, exact=True).first.click()
 
-    async with serve_page(owner, 0) as url, browsing(url, 360) as page:
+    async with browsing(url := sandbox.page_url, 360) as page:
         main = page.locator("main")
         await expect(page.locator("header")).to_contain_text("The money is not real")
         await press(page, "Add an agent")
@@ -169,12 +173,13 @@ async def test_an_owner_adds_an_agent_approves_by_keyboard_and_removes_it_on_a_p
         await expect(page.get_by_role("alert")).to_contain_text("does not answer")
 
 
+def client_of(url):
+    return httpx.AsyncClient(base_url=url, trust_env=False, follow_redirects=True, timeout=60)
+
+
 @asynccontextmanager
 async def http_to(owner):
-    async with (
-        serve_page(owner, 0) as url,
-        httpx.AsyncClient(base_url=url, trust_env=False, follow_redirects=True, timeout=60) as http,
-    ):
+    async with serve_page(owner, 0) as url, client_of(url) as http:
         yield http
 
 
@@ -273,9 +278,15 @@ async def test_what_is_confirmed_is_what_was_shown_and_is_done_once(sandbox, mon
         await pay(owner, "1")
         await pay(owner, "2", to=await owner.ledger.allocate_party("shop"))
         newest = await http.get("agent?name=ada&span=30d")
-        assert re.search(r"not named shop::.* not allowed this payee", text_of(newest))
+        assert re.search(r"unnamed payee shop::.* not allowed this payee", text_of(newest))
         older = await http.get(html.unescape(re.search('id="older" href="(.*?)"', newest.text)[1]))
         assert re.search(r"Payments 1.00 \w+ to shop ", text_of(older))
+
+        await revoke.revoke(sandbox.runtime, [(await state_of(owner)).did], permanent=False)
+        assert "only they can undo" in text_of(await http.post("resume", data=ada))
+        await revoke.resume(sandbox.runtime, [(await state_of(owner)).did])
+        gone = await http.post("decide", data={"id": "0" * 64, "answer": "approve"})
+        assert "None of your agents has that request. Your agents" in text_of(gone)
 
         # A form for an agent that has been removed does nothing to a new one of its name.
         stale = await http.post("fund", data=ada | {"amount": "7"})
@@ -297,3 +308,35 @@ async def test_what_is_confirmed_is_what_was_shown_and_is_done_once(sandbox, mon
         async with http_to(stranger) as http:
             told = text_of(await http.get(""))
     assert f"Your DID is {key.did}" in told and "not real" not in told
+
+
+async def test_the_command_serves_an_owner_whose_coins_are_in_a_wallet(
+    coins, tmp_path, monkeypatch
+):
+    coins.configure(instruments=[coins.instrument() | {"ticker": "CC"}])
+    shop, wallet, ada = await coins.person(), await coins.person(preapproved=False), {"name": "ada"}
+    async with desk_in(coins, tmp_path, monkeypatch) as desk, AsyncExitStack() as stack:
+        command = await asyncio.create_subprocess_exec(
+            sys.executable, "-m", "validator", "page", stdout=asyncio.subprocess.PIPE
+        )
+        stack.callback(lambda: command.returncode is None and command.kill())
+        url = (await command.stdout.readline()).decode().strip()
+        http = await stack.enter_async_context(client_of(url))
+
+        async def confirm(page, form):
+            return text_of(await http.post((await http.post(page, data=ada | form)).url))
+
+        told = await confirm("add", LIMITS | {"payees": shop.party, "fund": "50"})
+        party = desk.home.agent("ada").record().party
+        assert f"send 50.00 Amulet to {party}" in told and "not real" not in told
+        await coins.top_up(party, 50)
+        await eventually(desk.balance)
+        assert "say where they go" in text_of(await http.post("remove", data=ada))
+        assert "Accept them in your wallet" in await confirm("remove", {"to": wallet.party})
+        assert "Being removed" in text_of(await http.get(""))
+        [offer] = await eventually(wallet.under_way)
+        await wallet.accept(offer.contract_id)
+        await coins.has(wallet, 50)
+        assert "Removed ada" in await confirm("remove", {"to": wallet.party})
+        command.terminate()
+        assert await command.wait() == 0

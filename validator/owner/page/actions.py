@@ -7,12 +7,12 @@ from urllib.parse import parse_qsl
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import RedirectResponse
 
-from validator.owner import approvals, budgets, status
-from validator.owner.page import errors, forms, words
+from validator.owner import approvals, status
+from validator.owner.page import defaults, errors, forms, words
 from validator.owner.page.proposals import Outcome, Proposals
 from validator.owner.page.rendering import TheOwner, link, redirect, render
 from validator.owner.page.views import IN_TIME
-from validator.owner.session import Owner, now_of, terms_of
+from validator.owner.session import Owner
 
 FormName = Literal["add", "change", "fund", "remove"]
 
@@ -104,26 +104,8 @@ async def propose_install(request: Request, owner: TheOwner) -> Response:
 async def show_form(
     request: Request, owner: TheOwner, page: FormName, name: str = "", draft: str = ""
 ) -> Response:
-    registry, settings = await owner.api.registry(), owner.home.settings()
-    form = {"name": name, "symbol": "", "ends": ""}
-    if page == "add":
-        offered = [each for each in registry.instruments if each.ticker]
-        form |= {"lasting": "7d", "symbol": offered[0].id if len(offered) == 1 else ""}
-        is_clear = len({each.id for each in offered}) == len(offered)
-        form["instruments"] = ",".join(e.id if is_clear else str(e.instrument) for e in offered)
-        if settings.shop_url:
-            form |= {"payees": budgets.SHOP, "allow": settings.shop_url}
-    elif page == "remove":
-        form["name"] = owner.home.agent(name).name
-        form["has_own_party"] = "yes" if await forms.has_own_party(owner) else ""
-    else:
-        terms = terms_of(agent := owner.home.agent(name), registry)
-        form |= forms.as_form(owner, terms) | {"name": agent.name, "symbol": terms.instrument.id}
-        form["ends"] = words.when(terms.ends)
-        form["lasting"] = "7d" if terms.ends <= now_of(registry) else ""
-        if begun := agent.record().funding:
-            form["amount"] = terms.decimal(begun.amount)
-    return _form_page(request, owner, page, _proposals(request).form_of(draft) or form)
+    form = _proposals(request).form_of(draft) or await defaults.of_form(owner, page, name)
+    return _form_page(request, owner, page, form)
 
 
 @router.post("/{page}")

@@ -37,6 +37,7 @@ _ADVICE = {
     r"Give --payee for each of them": "List whom it may pay",
     r"Leave some --allow out": "Leave some out",
     r"Add one with `canton-mandate agent add`\.": "",
+    r"`canton-mandate approvals` lists them\.": "",
     r"Change them with `canton-mandate agent set`": "Choose another name, or change its limits",
     r"Finish with `canton-mandate agent remove`": "Finish removing it first",
     r"Run `canton-mandate agent add` for it again": "Add it again under the same name",
@@ -81,6 +82,6 @@ def in_page_words(text: str) -> str:
     for pattern, advice in _ADVICE.items():
         text = re.sub(pattern, advice, text)
     # A message may start with an agent's name, which keeps its case.
-    if re.match(r"(the|an?|it|its|you|your|no|this|that|there|another|give) ", text):
+    if re.match(r"(the|an?|it|its|you|your|no|none|this|that|there|another|give) ", text):
         text = text[0].upper() + text[1:]
     return text.strip().removesuffix(".") + "."

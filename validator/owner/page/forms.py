@@ -7,38 +7,19 @@ from dataclasses import replace
 from validator.files import naming
 from validator.mandates import Malformed
 from validator.mandates.dids import parse_party
-from validator.mandates.grants import MERCHANT_URN
 from validator.names import parse_name
 from validator.owner import AgentFolder, budgets, funds, mcp_settings, removal
 from validator.owner.page import errors
+from validator.owner.page.defaults import as_form, has_own_party
 from validator.owner.page.proposals import Proposal
 from validator.owner.page.rendering import link
 from validator.owner.session import Owner, terms_of
-from validator.owner.terms import NONE, Changes, Terms
+from validator.owner.status import status_of
+from validator.owner.terms import NONE, Changes
 from validator.signing.topology import Signing
-from validator.wallet import ValidatorError, WalletError
+from validator.wallet import WalletError
 
 Form = Mapping[str, str]
-
-
-def as_form(owner: Owner, terms: Terms) -> dict[str, str]:
-    names = owner.home.names()
-    payees = (names.of(each) or each for each in terms.payees)
-    return {
-        "per_payment": _amount(terms, terms.per_payment),
-        "daily": _amount(terms, terms.daily),
-        "approve_over": "" if terms.approve_over is None else _amount(terms, terms.approve_over),
-        "payees": "\n".join(
-            short if (short := each.removeprefix(MERCHANT_URN)) not in names.identities else each
-            for each in payees
-        ),
-        "allow": "\n".join(terms.allow),
-        "allow_unsigned": "\n".join(terms.allow_unsigned),
-    }
-
-
-def _amount(terms: Terms, units: int) -> str:
-    return terms.show(units).partition(" ")[0]
 
 
 def _changes(form: Form) -> Changes:
@@ -147,15 +128,6 @@ async def fund(owner: Owner, form: Form) -> Proposal:
     )
 
 
-async def has_own_party(owner: Owner) -> bool:
-    try:
-        return bool(await owner.api.agent())
-    except ValidatorError as error:
-        if error.status != 404:
-            raise
-        return False
-
-
 async def remove(owner: Owner, form: Form) -> Proposal:
     agent, names, to = owner.home.agent(form.get("name", "")), owner.home.names(), None
     if given := form.get("to"):
@@ -164,8 +136,10 @@ async def remove(owner: Owner, form: Form) -> Proposal:
             to = await owner.api.party_of(to) if to.startswith("did:") else parse_party(to)
     if to or await has_own_party(owner):
         destination = f"Its funds go to {names.beside(to) if to else 'you'}."
+    elif agent.record().closing or (await status_of(owner, agent)).balance:
+        raise Malformed("--to: it has funds, so say where they go")
     else:
-        destination = "If it has funds, they stay where they are until you say where they go."
+        destination = "It has no funds."
 
     async def carry_out() -> str:
         return f"Removed {agent.name}. {await removal.remove(owner, agent.name, to)}"

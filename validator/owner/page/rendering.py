@@ -53,7 +53,7 @@ _TEMPLATES.globals.update(
 )
 _TEMPLATES.filters.update(
     amount=show_amount,
-    around_identifiers=words.around_identifiers,
+    marked=words.marked,
     decimal=from_units,
     refusal=words.refusal,
     when=words.when,

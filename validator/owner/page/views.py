@@ -39,6 +39,7 @@ class Report:
     payments: PaymentPage | None = None
     chart: Chart | None = None
     fault: str = ""
+    is_being_added: bool = False
 
 
 async def _report(
@@ -47,9 +48,11 @@ async def _report(
     """One agent's broken folder must not hide the others, nor the buttons that stop it."""
     try:
         if not (found := await status.status_of(owner, agent)).terms:
-            return Report(agent.name, found)
+            return Report(agent.name, found, is_being_added=True)
         payments = await status.payments(owner, agent, before=before, count=count)
-        return Report(agent.name, found, payments, await chart_of(owner, agent, SPANS[span]))
+        chart = await chart_of(owner, agent, SPANS[span])
+        is_being_added = agent.record().stage in ("adding", "funded")
+        return Report(agent.name, found, payments, chart, is_being_added=is_being_added)
     except errors.EXPECTED as error:
         return Report(agent.name, fault=errors.explain(error).text)
 
@@ -58,7 +61,10 @@ async def _approvals_and_names(owner: Owner) -> dict[str, Any]:
     payees = Payees(owner.home.names(), await owner.api.registry())
     if not owner.home.agents():
         await budgets.require_listed(owner)
-    return {"payees": payees, "waiting": await approvals.waiting(owner)}
+    try:
+        return {"payees": payees, "waiting": await approvals.waiting(owner), "unlisted": ""}
+    except errors.EXPECTED as error:  # The owner must still be able to stop an agent.
+        return {"payees": payees, "unlisted": errors.explain(error).text}
 
 
 @router.get("/")

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import groupby
 from typing import NamedTuple
 
 from validator.api import RegistryInfo
@@ -64,7 +65,11 @@ _REFUSALS: dict[str, str] = {
     }.items()
     for reason in reasons
 }
-_IDENTIFIER = re.compile(r"(\(?(?:did:[\w.:%-]*[\w%]|[\w-]+::[\w-]+)\)?)", re.ASCII)
+_MARKED = re.compile(
+    r"(?P<id>\(?(?:did:[\w.:%-]*[\w%]|[\w-]+::[\w-]+)\)?)"
+    r"|(?P<figure>[\d-]{10} [\d:]{5} UTC|\d[\d.]* [A-Z]\w*)|\S+|\s+",
+    re.ASCII,
+)
 
 
 def refusal(payment: PaymentRecord) -> str:
@@ -101,9 +106,10 @@ def whole_sentences(lines: Iterable[str]) -> list[str]:
     return sentences
 
 
-def around_identifiers(sentence: str) -> list[str]:
-    """Every second part is a DID or a party."""
-    return _IDENTIFIER.split(sentence)
+def marked(sentence: str) -> list[tuple[str, str]]:
+    """Its parts, each with its style: amounts and times stand out, and DIDs and parties recede."""
+    runs = groupby(_MARKED.finditer(sentence), lambda match: match.lastgroup or "")
+    return [(style, "".join(match[0] for match in run)) for style, run in runs]
 
 
 def when(time: datetime | str) -> str:

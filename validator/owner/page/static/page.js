@@ -57,16 +57,19 @@ async function refresh() {
   const page = new DOMParser().parseFromString(await response.text(), "text/html");
   if (!response.ok) return page.getElementById("fault")?.textContent ?? "Something went wrong.";
   if ("reload" in document.body.dataset) return location.reload();
+  const before = places();
   for (const part of document.querySelectorAll("[data-live]")) {
     update(part, page.getElementById(part.id));
   }
+  holdMoved(before);
 }
 
 function show(fault) {
-  const banner = document.getElementById("stale");
+  const [banner, before] = [document.getElementById("stale"), places()];
   const text = fault ? `This page is out of date. ${fault}` : "";
   if (banner.textContent !== text) banner.textContent = text;
   banner.hidden = !fault || fault === document.getElementById("fault")?.textContent;
+  holdMoved(before);
   const count = Number(document.getElementById("count").dataset.count);
   document.title = count ? `(${count}) ${title}` : title;
 }
@@ -83,9 +86,7 @@ async function keepCurrent() {
   show();
   for (;;) {
     await pause();
-    const before = places();
     show(await refresh().catch(() => STOPPED));
-    holdMoved(before);
   }
 }
 
@@ -104,4 +105,6 @@ addEventListener("click", async ({ target }) => {
   target.textContent = await copied.then(() => "Copied", () => "Selected: copy it yourself");
 });
 
+// A notice is about the last action, so reloading the page does not repeat it.
+history.replaceState(null, "", location.href.replace(/[?&]notice=\w+/, ""));
 keepCurrent();
