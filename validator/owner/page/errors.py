@@ -82,6 +82,6 @@ def in_page_words(text: str) -> str:
     for pattern, advice in _ADVICE.items():
         text = re.sub(pattern, advice, text)
     # A message may start with an agent's name, which keeps its case.
-    if re.match(r"(the|an?|it|its|you|your|no|none|this|that|there|another|give) ", text):
+    if re.match(r"(the|an?|it|its|you|your|no|none|nothing|this|that|there|another|give) ", text):
         text = text[0].upper() + text[1:]
     return text.strip().removesuffix(".") + "."

@@ -80,7 +80,7 @@ async def one_agent(
     owner: TheOwner,
     name: str,
     span: SpanName = "24h",
-    before: Annotated[str, Query(max_length=100)] = "",
+    before: Annotated[str, Query(pattern="^([0-9]{1,18}-[0-9a-f]{64})?$")] = "",
 ) -> Response:
     agent, shared = owner.home.agent(name), await _approvals_and_names(owner)
     report = await _report(owner, agent, span, PAYMENTS_PER_PAGE, before)
