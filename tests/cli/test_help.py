@@ -93,6 +93,7 @@ def test_a_usage_error_ends_with_what_to_do(tmp_path, monkeypatch, line, ending)
         (Malformed("'so: run this' is no amount"), 2, "--help"),
         (Unknown("nothing"), 1, "--help"),
         (Refusal("it is enrolled on other terms: use --update"), 1, None),
+        (Malformed("there is no such request. `canton-mandate approvals` lists them."), 2, None),
         (Malformed("that name is taken. Choose another name."), 2, None),
     ],
 )

@@ -8,15 +8,16 @@ command = ContextVar("command", default="canton-mandate")
 """The command that is running, without its arguments."""
 
 _VERBS = (
-    "add|approve|ask|call|change|check|choose|chmod|correct|delete|enrol|export|fund|give|have"
-    "|install|keep|leave|list|look|lower|make|move|name one|open|pass|pay|put|raise|remove|renew"
-    "|repeat|replace|restore|retry|revoke|run|see|send|set|sign|start|stop|take|try|upgrade|upload"
-    "|use|wait|write"
+    "accept|add|approve|ask|call|change|check|chmod|choose|correct|decline|delete|enrol|export"
+    "|finish|fund|give|have|install|keep|leave|let|list|look|lower|make|mend|move|name one|open"
+    "|pass|pay|put|raise|remove|rename|renew|repeat|replace|restore|retry|revoke|run|save|say"
+    "|see|send|set|sign|start|stop|take|tell|try|upgrade|upload|use|wait|write"
 )
 _QUOTED = re.compile(r"(?<!\w)'[^']*'")
 _ADVICE = re.compile(
     rf"(?:^|[.:;,?] )(?:so |then |or |and )?(?:{_VERBS}|do not) (?!is |are |has |was |of )"
-    r"|\bthe (?:operator|owner|controller) (?:can|must) |\bmakes one with `"
+    r"|\bthe (?:operator|owner|controller|agent) (?:can|must|begins|repeats) "
+    r"|\bmakes one with `|[.:] `[^`]+` (?:lists|shows|stops) "
     r"|\bdid you mean |\bis [^.:;]* (?:right|in use)\?",
     re.IGNORECASE,
 )
@@ -39,7 +40,7 @@ _BY_WORDS = {
     r"cannot be trusted": "Run `canton-mandate audit` to find all that was changed in the store.",
     r"grant is not registered": "Run `canton-mandate grant list` to see your grants.",
     r"^nothing was (?:signed|given)$": "Run the command again with the terms that you want.",
-    r"\bexists(?:,| and |$)": "Choose another path, or move that file away.",
+    r"\bexists(?:,? and |$)": "Choose another path, or move that file away.",
 }
 
 

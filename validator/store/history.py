@@ -65,14 +65,15 @@ class History(Table):
             sql = f"""SELECT created_at FROM {table} WHERE {where}
                 ORDER BY created_at DESC LIMIT 1 OFFSET {SCANNED_PER_PAGE - 1}"""
             since = row[0] if (row := self._db.one(sql, prefix, since, until)) else since
+        # The whole receiver is compared here, since SQLite would drop the index for that condition.
         sent = {
             pack(id) if isinstance(id, str) else bytes(id): at
             for table in _INSTRUCTIONS
-            for id, at, sender in self._db.all(
-                f"SELECT id, created_at, sender FROM {table} WHERE {where} AND receiver = ?",
-                *(prefix, since, until, receiver),
+            for id, at, sender, paid in self._db.all(
+                f"SELECT id, created_at, sender, receiver FROM {table} WHERE {where}",
+                *(prefix, since, until),
             )
-            if selection.sender in (None, sender)
+            if paid == receiver and selection.sender in (None, sender)
         }
         sql = "SELECT instruction, judged_at, hash, reason FROM verdicts WHERE instruction IN ?"
         found = sorted(

@@ -34,10 +34,10 @@ def _when(instant: int) -> str:
     return Timestamp.at(instant).text[:19].replace("T", " ")
 
 
-def _short(name: str) -> str:
+def _short(name: str, head: int = 16) -> str:
     """A DID or a party, by the parts that tell it from others."""
     name = name.partition("::")[0] if not name.startswith("did:") else name
-    return name if len(name) <= 32 else f"{name[:16]}…{name[-6:]}"
+    return name if len(name) <= 32 else f"{name[:head]}…{name[-6:]}"
 
 
 def _duration(seconds: float) -> str:
