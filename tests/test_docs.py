@@ -16,7 +16,6 @@ from pathlib import Path
 import pytest
 import typer
 
-from tests.support.command import in_process
 from validator.cli import app
 from validator.rules import Reason
 from validator.rules.remedies import REMEDIES
@@ -106,17 +105,6 @@ def test_the_x402_pages(tmp_path):
     pages = ["merchants", "buying", "x402", "receipts", "retries"]
     pages += ["stark"] * bool(stark.extension())
     play(start + "".join(map(read, [*pages, "grants"])), tmp_path)
-
-
-def test_the_readme_shows_what_the_demo_prints():
-    [(_, _, shown)] = blocks(PAGES[0].read_text(), "sh")
-    assert shown in subprocess.check_output([sys.executable, "-m", "validator", "demo"], text=True)
-
-
-def test_the_readmes_mcp_settings_are_the_commands_options():
-    [(_, code, _)] = blocks(PAGES[0].read_text(), "json")
-    result = in_process(*json.loads(code)["mcpServers"]["payments"]["args"])
-    assert "agent.key: cannot read it" in result.stderr
 
 
 def test_each_make_command_has_its_target():

@@ -148,6 +148,8 @@ async def test_adding_is_finished_after_an_interruption_at_any_request(desk, mon
 async def test_the_operator_decides_who_enrols_and_how_many(desk, tmp_path, monkeypatch):
     assert "--payee" in (await desk.run("agent", "add", "ada", *LIMITS, status=2)).stderr
     assert "stands for" in (await desk.add("shop", status=2)).stderr
+    assert "only 100.00 USDX" in (await desk.add("ada", "--fund", 101, status=1)).stderr
+    assert desk.home.agents() == []
     for name in "ada", "bob":
         await desk.add(name)
     assert "allows you 2 agents" in (await desk.add("cy", status=1)).stderr
@@ -203,7 +205,6 @@ async def test_in_canton_coin_its_funds_come_from_a_wallet_and_go_back_to_it(
     coins, tmp_path, monkeypatch
 ):
     world = coins
-    world.configure(instruments=[world.instrument() | {"ticker": "CC"}])
     shop, wallet = await world.person(), await world.person(preapproved=False)
     async with desk_in(world, tmp_path, monkeypatch) as desk:
         await desk.run("name", "add", "shop", shop.party)

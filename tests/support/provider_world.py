@@ -11,7 +11,7 @@ from validator.ledger.standard import v2
 from validator.sandbox.hosting import free_port
 from validator.wallet import Account
 from validator.web.app import registry_app
-from validator.web.server import _Server
+from validator.web.listening import _Server
 
 
 class ProviderWorld(World):

@@ -1,6 +1,7 @@
 """Stored verdicts as people ask about them: listed, and judged again with every check."""
 
 import json
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -96,9 +97,18 @@ def explain(tx: Transaction, id: str) -> list[Explanation]:
     id = id.strip().lower()
     named = tx.history.instructions_named(id) if id.isascii() and id.isalnum() else []
     found = {each.id: each for each in map(tx.instructions.of_contract, named) if each}
+    if not found and (started := started_by_request(tx, id)):
+        found = {started.id: started}
     if not found:
         raise Unknown("the store knows no instruction, update, payment or verdict with that id")
     return [_explanation(tx, each) for each in found.values()]
+
+
+def started_by_request(tx: Transaction, id: str) -> Instruction | None:
+    """By the id that `/v1/payments` gave, which at the gate is not the instruction's own."""
+    is_id = re.fullmatch("[0-9a-f]{64}", id)
+    owner = tx.idempotency_keys.owner(bytes.fromhex(id)) if is_id else None
+    return tx.instructions.of_contract(owner) if owner else None
 
 
 def _explanation(tx: Transaction, instruction: Instruction) -> Explanation:

@@ -80,6 +80,8 @@ async def examine(settings: Settings) -> AsyncIterator[Finding]:
         ]
         if is_usable and (settings.signers or await doctor.external_parties()):
             checks.append(("rights", doctor.external_rights))
+        if is_usable and settings.owners:
+            checks.append(("owners", partial(_owners, ledger, settings)))
         checks += [("time", doctor.time)] if is_usable else []
         checks += [("resolvers", doctor.resolvers), ("store", partial(doctor.store, is_usable))]
         for each_check in checks:
@@ -315,6 +317,15 @@ class _Doctor:
 
 class _Found(Exception):
     """Carries a result out of a transaction that must not be committed."""
+
+
+async def _owners(ledger: Ledger, settings: Settings) -> str:
+    if not await ledger.may_manage_parties():
+        raise _Fault(
+            "the ledger user may not allocate parties for the owners' agents",
+            "Make it an administrator of the participant, or remove `owners` and use `enroll`.",
+        )
+    return f"{len(settings.owners)} may enrol agents of their own"
 
 
 async def _signer_key(settings: SignerSettings, drain_seconds: float) -> str:

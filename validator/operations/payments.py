@@ -227,6 +227,9 @@ async def cosign(runtime: Runtime, caller: str, id: str, given: api.Cosignature)
             submission.deadline,
         )
         submissions.save(submission, wake=True)
+        if submission.kind is Kind.GATED and runtime.settings.x402:
+            # An x402 payment stays at the gate until its merchant settles it.
+            return X402_PAYMENT not in submissions.tx.submissions.contents(id)[0]
         instruction = submissions.tx.instructions.get_open(id)
         return not (instruction and instruction.is_held)
 

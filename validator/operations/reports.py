@@ -20,7 +20,7 @@ from validator.api import (
     VerdictInfo,
 )
 from validator.audit.archives import whole_history
-from validator.audit.explanations import EDITED, explain
+from validator.audit.explanations import EDITED, explain, started_by_request
 from validator.certifier.gather import Gathered, Gatherer, handed_in
 from validator.certifier.judging import Question, ask
 from validator.mandates import Delegation, Intent, Timestamp, party_hint
@@ -128,7 +128,7 @@ async def instruction(runtime: Runtime, id: str, caller: str | None) -> Instruct
 def _instruction_report(
     tx: Transaction, id: str, caller: str | None, settings: Settings
 ) -> InstructionInfo:
-    instruction = tx.instructions.of_contract(id)
+    instruction = tx.instructions.of_contract(id) or started_by_request(tx, id)
     sender = tx.enrolments.of_party(instruction.transfer.sender) if instruction else None
     if not instruction or (caller and not (sender and may_see(caller, sender, settings))):
         raise Unknown("the validator has not seen that instruction, or it is not yours to see")

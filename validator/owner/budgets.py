@@ -1,6 +1,7 @@
 """Adding an agent and changing its terms. Each step can be repeated after an interruption."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from pydantic import RootModel
@@ -10,8 +11,9 @@ from validator.api.owners import NewAgent
 from validator.files import naming, write_atomically
 from validator.ledger.http import origin_of
 from validator.mandates import Malformed
+from validator.mandates.dids import hint_of, party_hint
 from validator.mandates.statements import controller_digest
-from validator.names import Identity
+from validator.names import Identity, Names
 from validator.owner import funds
 from validator.owner.agent_folder import AgentFolder, AgentRecord
 from validator.owner.payees import merchant_for, show_merchant
@@ -87,9 +89,15 @@ async def plan_new(
             raise WalletError(
                 f"{name} exists, with other terms. Change them with `canton-mandate agent set`."
             )
-        return Plan(agent, current, _sentences(owner, name, current), exists=True)
-    units, sentences = terms.units("--fund", fund) if fund else 0, _sentences(owner, name, terms)
-    sentences += [f"You send it {terms.show(units)} now."] * bool(units)
+        return Plan(agent, current, await _sentences(owner, name, current), exists=True)
+    units, sentences = (
+        terms.units("--fund", fund) if fund else 0,
+        await _sentences(owner, name, terms),
+    )
+    if units and (wallet := await funds.own_wallet(owner, str(chosen.instrument))):
+        if not record:  # Otherwise an interrupted try may have sent them.
+            await funds.require_funds(wallet, terms, units)
+        sentences.append(f"You send it {terms.show(units)} now.")
     if signing and signing.validator_has_custody:
         sentences.append("The validator has custody: its key alone can move the agent's funds.")
     if signing is Signing.CUSTODIAL:
@@ -109,6 +117,8 @@ async def add(owner: Owner, plan: Plan) -> str | None:
             did = agent.key().did
             agent.save(AgentRecord(did=did, validator=owner.validator, instrument=instrument))
         if agent.record().stage == "ready":
+            if not plan.exists:
+                raise WalletError(f"another {agent.name} was added meanwhile. Choose another name.")
             return None
         agent.update(party=(party := await _enroll(owner, agent, plan.signing)))
         (names := owner.home.names()).add(agent.name, Identity(did=agent.record().did, party=party))
@@ -127,7 +137,7 @@ async def plan_change(owner: Owner, name: str, changes: Changes) -> Plan:
     agent, registry = owner.home.agent(name), await _enforcing_registry(owner)
     terms = await _changed(owner, registry, terms_of(agent, registry), changes)
     kept = "What it has already spent still counts. Its earlier limits end at once."
-    return Plan(agent, terms, [*_sentences(owner, agent.name, terms), kept])
+    return Plan(agent, terms, [*(await _sentences(owner, agent.name, terms)), kept])
 
 
 async def change(owner: Owner, plan: Plan) -> None:
@@ -148,6 +158,7 @@ async def replace_mandates(owner: Owner, agent: AgentFolder, terms: Terms) -> No
     await owner.api.register_grant(grant)
     write_atomically(agent.grant_file, grant.to_bytes())
     write_atomically(agent.delegation_file, delegation.to_bundle())
+    (await _names_with_parties(owner, terms.payees)).write(owner.home.names_file)
     agent.update(allow=terms.allow, allow_unsigned=terms.allow_unsigned)
     await revoke_mandates(owner, agent, keep={delegation.body.root.hex(), grant.leaf.hash})
 
@@ -204,9 +215,10 @@ async def _changed(owner: Owner, registry: RegistryInfo, terms: Terms, changes: 
     terms, names = terms.with_limits(changes, now_of(registry)), owner.home.names()
     if changes.payees is not None:
         with naming("--payee"):
-            payees = [await merchant_for(owner.api, registry, names, e) for e in changes.payees]
+            payees = [
+                await merchant_for(owner.api, registry, names, e, pin=True) for e in changes.payees
+            ]
         terms = replace(terms, payees=tuple(dict.fromkeys(payees)))
-        await _note_parties(owner, dict(zip(changes.payees, payees, strict=True)))
     if changes.allow is not None:
         terms = replace(terms, allow=_origins(owner, "--allow", changes.allow))
     if (unsigned := changes.allow_unsigned) is not None:
@@ -215,14 +227,14 @@ async def _changed(owner: Owner, registry: RegistryInfo, terms: Terms, changes: 
     return terms
 
 
-async def _note_parties(owner: Owner, parties: Mapping[str, str]) -> None:
+async def _names_with_parties(owner: Owner, payees: Sequence[str]) -> Names:
     """A grant lists parties, so the name of a DID needs its party to be shown beside it."""
-    async with owner.home.locked():
-        names = owner.home.names()
-        for name, known in list(names.identities.items()):
-            if not known.party and "::" in (party := parties.get(name, "")):
-                names.add(name, Identity(did=known.did, party=party))
-                names.write(owner.home.names_file)
+    names, hints = owner.home.names(), set(map(hint_of, payees))
+    for name, known in list(names.identities.items()):
+        if known.did and not known.party and party_hint(known.did) in hints:
+            with suppress(ValidatorError):
+                names.add(name, Identity(did=known.did, party=await owner.api.party_of(known.did)))
+    return names
 
 
 def _origins(owner: Owner, flag: str, given: Sequence[str]) -> tuple[str, ...]:
@@ -232,6 +244,6 @@ def _origins(owner: Owner, flag: str, given: Sequence[str]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(origin_of(each, whole_host=True) for each in urls))
 
 
-def _sentences(owner: Owner, name: str, terms: Terms) -> list[str]:
-    names = owner.home.names()
+async def _sentences(owner: Owner, name: str, terms: Terms) -> list[str]:
+    names = await _names_with_parties(owner, terms.payees)
     return list(terms.describe(name, [show_merchant(names, each) for each in terms.payees]))

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from validator.owner.agent_folder import AgentFolder, Funding
 from validator.owner.session import Owner, terms_of
+from validator.owner.terms import Terms
 from validator.wallet import (
     OutcomeUnknown,
     Payment,
@@ -38,21 +39,20 @@ async def fund(owner: Owner, name: str, amount: str) -> str:
 async def send(owner: Owner, agent: AgentFolder, units: int) -> None:
     """After an interruption, the same amount finishes the first transfer and makes no other."""
     record, terms = agent.record(), terms_of(agent, await owner.api.registry())
-    try:
-        wallet = await owner.api.wallet(owner.ledger, record.instrument)
-    except (WalletError, ValidatorError) as error:
-        if isinstance(error, ValidatorError) and error.status != 404:
-            raise
+    if not (wallet := await own_wallet(owner, record.instrument)):
         raise NoWallet(
             f"your {terms.instrument.id} is in a wallet of your own. Use that to send"
             f" {terms.show(units)} to {record.party}, which accepts it by itself."
-        ) from None
+        )
     begun = record.funding
-    if begun and begun.amount != units and await wallet.first_payment(begun.idempotency_key):
+    was_sent = begun and await wallet.first_payment(begun.idempotency_key)
+    if begun and was_sent and begun.amount != units:
         raise WalletError(
             f"an earlier transfer of {terms.show(begun.amount)} was interrupted. Finish it first:"
             f" `canton-mandate agent fund {agent.name} {terms.decimal(begun.amount)}`."
         )
+    if not was_sent:
+        await require_funds(wallet, terms, units)
     key = begun.idempotency_key if begun else str(uuid.uuid4())
     agent.update(funding=Funding(amount=units, idempotency_key=key))
     account = await owner.api.account_of(record.did, record.instrument)
@@ -65,6 +65,21 @@ async def send(owner: Owner, agent: AgentFolder, units: int) -> None:
     agent.update(funding=None, stage="funded" if is_first else record.stage)
     if state is not PaymentState.SETTLED:
         raise WalletError(f"the funds are back with you: {payment.reason or state}. Try again.")
+
+
+async def require_funds(wallet: Wallet, terms: Terms, units: int) -> None:
+    if (balance := await wallet.balance()) < units:
+        raise WalletError(f"you have only {terms.show(balance)}. Choose a smaller amount.")
+
+
+async def own_wallet(owner: Owner, instrument: str) -> Wallet | None:
+    """`None` if the owner is not enrolled, or keeps this token in a wallet of its own."""
+    try:
+        return await owner.api.wallet(owner.ledger, instrument)
+    except (WalletError, ValidatorError) as error:
+        if isinstance(error, ValidatorError) and error.status != 404:
+            raise
+        return None
 
 
 async def deliver(payment: Payment, receiver: Wallet | None) -> PaymentState:

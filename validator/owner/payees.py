@@ -9,9 +9,12 @@ from validator.wallet import ValidatorClient, WalletError
 
 
 async def merchant_for(
-    api: ValidatorClient, registry: RegistryInfo, names: Names, given: str
+    api: ValidatorClient, registry: RegistryInfo, names: Names, given: str, *, pin: bool = False
 ) -> str:
-    """`given` is a DID, a party, a local name, or one of the operator's names for merchants."""
+    """`given` is a DID, a party, a local name, or one of the operator's names for merchants.
+
+    A name that both have stays the operator's, who can point it elsewhere, unless we `pin` it.
+    """
     if given.startswith("did:"):
         return await api.party_of(parse_did(given))
     if "::" in given:
@@ -30,7 +33,7 @@ async def merchant_for(
             f"your name {name} stands for {party}, and the operator's for {operators}. Write"
             f" {MERCHANT_URN}{name} for the operator's, or the party for yours."
         )
-    return MERCHANT_URN + name if operators else party
+    return MERCHANT_URN + name if operators and not pin else party
 
 
 def show_merchant(names: Names, merchant: str) -> str:

@@ -74,7 +74,7 @@ async def _bring_funds_home(owner: Owner, agent: AgentFolder, to: str | None) ->
         await owner.api.revoke([record.did])
     async with owner.wallet_of(agent) as (api, wallet):
         await _withdraw_all(wallet, unless_to=to or home)
-        receiver = await _own_wallet(owner, record.instrument) if goes_home else None
+        receiver = await funds.own_wallet(owner, record.instrument) if goes_home else None
         for each in await wallet.under_way() if receiver else ():
             if receiver and each.transfer.receiver == home and each.awaits_receiver:
                 await receiver.accept(each.contract_id)
@@ -104,7 +104,8 @@ async def _bring_funds_home(owner: Owner, agent: AgentFolder, to: str | None) ->
                 f"{agent.name} can pay no more, and its funds are on their way. Accept them in"
                 " your wallet within a day, and then run the same command again."
             )
-    return f"Its {terms.show(units)} came home." if units else "It has no funds left."
+    went = "came home" if goes_home else f"went to {to}"
+    return f"Its {terms.show(units)} {went}." if units else "It has no funds left."
 
 
 async def _withdraw_all(wallet: Wallet, *, unless_to: str | None) -> None:
@@ -118,13 +119,6 @@ async def _withdraw_all(wallet: Wallet, *, unless_to: str | None) -> None:
             with suppress(WalletError, LedgerError):
                 await wallet.withdraw(each.contract_id)
         await asyncio.sleep(0.2)
-
-
-async def _own_wallet(owner: Owner, instrument: str) -> Wallet | None:
-    try:
-        return await owner.api.wallet(owner.ledger, instrument)
-    except (WalletError, ValidatorError):
-        return None
 
 
 async def _closing_mandate(

@@ -273,8 +273,10 @@ class Settings(Section):
     def ticker_of(self, ours: InstrumentSettings) -> str | None:
         """What grants call an instrument: by default its id, unless that could mean another."""
         others = [each for each in self.instruments if each is not ours]
-        is_shared = any(ours.id in (each.id, each.ticker) for each in others)
-        return ours.ticker or (ours.id if re.fullmatch(TICKER, ours.id) and not is_shared else None)
+        name = ours.id.upper() if ours.signer else ours.id  # Canton Coin's id is Amulet.
+        is_shared = any(name in (each.id, each.ticker) for each in others)
+        is_shared |= any(each.signer and each.id.upper() == name for each in others)
+        return ours.ticker or (name if re.fullmatch(TICKER, name) and not is_shared else None)
 
     def instrument_named(self, name: str | None) -> Instrument:
         return choose_instrument(name, self.decimals)

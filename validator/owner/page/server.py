@@ -1,13 +1,11 @@
 """The page put together, and served on loopback."""
 
-import asyncio
 import secrets
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-import uvicorn
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.staticfiles import StaticFiles
@@ -18,7 +16,7 @@ from validator.owner.page.guard import Guard
 from validator.owner.page.proposals import Proposals
 from validator.owner.page.rendering import Notices, render
 from validator.owner.session import Owner
-from validator.web.server import _MAX_CONNECTIONS, _MAX_HEADER_BYTES, _Protocol, _Server
+from validator.web.listening import serving
 
 
 @asynccontextmanager
@@ -34,28 +32,11 @@ async def serve_page(owner: Owner, port: int = 0) -> AsyncIterator[str]:
         raise OSError(
             error.errno, f"the page cannot listen on port {port}: {cause}. Choose another port."
         ) from None
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     port, secret, app = listener.getsockname()[1], secrets.token_urlsafe(24), _app(owner)
-    config = uvicorn.Config(
-        Guard(app, port, secret),
-        http=_Protocol,
-        ws="none",
-        lifespan="off",
-        log_config=None,
-        access_log=False,
-        server_header=False,
-        proxy_headers=False,
-        limit_concurrency=_MAX_CONNECTIONS,
-        h11_max_incomplete_event_size=_MAX_HEADER_BYTES,
-        timeout_graceful_shutdown=1,
-    )
-    server = _Server(config)
-    serving = asyncio.create_task(server.serve([listener]))
     try:
-        yield f"http://127.0.0.1:{port}/{secret}/"
+        async with serving(Guard(app, port, secret), listener, proxy_headers=False):
+            yield f"http://127.0.0.1:{port}/{secret}/"
     finally:
-        server.should_exit = True
-        await serving
         await app.state.proposals.close()
 
 
