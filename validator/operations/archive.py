@@ -8,6 +8,7 @@ from typing import NamedTuple
 from validator.mandates import Timestamp
 from validator.mandates.times import DAY
 from validator.runtime.actors import local_user
+from validator.runtime.errors import AFTER_A_RESTORE
 from validator.store import Store, StoreError, Transaction
 from validator.store.archive_file import ArchiveFile
 from validator.store.archives import Page
@@ -28,7 +29,7 @@ async def archive(store: Store, path: Path, before: int) -> Archived:
     """
     now = await store.read(lambda tx: tx.position.record_time)
     if await store.read(lambda tx: tx.position.hold):
-        raise StoreError("the store is on hold after a restore: run `canton-mandate confirm` first")
+        raise StoreError(f"the store is on hold after a restore. {AFTER_A_RESTORE}")
     with ExitStack() as stack:
         file = None
         last, moved, kept = b"", 0, 0

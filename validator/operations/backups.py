@@ -17,7 +17,7 @@ from validator.mandates.documents import parse_json, refuse_repeats
 from validator.operations.enrol import store_enrolment
 from validator.rules import Revocation
 from validator.runtime.actors import local_user
-from validator.runtime.errors import Refusal
+from validator.runtime.errors import AFTER_A_RESTORE, Refusal
 from validator.signing.topology import Signing
 from validator.store import Transaction
 from validator.store.external_parties import ExternalParty
@@ -25,10 +25,6 @@ from validator.store.position import Hold
 
 MAX_EXPORT_BYTES = 256 * 1024 * 1024
 IF_LOST = "If the store was lost, run `canton-mandate import` on your latest export."
-AFTER_A_RESTORE = (
-    "Run `canton-mandate import` on your latest export, repeat the enrolments and revocations that"
-    " came after it, and then run `canton-mandate confirm`."
-)
 
 
 class _Revocation(Section):

@@ -24,7 +24,7 @@ from validator.ledger.values import Unreadable
 from validator.ledger.views import View, read_views
 from validator.mandates import Timestamp
 from validator.mandates.forms import quote
-from validator.operations.backups import AFTER_A_RESTORE
+from validator.runtime.errors import AFTER_A_RESTORE
 from validator.runtime.settings import InstrumentSettings, Settings, SettingsError, SignerSettings
 from validator.store import StoreError, Transaction
 

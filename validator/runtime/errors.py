@@ -2,6 +2,11 @@
 
 from validator.rules import Reason
 
+AFTER_A_RESTORE = (
+    "Run `canton-mandate import` on your latest export, repeat the enrolments and revocations that"
+    " came after it, and then run `canton-mandate confirm`."
+)
+
 
 class Refusal(Exception):
     """The request cannot be granted as it stands. Unless it says so, nothing was stored."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from validator.mandates.times import SECOND
+from validator.runtime.errors import AFTER_A_RESTORE
 from validator.runtime.runtime import Runtime
 from validator.store import StoreUnavailable, Transaction
 from validator.store.instruction import Wait
@@ -17,8 +18,7 @@ LONG_WAIT_SECONDS = 60
 
 _STORE_SECONDS = 3
 _HOLDS = {
-    Hold.UNCONFIRMED: "The store was restored, so nothing is certified. Check its enrolments and"
-    " revocations, and run `canton-mandate confirm`.",
+    Hold.UNCONFIRMED: "The store was restored, so nothing is certified. " + AFTER_A_RESTORE,
     Hold.DRAINING: "The restore is confirmed. Certifying resumes once nothing can be in flight.",
 }
 
