@@ -3,6 +3,7 @@
 import asyncio
 import json
 from contextlib import asynccontextmanager
+from dataclasses import replace
 
 import pytest
 
@@ -16,9 +17,9 @@ from validator.cli.owners import as_owner
 from validator.ledger import protos
 from validator.mcp import Tools
 from validator.operations import revoke
-from validator.owner import Home, budgets
+from validator.owner import Home, budgets, funds
 from validator.owner.terms import Changes
-from validator.wallet import Key, ValidatorClient, ValidatorError, save_key
+from validator.wallet import Key, ValidatorClient, ValidatorError, WalletError, save_key
 
 LIMITS = "--per-payment", 5, "--daily", 8, "--for", "7d", "--yes"
 
@@ -145,6 +146,54 @@ async def test_adding_is_finished_after_an_interruption_at_any_request(desk, mon
     assert "agent set" in (await desk.add("ada", "--approve-over", 1, status=1)).stderr
 
 
+async def test_neither_the_agents_files_nor_an_older_plan_undo_a_lowered_limit(desk):
+    await desk.add("ada", "--fund", 50)
+    ada, owners_key = desk.home.agent("ada"), desk.home.key_file.read_bytes()
+    old = {each: each.read_bytes() for each in (ada.delegation_file, ada.grant_file)}
+    async with as_owner(desk.world.url, None, None) as owner:
+        stale = await budgets.plan_change(owner, "ada", Changes(lasting="9d"))
+        await desk.run("agent", "set", "ada", "--per-payment", 1, "--yes")
+        with pytest.raises(WalletError, match="changed meanwhile"):
+            await budgets.change(owner, stale)
+    for file, content in old.items():
+        file.write_bytes(content)
+    ada.record_file.unlink()
+    ada.record_file.symlink_to(desk.home.key_file)
+    await desk.run("agent", "set", "ada", "--for", "9d", "--yes")
+    assert [await desk.pay(each) for each in (2, 1)] == ["per_transaction_exceeded", "settled"]
+    assert desk.home.key_file.read_bytes() == owners_key
+    assert "Give --agent" in (await desk.run("pay", 9, "--to", "shop", status=2)).stderr
+
+
+async def test_no_funds_are_left_behind_or_sent_where_they_are_of_no_use(desk, monkeypatch):
+    async def interrupted(payment, receiver):
+        await payment.verdict()
+        raise WalletError("interrupted")
+
+    for name in "ada", "bob":
+        await desk.add(name)
+    with monkeypatch.context() as patched:
+        patched.setattr(funds, "deliver", interrupted)
+        await desk.run("agent", "fund", "ada", 7, status=1)
+    remove = "agent", "remove", "--yes"
+    assert "one of your agents" in (await desk.run(*remove, "ada", "--to", "bob", status=1)).stderr
+    await desk.run(*remove, "ada")
+    assert await desk.wallet.balance() == 10000
+
+    await desk.add("ada")
+    await revoke.revoke(desk.runtime, [desk.home.agent("ada").record().did])
+    assert "revoked for good" in (await desk.run("agent", "fund", "ada", 1, status=1)).stderr
+    bob = await desk.runtime.store.read(
+        lambda tx: tx.enrolments.of_identity(desk.home.agent("bob").record().did)
+    )
+    await desk.runtime.store.run(
+        lambda tx: tx.enrolments.put(replace(bob, controller=Key.generate().did))
+    )
+    listed = json.loads((await desk.run("agent", "list", "--json")).stdout)
+    assert [each["state"] for each in listed] == ["revoked", "unknown"]
+    assert "may still have funds" in (await desk.run(*remove, "bob", status=1)).stderr
+
+
 async def test_the_operator_decides_who_enrols_and_how_many(desk, tmp_path, monkeypatch):
     assert "--payee" in (await desk.run("agent", "add", "ada", *LIMITS, status=2)).stderr
     assert "stands for" in (await desk.add("shop", status=2)).stderr
@@ -221,8 +270,12 @@ async def test_in_canton_coin_its_funds_come_from_a_wallet_and_go_back_to_it(
         remove = "agent", "remove", "ada", "--yes"
         assert "--to PARTY" in (await desk.run(*remove, status=1)).stderr
         assert await desk.pay(1) == "revoked"
+        mistaken = await world.person(preapproved=False)
+        await desk.run(*remove, "--to", mistaken.party, status=3)
+        first = desk.home.agent("ada").record().closing[1]
         for _ in range(2):
             await desk.run(*remove, "--to", wallet.party, status=3)
+        assert first not in desk.home.agent("ada").record().grants
         [offer] = await eventually(wallet.under_way)
         await wallet.accept(offer.contract_id)
         await world.has(wallet, 44)

@@ -73,10 +73,20 @@ def test_adding_a_server_keeps_the_rest_of_a_clients_settings(home, tmp_path, en
 
 
 @pytest.mark.parametrize(
-    "text", ["// a comment\n{}", '{"a": 1, "a": 2}', "[]", '{"mcpServers": {"ada": {"url": "x"}}}']
+    "text",
+    [
+        "// a comment\n{}",
+        '{"a": 1, "a": 2}',
+        "[]",
+        '{"mcpServers": {"ada": {"url": "x"}}}',
+        '{"mcpServers": {"ada": {"args": 1}}}',
+        '{"a": 1e400}',
+        '{"mcpServers": {"ada": {"args": ["--agent", "ANOTHER"]}}}',
+    ],
 )
 def test_settings_that_could_not_be_kept_whole_are_left_alone(home, tmp_path, text):
-    (file := tmp_path / "settings.json").write_text(text)
+    (tmp_path / "agent.json").touch()  # Another owner's folder has an agent with the same name.
+    (file := tmp_path / "settings.json").write_text(text := text.replace("ANOTHER", str(tmp_path)))
     with pytest.raises(Malformed, match=r"settings\.json"):
         mcp_settings.install(file, home.folder_for("ada"))
     assert file.read_text() == text

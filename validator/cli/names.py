@@ -52,7 +52,7 @@ async def remove(name: Name) -> None:
 
     async with (home := Home.find()).locked():
         (names := home.names()).get(name)
-        if home.folder_for(name).record_file.exists():
+        if home.folder_for(name).exists:
             fail(f"{name} is an agent. Remove it with `canton-mandate agent remove`.", REFUSED)
         del names.identities[name]
         names.write(home.names_file)

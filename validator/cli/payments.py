@@ -125,6 +125,9 @@ async def pay(
         acting.folder.mandate()  # Says so if the agent has none yet.
         key, grant, validator = acting.folder.key_file, acting.folder.grant_file, acting.validator
         mandate, ledger = [acting.folder.delegation_file], ledger or acting.ledger()
+    elif not (key or mandate or grant) and (home := discovery.home()) and home.agents():
+        # A forgotten --agent must not spend the owner's own funds, which no limit guards.
+        context.fail(f"Give --agent NAME, or --key {home.key_file} to pay from your own funds.")
     key = discovery.own_key(context, key) or Path()
     async with client(validator, key) as api, connection(ledger) as participant:
         under = read_mandate(api.signer.did, mandate) if mandate else None

@@ -10,7 +10,7 @@ from validator.fields import Did, Party, Text
 from validator.files import naming, read_bytes, read_model, write_atomically
 from validator.mandates.bundle import MAX_BUNDLE_BYTES
 from validator.mandates.grants import MAX_CHAIN_BYTES
-from validator.wallet import GrantChain, Mandate, WalletError, load_key
+from validator.wallet import GrantChain, Key, Mandate, WalletError, load_key, save_key
 from validator.wallet.key_files import StoredKey
 
 _MAX_RECORD_BYTES = 256 * 1024
@@ -38,32 +38,59 @@ class AgentRecord(Section):
     funding: Funding | None = None
     closing: tuple[Text, ...] = ()
     """The root and the hash of the mandates under which its funds are being sent home."""
+    closing_to: Party | None = None
     stage: Literal["adding", "funded", "ready", "removing"] = "adding"
 
 
 class AgentFolder:
-    """All that an agent needs in order to pay. It has nothing secret of its owner's."""
+    """All that an agent needs in order to pay. It has nothing secret of its owner's.
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.name = path, path.name
+    The agent may be able to write to it. So its owner reads only the `originals`, which it keeps
+    elsewhere, and never signs again what the agent has put there.
+    """
+
+    def __init__(self, path: Path, originals: Path | None = None) -> None:
+        self.path, self.name, self.originals = path, path.name, originals or path
         self.key_file, self.record_file = path / "agent.key", path / "agent.json"
         self.delegation_file, self.grant_file = path / "delegation.json", path / "grant.json"
 
+    def _original(self, file: Path) -> Path:
+        return self.originals / file.name
+
+    def write(self, file: Path, content: str | bytes) -> None:
+        for folder in dict.fromkeys([self.originals, self.path]):
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+            if (target := folder / file.name).is_symlink():  # It could point at the owner's key.
+                target.unlink()
+            write_atomically(target, content)
+
+    @property
+    def exists(self) -> bool:
+        return self._original(self.record_file).exists()
+
+    def make_key(self) -> StoredKey:
+        """An interrupted try may have made it already."""
+        self.originals.mkdir(0o700, parents=True, exist_ok=True)
+        if not (original := self._original(self.key_file)).exists():
+            save_key(Key.generate(), original)
+        self.write(self.key_file, original.read_bytes())
+        return self.key()
+
     def key(self) -> StoredKey:
-        return load_key(self.key_file)
+        return load_key(self._original(self.key_file))
 
     def record(self) -> AgentRecord:
-        return read_model(self.record_file, AgentRecord, limit=_MAX_RECORD_BYTES)
+        return read_model(self._original(self.record_file), AgentRecord, limit=_MAX_RECORD_BYTES)
 
     def save(self, record: AgentRecord) -> None:
-        write_atomically(self.record_file, record.model_dump_json(indent=1, exclude_none=True))
+        self.write(self.record_file, record.model_dump_json(indent=1, exclude_none=True))
 
     def update(self, **changes: object) -> None:
         self.save(self.record().model_copy(update=changes))
 
     @property
     def has_mandate(self) -> bool:
-        return self.delegation_file.exists() and self.grant_file.exists()
+        return all(self._original(e).exists() for e in (self.delegation_file, self.grant_file))
 
     def mandate(self) -> Mandate:
         """Its delegation and its grant. Read it for each payment, since the owner may change it."""
@@ -71,11 +98,11 @@ class AgentFolder:
             raise WalletError(
                 f"{self.name} has no limits yet. Run `canton-mandate agent add` for it again."
             )
-        with naming(self.delegation_file):
-            bundle = read_bytes(self.delegation_file, limit=MAX_BUNDLE_BYTES)
+        with naming(file := self._original(self.delegation_file)):
+            bundle = read_bytes(file, limit=MAX_BUNDLE_BYTES)
             mandate = Mandate.from_bundles(self.record().did, [bundle])
         return replace(mandate, grant=self.grant())
 
     def grant(self) -> GrantChain:
-        with naming(self.grant_file):
-            return GrantChain.parse(read_bytes(self.grant_file, limit=MAX_CHAIN_BYTES))
+        with naming(file := self._original(self.grant_file)):
+            return GrantChain.parse(read_bytes(file, limit=MAX_CHAIN_BYTES))

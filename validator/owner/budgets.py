@@ -8,7 +8,7 @@ from pydantic import RootModel
 
 from validator.api import EnrolmentInfo, Onboarding, RegistryInfo
 from validator.api.owners import NewAgent
-from validator.files import naming, write_atomically
+from validator.files import naming
 from validator.ledger.http import origin_of
 from validator.mandates import Malformed
 from validator.mandates.dids import hint_of, party_hint
@@ -41,6 +41,8 @@ class Plan:
     signing: Signing | None = None
     exists: bool = False
     """Whether the agent has been added with these terms already."""
+    replaces: Terms | None = None
+    """The terms that a change started from."""
 
 
 async def require_listed(owner: Owner) -> None:
@@ -67,7 +69,7 @@ async def plan_new(
     signing: Signing | None = None,
 ) -> Plan:
     agent, registry = owner.home.folder_for(name), await _enforcing_registry(owner)
-    record = agent.record() if agent.record_file.exists() else None
+    record = agent.record() if agent.exists else None
     if not record and (taken := owner.home.names().identities.get(name)):
         raise Malformed(f"the name {name} stands for {taken.identifier}. Choose another name.")
     chosen = registry.instrument(instrument or (record.instrument if record else None))
@@ -109,17 +111,13 @@ async def add(owner: Owner, plan: Plan) -> str | None:
     """Returns what the owner must still do by hand, if anything."""
     agent, advice = plan.agent, None
     async with owner.home.locked():
-        if not agent.record_file.exists():
-            agent.path.mkdir(0o700, parents=True, exist_ok=True)
-            if not agent.key_file.exists():
-                save_key(Key.generate(), agent.key_file)
-            instrument = str(plan.terms.instrument.instrument)
-            did = agent.key().did
-            agent.save(AgentRecord(did=did, validator=owner.validator, instrument=instrument))
-        if agent.record().stage == "ready":
-            if not plan.exists:
-                raise WalletError(f"another {agent.name} was added meanwhile. Choose another name.")
+        if plan.exists:
             return None
+        if not agent.exists:
+            did, instrument = agent.make_key().did, str(plan.terms.instrument.instrument)
+            agent.save(AgentRecord(did=did, validator=owner.validator, instrument=instrument))
+        if agent.record().stage in ("ready", "removing"):
+            raise WalletError(f"another {agent.name} was added meanwhile. Choose another name.")
         agent.update(party=(party := await _enroll(owner, agent, plan.signing)))
         (names := owner.home.names()).add(agent.name, Identity(did=agent.record().did, party=party))
         names.write(owner.home.names_file)
@@ -135,9 +133,11 @@ async def add(owner: Owner, plan: Plan) -> str | None:
 
 async def plan_change(owner: Owner, name: str, changes: Changes) -> Plan:
     agent, registry = owner.home.agent(name), await _enforcing_registry(owner)
-    terms = await _changed(owner, registry, terms_of(agent, registry), changes)
+    terms = await _changed(owner, registry, current := terms_of(agent, registry), changes)
     kept = "What it has already spent still counts. Its earlier limits end at once."
-    return Plan(agent, terms, [*(await _sentences(owner, agent.name, terms)), kept])
+    return Plan(
+        agent, terms, [*(await _sentences(owner, agent.name, terms)), kept], replaces=current
+    )
 
 
 async def change(owner: Owner, plan: Plan) -> None:
@@ -145,6 +145,12 @@ async def change(owner: Owner, plan: Plan) -> None:
         record = plan.agent.record()
         if record.stage == "removing" or (await owner.api.agent(record.did)).status == "revoked":
             raise WalletError(f"{plan.agent.name} is revoked for good. Add a new agent instead.")
+        # Otherwise what the owner left out would undo a limit that was lowered in between.
+        if terms_of(plan.agent, await owner.api.registry()) not in (plan.replaces, plan.terms):
+            raise WalletError(
+                f"nothing was signed, since the limits of {plan.agent.name} were changed meanwhile."
+                " Look at them, and make your change again."
+            )
         await replace_mandates(owner, plan.agent, plan.terms)
 
 
@@ -156,8 +162,8 @@ async def replace_mandates(owner: Owner, agent: AgentFolder, terms: Terms) -> No
     agent.update(grants=(*record.grants, grant.leaf.hash))
     await owner.api.hand_in(delegation.to_bundle())
     await owner.api.register_grant(grant)
-    write_atomically(agent.grant_file, grant.to_bytes())
-    write_atomically(agent.delegation_file, delegation.to_bundle())
+    agent.write(agent.grant_file, grant.to_bytes())
+    agent.write(agent.delegation_file, delegation.to_bundle())
     (await _names_with_parties(owner, terms.payees)).write(owner.home.names_file)
     agent.update(allow=terms.allow, allow_unsigned=terms.allow_unsigned)
     await revoke_mandates(owner, agent, keep={delegation.body.root.hex(), grant.leaf.hash})

@@ -32,8 +32,22 @@ async def fund(owner: Owner, name: str, amount: str) -> str:
         record = agent.record()
         if record.stage == "removing":
             raise WalletError(f"{agent.name} is being removed. Add a new agent instead.")
+        if not record.funding and (await owner.api.agent(record.did)).status == "revoked":
+            raise WalletError(f"{agent.name} is revoked for good. Add a new agent instead.")
         await send(owner, agent, units)
     return terms.show(units)
+
+
+async def finish_interrupted(owner: Owner, agent: AgentFolder) -> None:
+    """A transfer that the agent has not accepted would keep the owner's funds locked."""
+    begun = (record := agent.record()).funding
+    wallet = await own_wallet(owner, record.instrument) if begun else None
+    if begun and wallet and await wallet.first_payment(begun.idempotency_key):
+        try:
+            await send(owner, agent, begun.amount)
+        except WalletError:
+            if agent.record().funding:  # Otherwise the funds are back with the owner.
+                raise
 
 
 async def send(owner: Owner, agent: AgentFolder, units: int) -> None:

@@ -12,7 +12,7 @@ from validator import home_folder
 from validator.fields import Text
 from validator.files import read_model, write_atomically
 from validator.home_folder import HomeError
-from validator.names import Names, parse_name
+from validator.names import Names, is_name, parse_name
 from validator.owner.agent_folder import AgentFolder
 
 _MAX_SETTINGS_BYTES = 64 * 1024
@@ -64,11 +64,12 @@ class Home:
         return Names.read(self.names_file)
 
     def agents(self) -> list[AgentFolder]:
-        return [AgentFolder(each.parent) for each in sorted(self.path.glob("agents/*/agent.json"))]
+        names = sorted(each.parent.name for each in self.path.glob("originals/*/agent.json"))
+        return [self.folder_for(each) for each in names if is_name(each)]
 
     def folder_for(self, name: str) -> AgentFolder:
         """It need not exist."""
-        return AgentFolder(self.path / "agents" / parse_name(name))
+        return AgentFolder(self.path / "agents" / parse_name(name), self.path / "originals" / name)
 
     def agent(self, name: str) -> AgentFolder:
         """The agent with this name, DID or party."""

@@ -1,6 +1,7 @@
 """The settings with which an MCP client starts an agent's server."""
 
 import json
+import math
 import os
 import sys
 from pathlib import Path
@@ -55,15 +56,31 @@ def with_server(path: Path, agent: AgentFolder) -> dict[str, Any]:
             refuse_repeats(parse_json(text.strip() or "{}", max_depth=64, max_values=10**6))
         except Malformed as error:
             raise Malformed(f"{error}. Mend it, or paste the settings in by hand.") from None
-        settings = json.loads(text.strip() or "{}")
+        settings = json.loads(text.strip() or "{}", parse_float=_finite)
         if not isinstance(settings, dict) or not isinstance(settings.get(_SERVERS, {}), dict):
             raise Malformed(f"it is not an object with `{_SERVERS}`. Choose another file.")
         servers, ours = settings.setdefault(_SERVERS, {}), server_settings(agent)[_SERVERS]
         earlier = servers.get(agent.name, ours[agent.name])
-        if not isinstance(earlier, dict) or "--agent" not in (earlier.get("args") or ()):
+        if not _may_replace(earlier, agent):
             raise Malformed(f"it has another server named {agent.name}. Rename that one first.")
         servers[agent.name] = earlier | ours[agent.name]
     return settings
+
+
+def _finite(text: str) -> float:
+    """An infinity would be written back as something that is not JSON."""
+    if not math.isfinite(number := float(text)):
+        raise Malformed("it has a number that is too large. Paste the settings in by hand.")
+    return number
+
+
+def _may_replace(server: object, agent: AgentFolder) -> bool:
+    """Only this agent's own server, or that of an agent whose folder is gone."""
+    args = server.get("args") if isinstance(server, dict) else None
+    if not isinstance(args, list) or "--agent" not in args[:-1]:
+        return False
+    folder = Path(str(args[args.index("--agent") + 1]))
+    return not AgentFolder(folder).exists or folder.resolve() == agent.path.resolve()
 
 
 def install(path: Path, agent: AgentFolder) -> None:

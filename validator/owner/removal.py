@@ -34,11 +34,24 @@ async def remove(owner: Owner, name: str, to: str | None = None) -> str:
     agent = owner.home.agent(name)
     async with owner.home.locked():
         did, sentence = agent.record().did, "It had no funds."
+        if other := next((e for e in owner.home.agents() if to and e.record().party == to), None):
+            # A party alone does not name the account that the other's limits guard.
+            raise WalletError(
+                f"nothing was changed, since {other.name} is one of your agents. Send the funds to"
+                " yourself, and then use `canton-mandate agent fund`."
+            )
         if await _unless_unknown(owner, did):
             agent.update(stage="removing")
             await budgets.revoke_mandates(owner, agent, keep=_last_mandate(agent, to))
+            await funds.finish_interrupted(owner, agent)
             sentence = await _bring_funds_home(owner, agent, to)
             await owner.api.revoke([did])
+        elif agent.record().party:
+            raise WalletError(
+                f"nothing was changed, since the validator does not list {agent.name} as yours, and"
+                " it may still have funds. Ask the operator whether its controller was changed, or"
+                f" the store was restored. If it is no longer yours, move {agent.originals} away."
+            )
         else:  # It may hold a place as an application.
             with suppress(ValidatorError):
                 await owner.api.revoke([did])
@@ -46,14 +59,18 @@ async def remove(owner: Owner, name: str, to: str | None = None) -> str:
         names.identities = {n: e for n, e in names.identities.items() if e.did != did}
         names.write(owner.home.names_file)
         # Its key is kept, since funds can still be sent to its party.
-        (removed := owner.home.path / "removed").mkdir(exist_ok=True)
-        agent.path.rename(removed / f"{agent.name}-{party_hint(did)[:8]}")
+        removed = owner.home.path / "removed" / f"{agent.name}-{party_hint(did)[:8]}"
+        removed.parent.mkdir(exist_ok=True)
+        with suppress(FileNotFoundError):
+            agent.path.rename(removed.with_name(f"{removed.name}-copy"))
+        agent.originals.rename(removed)
     return sentence
 
 
 def _last_mandate(agent: AgentFolder, to: str | None) -> set[str]:
     """Revoking the one that an earlier call signed would take back the offer that it made."""
-    return set(agent.record().closing) if to else set()
+    record = agent.record()
+    return set(record.closing) if to and to == record.closing_to else set()
 
 
 async def _unless_unknown(owner: Owner, did: str) -> str | None:
@@ -140,6 +157,6 @@ async def _closing_mandate(
     )
     delegation, grant = terms.sign(owner.key, did, registry.chain, now)
     subjects = delegation.body.root.hex(), grant.leaf.hash
-    agent.update(grants=(*agent.record().grants, grant.leaf.hash), closing=subjects)
+    agent.update(grants=(*agent.record().grants, grant.leaf.hash), closing=subjects, closing_to=to)
     await owner.api.hand_in(delegation.to_bundle())
     return await api.prepare(Mandate(did, delegation, grant=grant), to, units, terms.ends)

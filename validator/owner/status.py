@@ -9,9 +9,12 @@ from validator.api.owners import Pause, PaymentPage, SpendingHistory
 from validator.owner.agent_folder import AgentFolder
 from validator.owner.session import Owner, now_of, terms_of
 from validator.owner.terms import Terms
+from validator.wallet import ValidatorError
 from validator.wallet.client import live_delegations
 
-State = Literal["active", "paused", "suspended", "expired", "revoked", "unfinished", "removing"]
+State = Literal[
+    "active", "paused", "suspended", "expired", "revoked", "unfinished", "removing", "unknown"
+]
 
 EXPLANATIONS: dict[State, str] = {
     "active": "It can pay.",
@@ -21,6 +24,7 @@ EXPLANATIONS: dict[State, str] = {
     "revoked": "It is revoked. `agent remove` brings its funds home.",
     "unfinished": "Its last `agent add` or `agent set` was interrupted. Run that command again.",
     "removing": "It can pay no more. Run `agent remove` again to finish removing it.",
+    "unknown": "The validator does not list it as yours. Ask the operator why.",
 }
 
 
@@ -49,7 +53,12 @@ async def status_of(owner: Owner, agent: AgentFolder) -> Status:
     record = agent.record()
     if not agent.has_mandate:
         return Status(name=agent.name, did=record.did, party=record.party, state="unfinished")
-    registry, report = await owner.api.registry(), await owner.api.agent(record.did)
+    try:
+        registry, report = await owner.api.registry(), await owner.api.agent(record.did)
+    except ValidatorError as error:
+        if error.status != 404:
+            raise
+        return Status(name=agent.name, did=record.did, party=record.party, state="unknown")
     terms, live = terms_of(agent, registry), live_delegations(report)
     async with owner.wallet_of(agent) as (_, wallet):
         balance = await wallet.balance()

@@ -44,7 +44,7 @@ def _while_it_is(
     did = agent.record().did
 
     async def checked() -> str:
-        if not agent.record_file.exists() or agent.record().did != did:
+        if not agent.exists or agent.record().did != did:
             raise WalletError(f"{agent.name} has been removed since, so nothing was done.")
         return await act()
 
@@ -67,7 +67,7 @@ async def add(owner: Owner, form: Form) -> Proposal:
     )
 
     def require_new() -> None:
-        if plan.agent.record_file.exists() and plan.agent.record().stage in ("ready", "removing"):
+        if plan.agent.exists and plan.agent.record().stage in ("ready", "removing"):
             raise Malformed(f"NAME: you have an agent named {name} already. Choose another name.")
 
     async def carry_out() -> str:

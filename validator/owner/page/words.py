@@ -29,6 +29,9 @@ STATES: dict[State, Label] = {
     ),
     "expired": Label("Ended", "warn", "Its budget has ended. Renew it to let it pay again."),
     "revoked": Label("Revoked", "bad", "It can never pay again. Remove it to get its funds back."),
+    "unknown": Label(
+        "Unknown", "warn", "The validator does not list it as yours. Ask the operator."
+    ),
     "unfinished": Label("Unfinished", "warn", "Setting it up was interrupted. Finish that first."),
     "removing": Label("Being removed", "warn", "It can pay no more. Remove it again to finish."),
 }
