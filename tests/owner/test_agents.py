@@ -162,6 +162,13 @@ async def test_neither_the_agents_files_nor_an_older_plan_undo_a_lowered_limit(d
     await desk.run("agent", "set", "ada", "--for", "9d", "--yes")
     assert [await desk.pay(each) for each in (2, 1)] == ["per_transaction_exceeded", "settled"]
     assert desk.home.key_file.read_bytes() == owners_key
+
+    # A store from before these changes has forgotten that the first mandates were revoked.
+    await desk.runtime.store.run(lambda tx: tx.revocations._db.execute("DELETE FROM revocations"))
+    assert (await desk.show())["state"] == "unfinished"
+    await desk.run("agent", "set", "ada", "--yes")
+    ada.grant_file.write_bytes(old[ada.grant_file])
+    assert (await desk.pay(1), (await desk.show())["state"]) == ("grant_revoked", "active")
     assert "Give --agent" in (await desk.run("pay", 9, "--to", "shop", status=2)).stderr
 
 

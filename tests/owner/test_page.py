@@ -297,7 +297,7 @@ async def test_what_is_confirmed_is_what_was_shown_and_is_done_once(sandbox, mon
         assert "has been removed since" in text_of(await http.post(stale.url))
 
         await add(owner, "bob")
-        owner.home.agent("ada").grant_file.write_text("{")
+        (owner.home.agent("ada").originals / "grant.json").write_text("{")
         assert re.search(r"ada Pause.*grant.json.*bob Active", text_of(await http.get("")))
         monkeypatch.setattr(views, "ANSWER_SECONDS", 0)
         assert "does not answer" in text_of(await http.get(""))

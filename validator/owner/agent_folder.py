@@ -35,6 +35,8 @@ class AgentRecord(Section):
     allow_unsigned: tuple[Text, ...] = ()
     grants: tuple[Text, ...] = ()
     """The hashes of all grants that may have been registered, and have not been revoked."""
+    revoked: tuple[Text, ...] = ()
+    """The latest mandates that were revoked, which a restored store may have forgotten."""
     funding: Funding | None = None
     closing: tuple[Text, ...] = ()
     """The root and the hash of the mandates under which its funds are being sent home."""

@@ -27,6 +27,7 @@ from validator.wallet.keys import PartyKey
 
 SHOP = "shop"
 
+_REVOCATIONS_KEPT = 200
 _Enrolled = RootModel[EnrolmentInfo | Onboarding]
 
 
@@ -172,8 +173,12 @@ async def replace_mandates(owner: Owner, agent: AgentFolder, terms: Terms) -> No
 async def revoke_mandates(owner: Owner, agent: AgentFolder, *, keep: set[str]) -> None:
     record = agent.record()
     live = [*live_delegations(await owner.api.agent(record.did)), *record.grants]
-    await owner.api.revoke(each for each in live if each not in keep)
-    agent.update(grants=tuple(each for each in record.grants if each in keep))
+    ended = [each for each in dict.fromkeys([*record.revoked, *live]) if each not in keep]
+    await owner.api.revoke(ended)
+    agent.update(
+        grants=tuple(each for each in record.grants if each in keep),
+        revoked=tuple(ended[-_REVOCATIONS_KEPT:]),
+    )
 
 
 async def _enroll(owner: Owner, agent: AgentFolder, signing: Signing | None) -> str:

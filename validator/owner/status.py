@@ -22,7 +22,10 @@ EXPLANATIONS: dict[State, str] = {
     "suspended": "The operator has suspended it, and only the operator can end that.",
     "expired": "Its budget has ended. `agent set --for` renews it.",
     "revoked": "It is revoked. `agent remove` brings its funds home.",
-    "unfinished": "Its last `agent add` or `agent set` was interrupted. Run that command again.",
+    "unfinished": (
+        "Its last `agent add` or `agent set` was interrupted, or the validator has lost it. Run"
+        " that command again."
+    ),
     "removing": "It can pay no more. Run `agent remove` again to finish removing it.",
     "unknown": "The validator does not list it as yours. Ask the operator why.",
 }
@@ -62,12 +65,15 @@ async def status_of(owner: Owner, agent: AgentFolder) -> Status:
     terms, live = terms_of(agent, registry), live_delegations(report)
     async with owner.wallet_of(agent) as (_, wallet):
         balance = await wallet.balance()
+    # After a restore, the validator may have older limits than those that we would show.
+    own = agent.mandate().delegation
+    others = set(live) - {own.body.root.hex() if own else None}
     conditions: dict[State, bool] = {
         "removing": record.stage == "removing",
         "revoked": report.status == "revoked",
         "suspended": report.suspended_by_operator,
         "paused": report.paused,
-        "unfinished": record.stage != "ready" or len(record.grants) > 1 or len(live) > 1,
+        "unfinished": record.stage != "ready" or len(record.grants) > 1 or bool(others),
         "expired": terms.ends <= now_of(registry),
     }
     delegations = (each for each in report.mandates if each.kind == "delegation")
