@@ -210,6 +210,9 @@ async def test_the_operator_decides_who_enrols_and_how_many(desk, tmp_path, monk
         await desk.add(name)
     assert "allows you 2 agents" in (await desk.add("cy", status=1)).stderr
     await desk.run("agent", "remove", "bob", "--yes")
+    with monkeypatch.context() as patched:
+        patched.setattr("validator.operations.permissions._TURNOVER", 1)
+        assert "you have had 2 agents" in (await desk.add("cy", status=1)).stderr
     await desk.add("cy")
 
     client, ada = await desk.world.client(desk.key), desk.home.agent("ada")

@@ -69,7 +69,8 @@ ValidatorUrl = Annotated[
 LedgerAddress = Annotated[
     str | None,
     typer.Option(
-        metavar="HOST:PORT", help="Your participant's Ledger API. Default: 127.0.0.1:6865."
+        metavar="HOST:PORT",
+        help="Your participant's Ledger API. Default: that of `up`, or else 127.0.0.1:6865.",
     ),
 ]
 InstrumentName = Annotated[
@@ -103,6 +104,9 @@ def reported() -> Iterator[None]:
     """Errors that a user can act on end the command with one line. Bugs keep their traceback."""
     try:
         yield
+    except BrokenPipeError:  # A reader such as `head` has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        sys.exit(BROKEN)
     except ModuleNotFoundError as error:
         if not (extra := _EXTRAS.get((error.name or "").partition(".")[0])):
             raise

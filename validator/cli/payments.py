@@ -206,6 +206,7 @@ async def _report_payment(
     from contextlib import suppress
 
     from validator.cli.words import show_refusal
+    from validator.rules.remedies import REMEDIES
     from validator.wallet import PaymentState, ValidatorError
 
     state, amount = payment.state, money.show(units)
@@ -222,6 +223,8 @@ async def _report_payment(
         say(f"Rejected, {payment.reason}", fg="red")
         with suppress(ValidatorError):
             show_refusal(await api.verdict(payment.id), money)
+        for remedy in (text for code, text in REMEDIES.items() if code == payment.reason_code):
+            say(remedy, err=True)
     elif state is PaymentState.RETURNED:
         fate = f"was not paid: {payment.error}" if payment.error else "was withdrawn or declined"
         say(f"Returned: {amount} {fate}")

@@ -6,6 +6,9 @@ from validator.runtime.errors import Forbidden, QuotaExceeded
 from validator.runtime.settings import Settings
 from validator.store import Transaction
 
+_TURNOVER = 10
+"""A party is never deleted, so an owner may fill each of its places only this many times."""
+
 
 def authorities_over(enrolment: Enrolment, settings: Settings) -> frozenset[str]:
     return settings.registry.trusted_issuers | {enrolment.controller or enrolment.did}
@@ -29,6 +32,11 @@ def require_room_for_agent(tx: Transaction, owner: str, agent: str, settings: Se
     found = tx.revocations.among([canonical_did(each) for each in agents])
     final = (each for each in found if not each.agent and not tx.revocations.is_suspension(each))
     revoked = {each.subject for each in final if each.signer in (None, canonical_did(owner))}
+    if quota and len(agents | {agent}) > quota * _TURNOVER:
+        raise QuotaExceeded(
+            f"you have had {len(agents)} agents, and each keeps its party on the participant."
+            " Ask the operator to raise your `max_agents`."
+        )
     if len({*map(canonical_did, agents | {agent})} - revoked) > quota:
         raise QuotaExceeded(
             f"the operator allows you {quota} agents. Remove one, or ask the operator for more."
