@@ -16,9 +16,10 @@ from validator.cli.mcp import _authority_of
 from validator.cli.owners import as_owner
 from validator.ledger import protos
 from validator.mcp import Tools
-from validator.operations import revoke
+from validator.operations import onboarding, revoke
 from validator.owner import Home, budgets, funds
 from validator.owner.terms import Changes
+from validator.runtime.errors import Refusal
 from validator.wallet import Key, ValidatorClient, ValidatorError, WalletError, save_key
 
 LIMITS = "--per-payment", 5, "--daily", 8, "--for", "7d", "--yes"
@@ -66,10 +67,10 @@ async def desk_in(world, tmp_path, monkeypatch):
 
 @pytest.fixture
 async def desk(world, tmp_path, monkeypatch):
-    world.configure(external_parties={"ledger_user": world.user})
     for name, value in world.environment(world.wallet_user).items():
         monkeypatch.setenv(name, value)
     if world.credentials:
+        world.configure(external_parties={"ledger_user": world.user})
         rights = {"user_id": world.user, "rights": [{"participant_admin": {}}]}
         await world.ledger.administer(
             "GrantUserRights", protos.admin.GrantUserRightsRequest(**rights)
@@ -80,6 +81,12 @@ async def desk(world, tmp_path, monkeypatch):
         desk.wallet, desk.shop = world.wallet(party), await world.shop()
         await desk.run("name", "add", "shop", desk.shop.key.did)
         yield desk
+
+
+@pytest.fixture
+def plain(request):
+    """A world on Canton, or else on a simulator that asks for no tokens."""
+    return request.getfixturevalue("world" if request.config.getoption("--ledger") else "simulated")
 
 
 @on_both
@@ -199,6 +206,32 @@ async def test_no_funds_are_left_behind_or_sent_where_they_are_of_no_use(desk, m
     listed = json.loads((await desk.run("agent", "list", "--json")).stdout)
     assert [each["state"] for each in listed] == ["revoked", "unknown"]
     assert "may still have funds" in (await desk.run(*remove, "bob", status=1)).stderr
+
+
+async def test_settings_that_stop_an_enrolment_are_named(plain, request, tmp_path, monkeypatch):
+    async def cut_short(*_):
+        raise Refusal("cut short")
+
+    async def doctor():
+        return (await canton_mandate("doctor", "--config", world.config)).stdout
+
+    world, admin_api = plain, request.config.getoption("--ledger-admin") or plain.address
+    await world.ledger.let_user_act(world.user, world.admin)
+    world.configure(external_parties={"ledger_user": "misspelt"})
+    async with desk_in(world, tmp_path, monkeypatch) as desk:
+        await desk.run("name", "add", "shop", (await world.shop()).party)
+        assert "no user misspelt" in await doctor()
+        assert "external_parties.ledger_user" in (await desk.add(status=1)).stderr
+    world.configure(external_parties={"ledger_user": world.user})
+    async with world.serving():
+        assert "set ledger.admin_address" in await doctor()
+        with monkeypatch.context() as patched:
+            patched.setattr(onboarding, "_store", cut_short)
+            await desk.add(status=1)
+        assert "set ledger.admin_address" in (await desk.add(status=1)).stderr
+    world.configure(ledger={"admin_address": admin_api})
+    async with world.serving():
+        await desk.add()
 
 
 async def test_the_operator_decides_who_enrols_and_how_many(desk, tmp_path, monkeypatch):

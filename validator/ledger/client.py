@@ -111,6 +111,17 @@ class Ledger:
         request = protos.admin.ListUserRightsRequest()
         return list((await self._call(self._users.ListUserRights, request)).rights)
 
+    async def lacks_user(self, user: str) -> bool:
+        """Only an administrator is told that a user does not exist."""
+        request = protos.admin.ListUserRightsRequest(user_id=user)
+        try:
+            await self._call(self._users.ListUserRights, request)
+        except LedgerError as error:
+            if error.code not in (grpc.StatusCode.NOT_FOUND, grpc.StatusCode.PERMISSION_DENIED):
+                raise
+            return error.code is grpc.StatusCode.NOT_FOUND
+        return False
+
     async def uploaded(self, interfaces: Iterable[Name]) -> list[Name]:
         """Those that can be asked for. One that is not uploaded would fail a whole request."""
         service, request = (

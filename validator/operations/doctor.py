@@ -325,7 +325,15 @@ async def _owners(ledger: Ledger, settings: Settings) -> str:
             "the ledger user may not allocate parties for the owners' agents",
             "Make it an administrator of the participant, or remove `owners` and use `enroll`.",
         )
-    return f"{len(settings.owners)} may enrol agents of their own"
+    if (user := settings.external_parties.ledger_user) and await ledger.lacks_user(user):
+        raise _Fault(
+            f"the participant has no user {user}",
+            "Set external_parties.ledger_user to the daemon's user.",
+        )
+    found = f"{len(settings.owners)} may enrol agents of their own"
+    if not settings.ledger.admin_address:
+        raise _Doubt(f"{found}, but to finish an interrupted enrolment, set ledger.admin_address")
+    return found
 
 
 async def _signer_key(settings: SignerSettings, drain_seconds: float) -> str:

@@ -161,6 +161,11 @@ def _unset(request: EnrolmentRequest) -> set[str]:
 
 async def _allocate(runtime: Runtime, proposal: Onboarding, by: str | None) -> Enrolment:
     topology, ledger = proposal.topology, runtime.ledger
+    if (user := runtime.settings.external_parties.ledger_user) and await ledger.lacks_user(user):
+        raise Refusal(
+            "the participant has no user by the name in external_parties.ledger_user. Ask the"
+            " operator to correct that setting, and then run the same command again."
+        )
     signatures = {
         bytes.fromhex(proposal.keys[r]): bytes.fromhex(v) for r, v in proposal.signatures.items()
     }
@@ -202,6 +207,11 @@ async def _bind(
         raise Refusal(
             f"{party} is not the agent's party in the namespace of its {owner}'s key,"
             f" as `{signing}` signing needs"
+        )
+    if not runtime.settings.ledger.admin_address:
+        raise Refusal(
+            f"{party} exists, and its keys can be checked only through the Admin API. Ask the"
+            " operator to set ledger.admin_address, and then run the same command again."
         )
     if not (found := await runtime.external.read_topology(party)):
         raise Refusal(f"the synchronizer does not know the party {party}")

@@ -24,6 +24,7 @@ from validator.runtime import Runtime
 from validator.runtime.errors import Forbidden, Refusal
 from validator.signing.topology import Signing
 from validator.store import Instruction, Outcome, Transaction
+from validator.store.database import FOR_EVER
 from validator.store.history import Selection
 
 _STATES = {None: "pending", Outcome.COMPLETED: "settled", Outcome.FAILED: "returned"}
@@ -103,10 +104,11 @@ async def payments(runtime: Runtime, caller: str, did: str, before: str, count: 
         instructions = tx.instructions.among({each.instruction for each in verdicts})
         payees = tx.enrolments.of_parties({e.transfer.receiver for e in instructions.values()})
         records = []
-        for verdict in verdicts:
-            found = instructions.get(verdict.instruction)
-            if not found or not _is_listed(found, verdict.hash, party):
-                continue
+        pairs = ((each, instructions.get(each.instruction)) for each in verdicts)
+        listed = [(v, found) for v, found in pairs if found and _is_listed(found, v.hash, party)]
+        # Verdicts that follow each other quickly can have one time, and their endings cannot.
+        listed.sort(key=lambda pair: (pair[0].judged_at, pair[1].ended_at or FOR_EVER))
+        for verdict, found in reversed(listed):
             payee, reason = payees.get(found.transfer.receiver), verdict.reason
             is_refused = not verdict.certifies and found.outcome in (None, Outcome.FAILED)
             record = PaymentRecord(

@@ -96,6 +96,8 @@ class Services:
         return {"newly_granted_rights": request.rights}
 
     async def ListUserRights(self, request: admin.ListUserRightsRequest) -> Message:
+        if request.user_id and request.user_id not in self._access.rights:
+            raise Failure("USER_NOT_FOUND", f"the user {request.user_id} is unknown")
         return {"rights": self._access.rights.get(request.user_id, [])}
 
     async def GetConnectedSynchronizers(self, request: Any) -> Message:
