@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 DAML_PACKAGES := gate token tests
 
-.PHONY: install demo test soak bench lint daml daml-test daml-syntax registry-client wallet-parser node-sdk stark stark-test
+.PHONY: docs reference install demo test soak bench lint daml daml-test daml-syntax registry-client wallet-parser node-sdk stark stark-test
 
 install: $(INSTALLED)
 
@@ -31,6 +31,14 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a site, in site/. Any warning fails it.
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
+
+# Rewrites the reference pages that are generated from the code.
+reference: $(INSTALLED)
+	$(BIN)/python -m docgen
 
 # The extension for STARK receipts. Needs cargo.
 stark: $(INSTALLED)

@@ -1,4 +1,4 @@
-# A Canton sandbox, PostgreSQL and a validator, for trying things out. See docs/deployment.md.
+# A Canton sandbox, PostgreSQL and a validator, for trying things out. See docs/guides/operator.md.
 # The sandbox forgets everything when it stops, so start all three anew together.
 services:
   canton:

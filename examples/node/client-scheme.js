@@ -1,4 +1,4 @@
-// The buyer's side of the `mandate` scheme, as "Paying from another language" in docs/x402.md
+// The buyer's side of the `mandate` scheme, as "Paying from another language" in docs/reference/x402.md
 // gives it. The agent pays under a delegation, from a party in the validator's custody.
 import { randomBytes } from "node:crypto";
 import canonicalize from "canonicalize";

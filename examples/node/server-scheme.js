@@ -1,5 +1,5 @@
 // The merchant's side of the `mandate` scheme, as "Selling from another language" in
-// docs/x402.md gives it.
+// docs/reference/x402.md gives it.
 import { randomUUID } from "node:crypto";
 import { HTTPFacilitatorClient } from "@x402/core/server";
 import { sha256 } from "./validator.js";

@@ -1,4 +1,4 @@
-// A key file, statements and calls to the validator, as docs/formats.md and docs/api.md give them.
+// A key file, statements and calls to the validator, as docs/reference/formats.md and docs/reference/http-api.md give them.
 import { createHash, createPrivateKey, randomBytes, sign } from "node:crypto";
 import { readFileSync } from "node:fs";
 import canonicalize from "canonicalize";

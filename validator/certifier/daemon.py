@@ -65,7 +65,7 @@ class Certifier:
         if self._runtime.settings.mode == "shadow":
             log.error("SHADOW MODE: every payment is let through, and no limit is enforced")
         if self._runtime.settings.registry.profile is Profile.CIP:
-            log.warning("the cip profile lets an agent escape its limits; see docs/rules.md")
+            log.warning("the cip profile lets an agent escape its limits; see docs/reference/rules.md")
         parts = self._follower, self._sweeper, self._work, self._pipeline, self._signer
         try:
             await together(*(part.run() for part in parts))
