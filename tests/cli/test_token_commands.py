@@ -3,9 +3,9 @@
 import asyncio
 from datetime import timedelta
 
-from tests.ledger.test_migration import templates, use_released_factory
 from tests.support.command import canton_mandate
 from tests.support.gate import funds, give_verdict
+from tests.support.reference_token import templates, use_released_factory
 from validator.wallet.key_files import save_key
 
 

@@ -2,9 +2,9 @@
 
 import pytest
 
-from tests.ledger.test_allocations import Trade
-from tests.ledger.test_token import DEADLINE, TOO_EARLY, refusal
 from tests.support.gate import deadline, funds, give_verdict, holdings, pass_deadline
+from tests.support.reference_token import DEADLINE, TOO_EARLY, refusal
+from tests.support.trade import Trade
 from tests.support.world import HOUR
 from validator.ledger import standard
 from validator.ledger.reference_token import ACTIVE_LOCKS_KEY, LOCK, RECLAIM

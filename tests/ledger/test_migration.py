@@ -2,26 +2,12 @@
 
 import pytest
 
-from tests.ledger.test_allocations import Trade
-from tests.ledger.test_token import ABORT, ASSERTION, refusal
 from tests.support.gate import funds, give_verdict
-from validator.ledger.client import event_format
-from validator.ledger.reference_token import FACTORY, MIGRATE_TRANSFER
+from tests.support.reference_token import ABORT, ASSERTION, refusal, templates, use_released_factory
+from tests.support.trade import Trade
+from validator.ledger.reference_token import MIGRATE_TRANSFER
 from validator.ledger.standard import v1, v2
 from validator.ledger.token_migration import _replace_factory, migrate
-from validator.ledger.values import create
-
-
-async def use_released_factory(world, id="USDX"):
-    await world.ledger.transact(
-        world.admin, [create(FACTORY, instrumentId={"admin": world.admin, "id": id})]
-    )
-
-
-async def templates(world):
-    contracts = await world.ledger.contracts(event_format([world.admin]))
-    names = {each.created_event.template_id.entity_name for each in contracts}
-    return names - {"TokenHolding", "TokenPreapproval", "Ping"}
 
 
 @pytest.mark.parametrize("is_migrated", [True, False], ids=["migrated", "left"])

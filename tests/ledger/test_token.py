@@ -3,29 +3,15 @@
 import asyncio
 from datetime import timedelta
 
-import pytest
-
-from validator.ledger import LedgerError, ReferenceToken, standard
-from validator.ledger.client import event_format
+from tests.support.reference_token import ABORT, ASSERTION, DEADLINE, TOO_EARLY, refusal, views
+from validator.ledger import ReferenceToken, standard
 from validator.ledger.contract_index import MAX_PER_KEY
 from validator.ledger.decisions import COMPLETES, Decision
 from validator.ledger.reference_token import MINT, PREAPPROVAL, PREAPPROVAL_KEY
 from validator.ledger.standard import v1
 from validator.ledger.values import archive, create
-from validator.ledger.views import read_views
 from validator.mandates import Instrument, Timestamp
 from validator.wallet import PaymentState
-
-ASSERTION = "UNHANDLED_EXCEPTION/DA.Exception.AssertionFailed:AssertionFailed"
-ABORT = "UNHANDLED_EXCEPTION/DA.Exception.GeneralError:GeneralError"
-DEADLINE = "stdlib.daml.com/deadline-exceeded"
-TOO_EARLY = "stdlib.daml.com/deadline-not-exceeded"
-
-
-async def refusal(awaitable):
-    with pytest.raises(LedgerError) as caught:
-        await awaitable
-    return caught.value.metadata.get("error_id", caught.value.error_id)
 
 
 def decide(world, payment, party=None, **fields):
@@ -33,11 +19,6 @@ def decide(world, payment, party=None, **fields):
     return world.ledger.transact(
         party or world.admin, [decision.at_gate(v1.UPDATE_TRANSFER, payment.contract_id)]
     )
-
-
-async def views(world, party, interface):
-    contracts = await world.ledger.contracts(event_format([party], interfaces=[interface]))
-    return {c.created_event.contract_id: read_views(c.created_event)[interface] for c in contracts}
 
 
 async def test_a_transfer_waits_for_the_admin_with_its_funds_locked(world):

@@ -5,10 +5,10 @@ from decimal import Decimal
 
 import pytest
 
-from tests.ledger.test_allocations import Trade
-from tests.ledger.test_token import ABORT, ASSERTION, refusal, views
 from tests.support.gate import deadline, funds, give_verdict, holdings, pass_deadline
+from tests.support.reference_token import ABORT, ASSERTION, refusal, views
 from tests.support.stock_wallet import transactions
+from tests.support.trade import Trade
 from tests.support.world import Shop, eventually
 from validator.ledger import ReferenceToken, standard
 from validator.ledger.client import event_format

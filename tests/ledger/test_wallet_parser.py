@@ -1,8 +1,8 @@
 """Every kind of transaction of the reference token, in `@canton-network/core-tx-parser`."""
 
-from tests.ledger.test_allocations import Trade
 from tests.support.gate import deadline, give_verdict, holdings, pass_deadline
 from tests.support.stock_wallet import parsed_history, require_parser
+from tests.support.trade import Trade
 from tests.support.world import HOUR
 from validator.ledger import ReferenceToken
 from validator.ledger.standard import v1, v2

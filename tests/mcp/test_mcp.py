@@ -2,13 +2,10 @@
 
 import asyncio
 import json
-import os
 import sys
-from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 
-import httpx
 import httpx2
 import pytest
 from fastapi import Response
@@ -16,6 +13,7 @@ from mcp import Client, StdioServerParameters
 from mcp.client.streamable_http import streamable_http_client
 
 from tests.support.coin_world import CC
+from tests.support.mcp_server import TOKEN, command, is_listening, start
 from tests.support.world import HOUR, eventually
 from validator.mandates.actions import FELT_PRIME
 from validator.mcp import Tools
@@ -23,31 +21,6 @@ from validator.sandbox.hosting import free_port
 from validator.wallet import Mandate, WalletError, issue_grant, save_key
 
 ROOT = Path(__file__).parents[2]
-TOKEN = "a-token-of-at-least-thirty-two-characters"
-
-
-def command(market, grant, *more):
-    world, agent = market.world, market.agent
-    files = {name: world.folder / name for name in ("key", "grant", "mandate")}
-    save_key(agent.key, files["key"])
-    files["grant"].write_bytes(grant.to_bytes())
-    files["mandate"].write_bytes(agent.delegation.to_bundle())
-    options = [f"--{name}={path}" for name, path in files.items()]
-    arguments = ["-m", "validator", "mcp", *options, f"--validator={world.url}", *more]
-    environment = os.environ | world.environment(world.wallet_user)
-    return arguments, environment | {"CANTON_MANDATE_MCP_TOKEN": TOKEN}
-
-
-async def start(market, *arguments, **options):
-    process = await asyncio.create_subprocess_exec(sys.executable, *arguments, **options)
-    market.stack.push_async_callback(process.wait)
-    market.stack.callback(lambda: process.returncode is None and process.kill())
-    return process
-
-
-async def is_listening(market, url):
-    with suppress(httpx.TransportError):
-        return await market.http.get(url)
 
 
 async def test_a_model_gets_a_grant_buys_and_is_stopped(market):

@@ -2,12 +2,12 @@
 
 import asyncio
 import json
-from contextlib import asynccontextmanager
 from dataclasses import replace
 
 import pytest
 
 from tests.support.command import canton_mandate
+from tests.support.desk import LIMITS, desk_in
 from tests.support.stores import on_both
 from tests.support.world import eventually
 from validator import home_folder
@@ -17,52 +17,10 @@ from validator.cli.owners import as_owner
 from validator.ledger import protos
 from validator.mcp import Tools
 from validator.operations import onboarding, revoke
-from validator.owner import Home, budgets, funds
+from validator.owner import budgets, funds
 from validator.owner.terms import Changes
 from validator.runtime.errors import Refusal
-from validator.wallet import Key, ValidatorClient, ValidatorError, WalletError, save_key
-
-LIMITS = "--per-payment", 5, "--daily", 8, "--for", "7d", "--yes"
-
-
-class Desk:
-    """An owner's shell, in a folder of its own."""
-
-    def __init__(self, world, runtime, key):
-        self.world, self.runtime, self.key = world, runtime, key
-        self.home = Home(home_folder.create())
-        save_key(key, self.home.key_file)
-        self.home.update(validator=world.url, ledger=world.settings.ledger.address)
-
-    async def run(self, *arguments, status=0):
-        result = await canton_mandate(*arguments)
-        assert result.exit_code == status, result.output
-        return result
-
-    def add(self, name="ada", *more, status=0):
-        return self.run("agent", "add", name, *LIMITS, "--payee", "shop", *more, status=status)
-
-    async def pay(self, amount, *more, to="shop"):
-        result = await canton_mandate(
-            "pay", amount, "--to", to, "--json", *more or ("--agent", "ada")
-        )
-        told = json.loads(result.stdout)
-        return told.get("reason") or told["state"]
-
-    async def show(self):
-        return json.loads((await self.run("agent", "show", "ada", "--json")).stdout)
-
-    async def balance(self):
-        return int((await self.show())["balance"])
-
-
-@asynccontextmanager
-async def desk_in(world, tmp_path, monkeypatch):
-    monkeypatch.setenv(home_folder.VARIABLE, str(tmp_path / "home"))
-    key = Key.generate()
-    world.configure(owners=[{"did": key.did, "max_agents": 2}], api={"requests_per_second": 10_000})
-    async with world.serving() as runtime:
-        yield Desk(world, runtime, key)
+from validator.wallet import Key, ValidatorClient, ValidatorError, WalletError
 
 
 @pytest.fixture

@@ -6,57 +6,30 @@ from datetime import timedelta
 
 import pytest
 
+from tests.support.approvals import asking_over, owner_of, pending, result_of
 from tests.support.coin_world import CC
 from tests.support.command import canton_mandate
+from tests.support.exact_scheme import Merchant, buyer
 from tests.support.stores import on_both
-from tests.support.world import CHAIN, HOSTILE, HOUR, eventually
-from tests.x402.buyer.test_exact import Merchant, buyer
+from tests.support.world import HOSTILE, HOUR, eventually
 from validator import home_folder
 from validator.api.approvals import ApprovalInfo, ApprovalList
 from validator.cli.owners import as_owner
 from validator.mandates.bundle import encode_bundle
 from validator.operations.approvals import MAX_OPEN_REQUESTS
 from validator.owner import Home, approvals, listed_approvals
-from validator.owner.session import Owner
 from validator.sandbox.hosting import hosted
 from validator.wallet import (
     ApprovalDeclined,
-    ApprovalPending,
     Key,
     Mandate,
     ValidatorError,
     WalletError,
     make_cart,
-    make_delegation,
     save_key,
     sign,
 )
 from validator.x402.buyer import StillPayable
-
-
-def asking_over(agent, threshold):
-    limits = {"max_per_transaction": 50 * threshold, "max_daily_spend": 100 * threshold}
-    parties = {"controller": agent.owner.did, "agent": agent.key.did}
-    delegation = make_delegation(**parties, chain=CHAIN, **limits, approve_over=threshold)
-    return sign(agent.owner, delegation)
-
-
-async def owner_of(agent):
-    """With no folder, which only the commands need."""
-    world = agent.world
-    return Owner(None, agent.owner, world.url, await world.client(agent.owner), world.ledger)
-
-
-async def pending(attempt):
-    with pytest.raises(ApprovalPending) as raised:
-        await attempt
-    return raised.value.approval
-
-
-async def result_of(paying):
-    payment = await paying
-    state = await payment.verdict()
-    return payment.reason_code or state
 
 
 async def run(*arguments, status=0):

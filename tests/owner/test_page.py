@@ -13,14 +13,13 @@ from urllib.parse import urlsplit
 
 import httpx
 import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 from starlette.responses import HTMLResponse
 
-from tests.owner.test_agents import desk_in
-from tests.support.programs import program
+from tests.support.browser import browsing, fits, press
+from tests.support.desk import desk_in
 from tests.support.sandbox import sandbox_in
 from tests.support.world import eventually
-from tests.web.test_console import OFFLINE, fits, press
 from validator.operations import revoke
 from validator.owner import approvals, budgets, funds, status
 from validator.owner.page import guard, serve_page, views
@@ -62,23 +61,6 @@ async def pay(owner, amount, reason=None, name="ada", to=None):
 async def ask(owner, amount, reason=None):
     with pytest.raises(ApprovalPending):
         await pay(owner, amount, reason)
-
-
-@asynccontextmanager
-async def browsing(url, width, **options):
-    """It must ask no other host, break no policy and meet no script's error."""
-    chromium, faults = program("chromium"), []
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
-        page = await browser.new_page(viewport={"width": width, "height": 800}, **options)
-        page.on("request", lambda r: r.url.startswith("http://127.0.0.1:") or faults.append(r.url))
-        page.on("console", lambda m: "Content Security" in m.text and faults.append(m.text))
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("dialog", lambda dialog: faults.append(dialog.message))
-        await page.goto(url)
-        yield page
-        await browser.close()
-    assert faults == []
 
 
 async def test_an_owner_adds_an_agent_approves_by_keyboard_and_removes_it_on_a_phone(sandbox):

@@ -15,6 +15,7 @@ from validator.x402.intents import on_the_wire
 from validator.x402.receipts.keys import create_keys
 
 PRICES = {"/goods": "1.50", "/other": "1.50", "/dear": "50.01", "/a/*": "0.01"}
+ACTION = {"action_type": "quote", "agent_id": "a", "scope": "caf\u00e9", "timestamp_ms": 1}
 
 
 class Market:
@@ -140,3 +141,8 @@ def refusal(response):
     """The status, the draft's token and the precise reason."""
     token = response.headers.get("x-receipt-reject-reason")
     return response.status_code, token, response.json()["error"]
+
+
+def priced(app, validator, key, prices, **options):
+    app.add_middleware(PaymentMiddleware, validator=validator, key=key, prices=prices, **options)
+    return app

@@ -4,43 +4,22 @@ import asyncio
 import html
 import json
 import re
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack
 from datetime import timedelta
 from functools import partial
 
 import httpx
 import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 from starlette.responses import HTMLResponse
 
-from tests.support.programs import program
+from tests.support.browser import browsing, fits, press
 from tests.support.stores import on_both
 from tests.support.world import HOSTILE, OPERATOR_TOKEN
 from validator.audit.cases import check_case
 from validator.sandbox.hosting import hosted
 from validator.store import history
 from validator.web.console import pages
-
-OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-
-expect.set_options(timeout=30_000)
-
-
-@asynccontextmanager
-async def browsing(world, width):
-    """A page at the console's login. It must ask no other host, and meet no script's error."""
-    chromium, faults = program("chromium"), []
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
-        page = await browser.new_page(viewport={"width": width, "height": 800})
-        page.on("request", lambda r: r.url.startswith("http://127.0.0.1:") or faults.append(r.url))
-        page.on("console", lambda m: "Content Security" in m.text and faults.append(m.text))
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("dialog", lambda dialog: faults.append(dialog.message))
-        await page.goto(world.url)
-        yield page
-        await browser.close()
-    assert faults == []
 
 
 async def type_login(page):
@@ -52,23 +31,9 @@ async def type_login(page):
     await expect(page.get_by_role("heading", level=1)).to_have_text("The certifier is well")
 
 
-async def press(page, name):
-    """By keyboard alone."""
-    for _ in range(40):
-        await page.keyboard.press("Tab")
-        if re.match(name, await page.evaluate("document.activeElement.innerText") or ""):
-            async with page.expect_navigation():
-                return await page.keyboard.press("Enter")
-    raise AssertionError(f"no Tab reaches {name}")
-
-
-async def fits(page):
-    return await page.evaluate("document.documentElement.scrollWidth <= innerWidth")
-
-
 async def test_an_operator_watches_a_verdict_arrive_opens_it_and_revokes_by_keyboard(world):
     agent, shop = await world.agent(purpose=HOSTILE), await world.shop()
-    async with world.serving(), browsing(world, 1200) as page:
+    async with world.serving(), browsing(world.url, 1200) as page:
         await type_login(page)
         assert await agent.buy(shop, 1999) == "settled"
         row = page.locator(".verdicts tbody tr").first
@@ -94,7 +59,7 @@ async def test_a_phone_fits_every_page_and_another_site_cannot_use_its_login(wor
     agent, shop = await world.agent(purpose="W" * 300), await world.shop()
     async with AsyncExitStack() as daemon:
         await daemon.enter_async_context(world.serving())
-        page = await world._stack.enter_async_context(browsing(world, 360))
+        page = await world._stack.enter_async_context(browsing(world.url, 360))
         assert await agent.buy(shop, 5001) == "per_transaction_exceeded"
         await type_login(page)
         for link in "text=Verdicts", ".time a", ".facts a", "text=Suspend":

@@ -8,7 +8,7 @@ from datetime import timedelta
 import pytest
 from standardwebhooks import Webhook, WebhookVerificationError
 
-from tests.owner.test_approvals import asking_over, owner_of, pending, result_of
+from tests.support.approvals import asking_over, owner_of, pending, result_of
 from tests.support.command import canton_mandate
 from tests.support.stores import on_both, on_postgresql
 from tests.support.world import HOSTILE, HOUR, eventually

@@ -2,7 +2,7 @@
 
 import httpx
 
-from tests.x402.receipts.test_receipts import ACTION
+from tests.support.market import ACTION
 from validator.mandates.actions import action_ref
 from validator.mandates.canonical import to_base64url
 from validator.x402 import negotiation, receipt_of, refusal_of, verify_receipt

@@ -2,9 +2,6 @@
 
 import asyncio
 import socket
-import subprocess
-import time
-from contextlib import contextmanager
 
 import httpx
 import jsonschema
@@ -14,11 +11,11 @@ from fastapi.responses import JSONResponse
 from starlette.middleware.gzip import GZipMiddleware
 
 from tests.support.market import PRICES
-from tests.support.programs import program
-from tests.x402.test_stock_sdk import stock_buyer, stock_shop
-from validator.mcp import Tools
-from validator.sandbox.hosting import free_port, hosted
-from validator.wallet import Key, Mandate
+from tests.support.mcp_server import tools_for
+from tests.support.nginx import nginx
+from tests.support.stock_sdk import stock_buyer, stock_shop
+from validator.sandbox.hosting import hosted
+from validator.wallet import Key
 from validator.x402 import PayingTransport, PaymentMiddleware, SignaturePolicy, refusal_of
 from validator.x402.buyer.proxies import EnvironmentTransport
 from validator.x402.message_signatures import signatures
@@ -30,39 +27,10 @@ BOT = {
 }
 
 
-@contextmanager
-def nginx(folder, upstream):
-    """With its default limits. It also serves as a forward proxy to that one upstream."""
-    port, kinds = free_port(), ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-    (config := folder / f"{port}.conf").write_text(f"""
-        daemon off; master_process off; pid {port}.pid; events {{}}
-        http {{
-            access_log off; {"".join(f"{each}_temp_path {each};" for each in kinds)}
-            server {{
-                listen 127.0.0.1:{port};
-                location / {{ proxy_pass {upstream}; proxy_set_header Host $http_host; }}
-            }}
-        }}""")
-    with subprocess.Popen([program("nginx"), "-p", folder, "-c", config, "-e", "stderr"]) as server:
-        try:
-            while not (folder / f"{port}.pid").exists():
-                assert server.poll() is None
-                time.sleep(0.01)
-            yield f"http://127.0.0.1:{port}"
-        finally:
-            server.terminate()
-
-
 def selling(market, app=None, **options):
     options = {"validator": market.world.url, "key": market.shop.key, "prices": PRICES} | options
     (app := app or market.app()).add_middleware(PaymentMiddleware, **options)
     return app
-
-
-async def tools_for(market, *origins, **options):
-    agent, validator = market.agent, await market.world.client(market.agent.key)
-    mandate, grant = Mandate(agent.key.did, agent.delegation), market.grant(max_chain_length=3)
-    return await market.enter(Tools(validator, agent.wallet, mandate, grant, origins, **options))
 
 
 async def test_long_urls_and_the_stock_sdk_work_behind_nginx_with_its_default_limits(

@@ -11,11 +11,11 @@ from fastapi import FastAPI, HTTPException, Response
 from x402.http.utils import decode_payment_required_header, encode_payment_required_header
 
 from tests.support.coin_world import CC
+from tests.support.lost_answers import lossy_facilitator
+from tests.support.nginx import nginx
 from tests.support.programs import lacking, program
+from tests.support.stock_sdk import stock_buyer, stock_shop
 from tests.support.world import CHAIN, HOUR
-from tests.x402.merchant.test_middleware import lossy_facilitator
-from tests.x402.test_ordinary_http import nginx
-from tests.x402.test_stock_sdk import stock_buyer, stock_shop
 from validator.sandbox.hosting import free_port, hosted
 from validator.wallet import Key, Mandate, make_delegation, save_key, sign
 from validator.x402 import (

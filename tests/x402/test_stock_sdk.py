@@ -1,39 +1,10 @@
 """The SDK's own middleware and clients, with only our scheme plugged in."""
 
-import asyncio
-
 import pytest
-from x402 import x402Client, x402ResourceServer
-from x402.http import FacilitatorConfig, HTTPFacilitatorClient, PaymentOption, RouteConfig
-from x402.http.clients.httpx import x402HttpxClient
-from x402.http.middleware.fastapi import payment_middleware
 from x402.http.utils import decode_payment_required_header, decode_payment_response_header
 
-from tests.support.market import PRICES
-from tests.support.world import CHAIN
-from validator.sandbox.hosting import hosted
-from validator.x402 import MandateServerScheme, MerchantAuth, receipt_of, verify_receipt
-
-
-async def stock_shop(market, validator=None, **route_options):
-    url, shop = f"{validator or market.world.url}/x402", market.shop
-    config = FacilitatorConfig(url=url, auth_provider=MerchantAuth(url, shop.key))
-    facilitator = await market.enter(HTTPFacilitatorClient(config))
-    server = x402ResourceServer(facilitator).register(CHAIN, MandateServerScheme(shop.key.did))
-    routes = {
-        route: RouteConfig(PaymentOption("mandate", shop.party, price, CHAIN), **route_options)
-        for route, price in PRICES.items()
-    }
-    # It asks for `/supported` without yielding, and the validator is in this event loop.
-    middleware = await asyncio.to_thread(payment_middleware, routes, server)
-    (app := market.app()).middleware("http")(middleware)
-    return await market.enter(hosted(app))
-
-
-async def stock_buyer(market, **options):
-    client = x402Client().register(CHAIN, await market.scheme(**options))
-    client.set_spend_controls({"allowed_assets": [{"network": CHAIN, "asset": "USDX"}]})
-    return await market.enter(x402HttpxClient(client, timeout=60))
+from tests.support.stock_sdk import stock_buyer, stock_shop
+from validator.x402 import receipt_of, verify_receipt
 
 
 async def test_a_payment_completes_and_one_over_the_limit_says_why(market):

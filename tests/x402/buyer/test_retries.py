@@ -9,7 +9,7 @@ import httpx
 import pytest
 from mcp import Client, StdioServerParameters
 
-from tests.mcp.test_mcp import TOKEN, command, is_listening, start
+from tests.support.mcp_server import TOKEN, command, is_listening, start
 from tests.support.world import eventually
 from validator.mcp import Tools
 from validator.mcp.open_calls import Delivery

@@ -6,31 +6,13 @@ import httpx
 import pytest
 from fastapi.responses import RedirectResponse
 
+from tests.support.lost_answers import Losing, lossy_facilitator
 from tests.support.market import refusal
+from tests.support.mcp_server import tools_for
+from tests.support.stock_sdk import stock_buyer, stock_shop
 from tests.support.world import eventually
-from tests.x402.merchant.test_middleware import lossy_facilitator
-from tests.x402.test_ordinary_http import tools_for
-from tests.x402.test_stock_sdk import stock_buyer, stock_shop
 from validator.wallet import OutcomeUnknown
 from validator.x402 import receipt_of
-
-
-class Losing(httpx.AsyncHTTPTransport):
-    """Loses the first paid response, and sends each later request to the next of `ports`."""
-
-    def __init__(self, *ports):
-        super().__init__(verify=False)
-        self.ports, self.lost = list(ports), None
-
-    async def handle_async_request(self, request):
-        if self.lost and self.ports:
-            request.url = request.url.copy_with(port=self.ports[0])
-        response = await super().handle_async_request(request)
-        if response.status_code == 200 and not self.lost:
-            self.lost = request
-            await response.aclose()
-            raise httpx.ReadError("lost")
-        return response
 
 
 async def test_only_its_payer_gets_a_lost_response_again_from_any_worker(market, tmp_path):

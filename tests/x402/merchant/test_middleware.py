@@ -6,13 +6,13 @@ import json
 
 import httpx
 import pytest
-from fastapi import FastAPI, Request, Response
+from fastapi import Response
 
+from tests.support.lost_answers import lossy_facilitator
 from tests.support.market import refusal
 from tests.support.world import eventually
 from validator.mandates import Malformed
 from validator.mandates.actions import action_ref, pseudonym
-from validator.sandbox.hosting import hosted
 from validator.wallet import Key
 from validator.x402 import (
     PaymentDeclined,
@@ -65,30 +65,6 @@ async def test_ten_requests_with_one_payment_get_one_response(market):
     assert not any("payment-response" in each.headers for each in refused)
     assert len(market.handled) <= 2 and len(await eventually(lambda: market.shipped)) == 1
     assert await market.balances() == (9850, 150)
-
-
-async def lossy_facilitator(market, losses):
-    """Passes everything on, and loses so many of the answers to `/settle`."""
-    proxy, lost = FastAPI(), []
-
-    @proxy.api_route("/{path:path}", methods=["GET", "POST"])
-    async def forward(request: Request):
-        answer = await market.http.request(
-            request.method,
-            f"{market.world.url}{request.url.path}?{request.url.query}".rstrip("?"),
-            headers=request.headers.raw,
-            content=await request.body(),
-        )
-        if request.url.path.endswith("settle") and len(lost) < losses:
-            lost.append(answer.json())
-            return Response(status_code=502)
-        return Response(answer.content, answer.status_code)
-
-    url = await market.enter(hosted(proxy))
-    await market.validator.aclose()
-    market.world.configure(api={"public_url": url})
-    await market.start_validator()
-    return url, lost
 
 
 @pytest.mark.parametrize("losses", [1, 2], ids=["retried by the merchant", "by the buyer"])

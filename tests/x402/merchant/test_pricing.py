@@ -10,10 +10,10 @@ from fastapi import APIRouter, FastAPI, WebSocket
 from starlette.middleware.cors import CORSMiddleware
 from x402.schemas import AssetAmount
 
+from tests.support.market import priced
 from validator.mandates import Malformed
 from validator.sandbox.hosting import free_port, hosted
 from validator.wallet import Key
-from validator.x402 import PaymentMiddleware
 from validator.x402.merchant.prices import PriceList
 
 
@@ -25,11 +25,6 @@ async def starts(app):
     if not lifespan.should_exit:
         await lifespan.shutdown()
     return not lifespan.should_exit
-
-
-def priced(app, validator, key, prices, **options):
-    app.add_middleware(PaymentMiddleware, validator=validator, key=key, prices=prices, **options)
-    return app
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from starlette.background import BackgroundTask
 from starlette.staticfiles import StaticFiles
 from x402.http.utils import decode_payment_required_header, encode_payment_signature_header
 
-from tests.x402.merchant.test_pricing import priced
+from tests.support.market import priced
 from validator.sandbox.hosting import hosted
 from validator.x402 import PaymentMiddleware
 

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.command import in_process
+from tests.support.market import ACTION
 from validator.mandates import Malformed
 from validator.mandates.actions import action_ref
 from validator.mandates.canonical import parse_base64url, to_base64url
@@ -18,7 +19,6 @@ from validator.x402.receipts import CLASSICAL, HYBRID, issue
 from validator.x402.receipts.keys import KeyFile, Keys, create_keys, read_keys
 
 KEYS = Keys.generate()
-ACTION = {"action_type": "quote", "agent_id": "a", "scope": "caf\u00e9", "timestamp_ms": 1}
 FACTS = {"payment_hash": "ab" * 32, "amount": "5", "action_ref": to_base64url(action_ref(ACTION))}
 INFOS = {format: issue(format, FACTS, KEYS) for format in (CLASSICAL, HYBRID)}
 BODIES = {format: parse_base64url(info["receipt"]) for format, info in INFOS.items()}

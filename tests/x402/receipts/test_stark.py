@@ -14,13 +14,13 @@ from hypothesis import strategies as st
 
 from benchmarks.proofs import proofs
 from tests.support.command import as_process, in_process
+from tests.support.lost_answers import Losing
 from tests.support.market import refusal
 from tests.support.programs import lacking
 from tests.support.scenario import DATA
+from tests.support.stock_sdk import stock_buyer, stock_shop
 from tests.support.stores import on_both
 from tests.support.world import eventually
-from tests.x402.merchant.test_delivery import Losing
-from tests.x402.test_stock_sdk import stock_buyer, stock_shop
 from validator.mandates.actions import action_ref, pseudonym
 from validator.mandates.canonical import parse_base64url, to_base64url
 from validator.mandates.forms import MAX_U128
