@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import subprocess
 import sys
 from importlib.metadata import version
@@ -31,6 +32,21 @@ def test_every_command_is_listed_in_one_group():
     assert text.isascii() and "\x1b" not in text and "...\n" not in text.partition("\n")[2]
     assert in_process().output == text
     assert in_process("--version").stdout == f"canton-mandate {version('canton-mandate')}\n"
+
+
+def _help_texts(command, path):
+    yield path, command.help
+    for each in command.params:
+        yield f"{path}: {each.name}", each.help
+    for name, inner in getattr(command, "commands", {}).items():
+        yield from _help_texts(inner, f"{path} {name}")
+
+
+def test_every_command_option_and_argument_is_explained_in_a_sentence():
+    texts = dict(_help_texts(typer.main.get_command(app), "canton-mandate"))
+    assert "canton-mandate grant issue: depth" in texts
+    sentence = re.compile(r"[A-Z]\S*( \S+){2,}\.")
+    assert not [at for at, text in texts.items() if not sentence.match(text or "")]
 
 
 def test_bash_completes_a_command(tmp_path):

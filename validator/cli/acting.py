@@ -21,7 +21,8 @@ ActingAgent = Annotated[
     typer.Option(
         metavar="NAME|FOLDER",
         autocompletion=discovery.complete_name,
-        help="An agent from `agent add`, whose key and limits are then used.",
+        help="Act as this agent from `agent add`, with its key and its limits. Give the"
+        " agent's name or the path of its folder.",
     ),
 ]
 

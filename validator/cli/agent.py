@@ -31,7 +31,9 @@ if TYPE_CHECKING:
     from validator.owner import Home
     from validator.owner.budgets import Plan
 
-commands = typer.Typer(help="Give an agent a budget, and stay in charge.", no_args_is_help=True)
+commands = typer.Typer(
+    help="Give your agents budgets, and change or end those budgets.", no_args_is_help=True
+)
 
 Name = Annotated[
     str,
@@ -39,31 +41,48 @@ Name = Annotated[
         metavar="NAME", help="The agent's name.", autocompletion=discovery.complete_name
     ),
 ]
-_PER_PAYMENT = typer.Option(metavar="AMOUNT", help="The most for one payment, such as 19.99.")
-_DAILY = typer.Option(metavar="AMOUNT", help="The most in any 24 hours.")
-_LASTING = typer.Option("--for", metavar="DURATION", help="How long from now, such as 12h or 7d.")
+_PER_PAYMENT = typer.Option(
+    metavar="AMOUNT", help="The most that the agent may spend in one payment, such as 19.99."
+)
+_DAILY = typer.Option(metavar="AMOUNT", help="The most that the agent may spend in any 24 hours.")
+_LASTING = typer.Option(
+    "--for", metavar="DURATION", help="How long the budget lasts from now, such as 12h or 7d."
+)
 ApproveOver = Annotated[
     str | None,
-    typer.Option(metavar="AMOUNT", help="A larger payment needs your approval. Or `none`."),
+    typer.Option(
+        metavar="AMOUNT",
+        help="Require your approval for each payment above this amount. With `none`, no"
+        " payment needs approval.",
+    ),
 ]
 Payees = Annotated[
     list[str] | None,
     typer.Option(
-        "--payee", metavar="NAME|DID|PARTY", help="Whom it may pay. Repeat it for each payee."
+        "--payee",
+        metavar="NAME|DID|PARTY",
+        help="Someone whom the agent may pay. Repeat the option for each payee.",
     ),
 ]
 Allow = Annotated[
     list[str] | None,
-    typer.Option(metavar="URL", help="A host that its MCP server may fetch from. Repeatable."),
+    typer.Option(
+        metavar="URL",
+        help="A host from which the agent's MCP server may fetch paid resources. Repeat the"
+        " option for each host.",
+    ),
 ]
 AllowUnsigned = Annotated[
     list[str] | None,
-    typer.Option(metavar="URL", help="As --allow, for a host that does not sign its prices."),
+    typer.Option(
+        metavar="URL",
+        help="Allow a host as --allow does, even though the host does not sign its prices.",
+    ),
 ]
 _INSTALL = typer.Option(
     metavar="CLIENT|FILE",
-    help="Add its MCP server to the settings of claude-code, claude-desktop, cursor or gemini, or"
-    " to a JSON file.",
+    help="Add the agent's MCP server to a client's settings. Give claude-code,"
+    " claude-desktop, cursor, gemini, or the path of a JSON file.",
 )
 
 
@@ -100,7 +119,8 @@ async def add(
     daily: Annotated[str, _DAILY],
     lasting: Annotated[str, _LASTING],
     fund: Annotated[
-        str | None, typer.Option(metavar="AMOUNT", help="Send it this much of your funds.")
+        str | None,
+        typer.Option(metavar="AMOUNT", help="Send the agent this much of your own funds."),
     ] = None,
     approve_over: ApproveOver = None,
     payee: Payees = None,
@@ -109,7 +129,12 @@ async def add(
     install: Annotated[str | None, _INSTALL] = None,
     signing: Annotated[
         str | None,
-        typer.Option(metavar="HOW", help="`custodial` lets it pay x402's `exact` scheme."),
+        typer.Option(
+            metavar="HOW",
+            help="Choose who signs the agent's transfers, as with `enroll --signing`. With"
+            " `custodial`, the validator has custody of the funds, and the agent can pay"
+            " with x402's `exact` scheme.",
+        ),
     ] = None,
     instrument: InstrumentName = None,
     key: OwnerKey = None,
@@ -117,10 +142,10 @@ async def add(
     ledger: LedgerAddress = None,
     yes: Yes = False,
 ) -> None:
-    """Make an agent with a budget, and print the settings for an MCP client.
+    """Create an agent and give it a budget.
 
-    In the sandbox, --payee and --allow are `shop` unless you give them. If the command is
-    interrupted, run it again.
+    The command prints the settings that let an MCP client pay as the agent. In the sandbox, --payee
+    and --allow are `shop` unless you give them. If the command is interrupted, run it again.
     """
     from validator.names import parse_name
     from validator.owner import budgets, mcp_settings
@@ -187,9 +212,10 @@ async def set_terms(
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     yes: Yes = False,
 ) -> None:
-    """Change an agent's limits, or renew them with --for. What you leave out stays as it is.
+    """Change an agent's limits, or renew them with --for.
 
-    A list that you give replaces the earlier one. `--allow none` empties that list.
+    Any limit that you leave out stays as it is. A list that you give replaces the earlier list, and
+    `--allow none` empties the list of hosts.
     """
     from validator.owner import budgets
     from validator.owner.terms import Changes
@@ -234,14 +260,17 @@ async def list_agents(
 async def show(
     name: Name,
     mcp: Annotated[
-        bool, typer.Option("--mcp", help="Print only the settings for an MCP client.")
+        bool,
+        typer.Option(
+            "--mcp", help="Print only the settings that let an MCP client pay as this agent."
+        ),
     ] = False,
     key: OwnerKey = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     ledger: LedgerAddress = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show an agent's limits, what is left of them, and its latest payments."""
+    """Show an agent's limits, spending and latest payments."""
     from validator.cli import agent_reports
     from validator.owner import Home, mcp_settings, status
 
@@ -261,7 +290,9 @@ async def show(
 @blocking
 async def fund(
     name: Name,
-    amount: Annotated[str, typer.Argument(metavar="AMOUNT", help="Such as 19.99.")],
+    amount: Annotated[
+        str, typer.Argument(metavar="AMOUNT", help="The amount to send, such as 19.99.")
+    ],
     key: OwnerKey = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     ledger: LedgerAddress = None,
@@ -295,7 +326,10 @@ async def pause(
 async def resume(
     name: Name, key: OwnerKey = None, validator: ValidatorUrl = LOCAL_VALIDATOR
 ) -> None:
-    """Let an agent that you have paused pay again. An operator's suspension stays."""
+    """Let an agent that you have paused pay again.
+
+    This does not end a suspension by the operator.
+    """
     from validator.owner.status import EXPLANATIONS, set_paused
 
     async with as_owner(validator, key, None) as owner:
@@ -314,17 +348,19 @@ async def remove(
         typer.Option(
             metavar="NAME|PARTY",
             callback=discovery.party,
-            help="Where its funds go. Default: your own enrolled party.",
+            help="Who receives the agent's remaining funds. By default, they go to your own"
+            " enrolled party.",
         ),
     ] = None,
     key: OwnerKey = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     ledger: LedgerAddress = None,
-    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask for confirmation.")] = False,
 ) -> None:
-    """Revoke an agent for good, and bring its funds home.
+    """Revoke an agent permanently, and take back its funds.
 
-    Exit status: 0 removed, 1 refused, 2 an error, 3 its funds are still on their way.
+    The exit status is 0 if the agent was removed, 1 if the request was refused, 2 after an error,
+    and 3 if the funds have not arrived yet.
     """
     from validator.mandates.dids import parse_party
     from validator.owner import removal

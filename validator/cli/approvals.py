@@ -31,9 +31,14 @@ if TYPE_CHECKING:
 commands = typer.Typer()
 
 Id = Annotated[
-    str, typer.Argument(metavar="ID", help="The request's id, or at least its first 4 digits.")
+    str,
+    typer.Argument(
+        metavar="ID",
+        help="The id of the request, as `approvals` lists it. Its first 4 characters or more"
+        " are enough.",
+    ),
 ]
-Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")]
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask for confirmation.")]
 
 _REASON_COLUMNS = 72
 
@@ -72,13 +77,21 @@ async def list_waiting(
 async def approve(
     id: Id,
     lasting: Annotated[
-        str, typer.Option("--for", metavar="DURATION", help="How long it lasts, from 1m to 24h.")
+        str,
+        typer.Option(
+            "--for",
+            metavar="DURATION",
+            help="How long the agent has to make the payment, from 1m to 24h.",
+        ),
     ] = "1h",
     key: OwnerKey = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     yes: Yes = False,
 ) -> None:
-    """Let the agent make this payment once. Its other limits still apply."""
+    """Let the agent make a waiting payment once.
+
+    The agent's other limits still apply.
+    """
     from validator.mandates.times import parse_duration
     from validator.owner import approvals
 
@@ -96,7 +109,10 @@ async def approve(
 async def decline(
     id: Id, key: OwnerKey = None, validator: ValidatorUrl = LOCAL_VALIDATOR, yes: Yes = False
 ) -> None:
-    """Refuse this payment. The agent cannot ask for it again for an hour."""
+    """Refuse a waiting payment.
+
+    The agent cannot ask for the same payment again for an hour.
+    """
     from validator.owner import approvals
 
     async with as_owner(validator, key, None) as owner:

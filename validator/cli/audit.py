@@ -49,8 +49,20 @@ class Format(StrEnum):
     JSONL = "jsonl"
 
 
-Moment = Annotated[
-    str | None, typer.Option(metavar="TIME", help="RFC 3339, or a date for its start in UTC.")
+Since = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIME",
+        help="Export only the verdicts from this time on. Give an RFC 3339 time, or a date,"
+        " which means the start of that day in UTC.",
+    ),
+]
+Until = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIME",
+        help="Export only the verdicts before this time, which is written as for --since.",
+    ),
 ]
 
 
@@ -59,7 +71,10 @@ Moment = Annotated[
 async def explain(
     id: Annotated[
         str,
-        typer.Argument(help="A contract's or an update's id, or a payment's or verdict's hash."),
+        typer.Argument(
+            help="The payment to explain. Give its contract id, the id of a ledger update, the"
+            " payment's hash or the verdict's hash."
+        ),
     ],
     config: Config,
     as_json: AsJson = False,
@@ -198,21 +213,37 @@ def _instant(text: str) -> int:
 @blocking
 async def verdicts(
     config: Config,
-    format: Format = Format.CSV,
-    since: Moment = None,
-    until: Moment = None,
+    format: Annotated[Format, typer.Option(help="Print CSV or JSON Lines.")] = Format.CSV,
+    since: Since = None,
+    until: Until = None,
     agent: Annotated[
-        str | None, typer.Option(metavar="DID", callback=discovery.did_or_party)
+        str | None,
+        typer.Option(
+            metavar="DID",
+            callback=discovery.did_or_party,
+            help="Export only the verdicts on this agent's payments.",
+        ),
     ] = None,
-    rejected: Annotated[bool, typer.Option("--rejected", help="Leave out the others.")] = False,
+    rejected: Annotated[
+        bool, typer.Option("--rejected", help="Export only the rejections.")
+    ] = False,
     cases: Annotated[
-        bool, typer.Option("--cases", help="In JSON Lines, add each one's case for `check`.")
+        bool,
+        typer.Option(
+            "--cases",
+            help="Include each verdict's case, which `check` can judge again. This needs"
+            " --format jsonl.",
+        ),
     ] = False,
     archive: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Export this archive, and not the store.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Export the verdicts in this archive file instead of those in the store.",
+        ),
     ] = None,
 ) -> None:
-    """Export verdicts, oldest first."""
+    """Export the stored verdicts, oldest first."""
     from validator.audit.explanations import entries
     from validator.operations.reports import enrolment_of
     from validator.store.archive_file import ArchiveFile
@@ -257,10 +288,14 @@ async def verdicts(
 @blocking
 async def changes(
     config: Config,
-    format: Annotated[Format | None, typer.Option(help="Default: for people.")] = None,
-    count: Annotated[int, typer.Option(min=1, max=1_000_000, help="How many.")] = 1000,
+    format: Annotated[
+        Format | None, typer.Option(help="Print CSV or JSON Lines instead of plain text.")
+    ] = None,
+    count: Annotated[
+        int, typer.Option(min=1, max=1_000_000, help="How many of the latest changes to list.")
+    ] = 1000,
 ) -> None:
-    """List who enrolled, revoked or changed what, the latest last."""
+    """List who enrolled, revoked or changed what, oldest first."""
     from validator.mandates import Timestamp
 
     async with _opened(config) as runtime:
@@ -279,12 +314,19 @@ async def changes(
 @blocking
 async def audit(
     config: Config,
-    offline: Annotated[bool, typer.Option("--offline", help="Leave the ledger out.")] = False,
+    offline: Annotated[
+        bool,
+        typer.Option(
+            "--offline",
+            help="Judge the stored verdicts again, but do not compare them with the ledger.",
+        ),
+    ] = False,
     archive: Archives = None,
 ) -> None:
-    """Judge every stored verdict again, and compare them with the hashes on the ledger.
+    """Judge every stored verdict again, and compare it with its hash on the ledger.
 
-    Exit status: 0 if all agree, 1 if anything does not, 2 if the audit could not be done.
+    The exit status is 0 if everything agrees, 1 if anything does not, and 2 if the audit could not
+    be done.
     """
     from validator.audit.archives import whole_history
     from validator.audit.history import Audit
@@ -315,15 +357,26 @@ async def audit(
 @commands.command()
 @blocking
 async def archive(
-    file: Annotated[Path, typer.Argument(help="The archive. One that exists is added to.")],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            help="The archive file to write. If the file exists, the payments are added to it."
+        ),
+    ],
     config: Config,
     before: Annotated[
-        str, typer.Option(metavar="TIME", help="RFC 3339, or a date for its start in UTC.")
+        str,
+        typer.Option(
+            metavar="TIME",
+            help="Move the payments that ended before this time. Give an RFC 3339 time, or a"
+            " date, which means the start of that day in UTC.",
+        ),
     ],
 ) -> None:
-    """Move payments that ended before a time out of the store, with their verdicts and evidence.
+    """Move old payments, with their verdicts and evidence, from the store to a file.
 
-    `audit`, `explain` and `case` still read them. What a limit, a nonce or a retry needs stays.
+    `audit`, `explain` and `case` still read the archived payments. The store keeps whatever is
+    still needed to enforce a limit, refuse a reused nonce or recognise a retry.
     """
     from validator.operations import archive as archiving
 

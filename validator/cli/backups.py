@@ -13,7 +13,10 @@ commands = typer.Typer()
 @commands.command()
 @blocking
 async def export(config: Config) -> None:
-    """Print the enrolments and revocations, which the ledger cannot give back."""
+    """Print a backup of the enrolments and revocations.
+
+    These records exist only in the store, and cannot be rebuilt from the ledger.
+    """
     from validator.operations.backups import export_records, require_current
 
     async with opened(config) as runtime:
@@ -24,13 +27,21 @@ async def export(config: Config) -> None:
 @commands.command("import")
 @blocking
 async def import_(
-    file: Path,
+    file: Annotated[Path, typer.Argument(help="A file that `export` has printed.")],
     config: Config,
     update: Annotated[
-        bool, typer.Option("--update", help="Where an enrolment differs, take the file's terms.")
+        bool,
+        typer.Option(
+            "--update",
+            help="If an enrolment in the store differs from the one in the file, use the file's"
+            " terms.",
+        ),
     ] = False,
 ) -> None:
-    """Add the enrolments and revocations of an export: all of them, or none."""
+    """Restore enrolments and revocations from a backup that `export` printed.
+
+    If any record cannot be imported, nothing is imported.
+    """
     from validator.operations.backups import import_records, read_export, require_instruments
 
     records = read_export(file)
@@ -45,7 +56,10 @@ async def import_(
 @commands.command()
 @blocking
 async def confirm(config: Config) -> None:
-    """After a store was lost or restored: vouch for its enrolments and revocations."""
+    """Confirm that a lost or restored store has all its enrolments and revocations again.
+
+    After a store is lost or restored, the validator certifies nothing until you run this command.
+    """
     from validator.certifier.holds import confirm_records
     from validator.operations.backups import require_used
 

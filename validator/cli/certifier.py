@@ -17,18 +17,21 @@ async def run(
         bool,
         typer.Option(
             "--skip-missing-history",
-            help="Go on although the ledger is pruned, reset or another one."
-            " What was spent in the gap is forgotten.",
+            help="Start even though the ledger has been pruned, reset or replaced since the last"
+            " run. Whatever was spent in the missing history is not counted against any"
+            " limit.",
         ),
     ] = False,
     restored: Annotated[
         bool,
         typer.Option(
-            "--restored", help="The store is from a snapshot: certify nothing until `confirm`."
+            "--restored",
+            help="Declare that the store was restored from a snapshot. The validator then"
+            " certifies nothing until you run `confirm`.",
         ),
     ] = False,
 ) -> None:
-    """Certify or reject instructions, until stopped."""
+    """Run the validator, which certifies or rejects each payment, until you stop it."""
     from functools import partial
 
     from resolvers.concurrency import together

@@ -21,11 +21,18 @@ _NO_CASE = "Give a file that `canton-mandate case` has printed, or correct this 
 
 @commands.command()
 def check(
-    files: Annotated[list[str], typer.Argument(metavar="FILE...")], as_json: AsJson = False
+    files: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="FILE...", help="The case files to judge, such as those that `case` prints."
+        ),
+    ],
+    as_json: AsJson = False,
 ) -> None:
-    """Judge self-contained cases, offline.
+    """Judge case files offline, and show the result of each check.
 
-    Exit status: 0 if all are certified, 1 if some are rejected, 2 if a file cannot be read.
+    A case is a JSON file that holds a payment and all the evidence needed to judge it. The exit
+    status is 0 if every case is certified, 1 if any is rejected, and 2 if a file cannot be read.
     """
     from validator.audit.cases import check_file
     from validator.mandates import Malformed

@@ -45,9 +45,13 @@ _EXTRAS = dict.fromkeys(
 _CONFIG: dict[str, Any] = {
     "metavar": "FILE",
     "envvar": "CANTON_MANDATE_CONFIG",
-    "help": "The validator's settings.",
+    "help": "The path of the validator's settings file.",
 }
-_KEY: dict[str, Any] = {"metavar": "FILE", "envvar": "CANTON_MANDATE_KEY", "help": "Your key file."}
+_KEY: dict[str, Any] = {
+    "metavar": "FILE",
+    "envvar": "CANTON_MANDATE_KEY",
+    "help": "The key file with which you sign.",
+}
 # The callback supplies a missing value from the owner's folder, or fails.
 _DISCOVERED: dict[str, Any] = {"default_factory": lambda: None, "show_default": False}
 
@@ -62,7 +66,8 @@ ValidatorUrl = Annotated[
         metavar="URL",
         envvar="CANTON_MANDATE_VALIDATOR",
         callback=discovery.validator_url,
-        help="The validator's API. Default: that of `up`, or else http://127.0.0.1:8202.",
+        help="The URL of the validator's API. The default is the validator that `up` runs or"
+        " that your agents were added with, or else http://127.0.0.1:8202.",
         show_default=False,
     ),
 ]
@@ -70,17 +75,28 @@ LedgerAddress = Annotated[
     str | None,
     typer.Option(
         metavar="HOST:PORT",
-        help="Your participant's Ledger API. Default: that of `up`, or else 127.0.0.1:6865.",
+        help="The address of your participant's Ledger API. The default is the ledger that"
+        " `up` runs or that your agents were added with, or else 127.0.0.1:6865.",
     ),
 ]
 InstrumentName = Annotated[
-    str | None, typer.Option(metavar="ID", help="Needed only if there is a choice.")
+    str | None,
+    typer.Option(
+        metavar="ID",
+        help="The instrument (the kind of token) to use. You need this only if the validator"
+        " has several.",
+    ),
 ]
 Archives = Annotated[
     list[Path] | None,
-    typer.Option("--archive", metavar="FILE", help="An archive that has been moved. Repeatable."),
+    typer.Option(
+        "--archive",
+        metavar="FILE",
+        help="The present path of an archive file that has been moved. Repeat the option for"
+        " each file.",
+    ),
 ]
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 
 
 def say(text: object = "", *, named: bool = True, **style: Any) -> None:

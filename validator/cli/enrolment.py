@@ -31,73 +31,111 @@ _NONE = "none"
 async def enroll(
     config: Config,
     did: Annotated[
-        str | None, typer.Argument(metavar="[DID]", callback=discovery.did_or_party)
+        str | None,
+        typer.Argument(
+            metavar="[DID]",
+            callback=discovery.did_or_party,
+            help="The DID to enrol. Leave it out if you give --csv.",
+        ),
     ] = None,
     controller: Annotated[
         str | None,
         typer.Option(
             metavar="DID",
             callback=discovery.did_or_party,
-            help="Or `none`. Default: the one its document names.",
+            help="The DID of the agent's controller (its owner), or `none`. The default is the"
+            " controller that the agent's DID document names.",
         ),
     ] = None,
     require: Annotated[
         list[str] | None,
         typer.Option(
             metavar="WHAT",
-            help="intent, cart, approved_cart, grant, or none. Repeatable. It replaces the list.",
+            help="What every payment must come with: intent, cart, approved_cart, grant, or"
+            " none. Repeat the option for each requirement. The list replaces the earlier"
+            " one.",
         ),
     ] = None,
     instrument: Annotated[
-        str | None, typer.Option(metavar="ID", help="What it may spend, or `any`.")
+        str | None,
+        typer.Option(metavar="ID", help="The only instrument that the agent may spend, or `any`."),
     ] = None,
     party: Annotated[
         str | None,
         typer.Option(
-            metavar="ID", callback=discovery.party, help="Bind this party, and allocate none."
+            metavar="ID",
+            callback=discovery.party,
+            help="Bind the DID to this existing party instead of allocating a new party.",
         ),
     ] = None,
     proof: Annotated[
         str | None,
-        typer.Option(metavar="HEX", help="From `key prove`, for an untrusted namespace."),
+        typer.Option(
+            metavar="HEX",
+            help="The signature from `key prove`. It is needed when --party is in a namespace"
+            " that the validator does not trust.",
+        ),
     ] = None,
     update: Annotated[
-        bool, typer.Option("--update", help="Change the terms that are given.")
+        bool,
+        typer.Option(
+            "--update",
+            help="Change an existing enrolment. Any term that you leave out stays as it is.",
+        ),
     ] = False,
     csv: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Enrol every row, or none.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Enrol every row of this CSV file. If any row is wrong, nobody is enrolled.",
+        ),
     ] = None,
     add_require: Annotated[
         list[str] | None,
-        typer.Option(metavar="WHAT", help="Require this too, and keep the rest. Repeatable."),
+        typer.Option(
+            metavar="WHAT",
+            help="Add a requirement, as for --require, and keep the existing ones. Repeat the"
+            " option for each requirement.",
+        ),
     ] = None,
     signing: Annotated[
         str | None,
         typer.Option(
-            metavar="HOW", help="joint, certifier, custodial or agent: give it an external party."
+            metavar="HOW",
+            help="Give the agent an external party, whose keys are kept outside the participant,"
+            " and choose who signs for it: joint, certifier, custodial or agent.",
         ),
     ] = None,
     key: Annotated[
         list[Path] | None,
-        typer.Option(metavar="FILE", help="The controller's or the agent's, to sign the party."),
+        typer.Option(
+            metavar="FILE",
+            help="The controller's or the agent's key file, to sign the creation of the external"
+            " party. Repeat the option to give both.",
+        ),
     ] = None,
     recovery_key: RecoveryKey = None,
     ledger_user: Annotated[
         str | None,
         typer.Option(
             metavar="USER",
-            help="Let this ledger user act as the party. Default, with authentication: a new user"
-            " whose id is the party's hint.",
+            help="Let this ledger user act as the party. If the ledger requires authentication,"
+            " the default is a new user whose id is the party's hint (the part of its id"
+            " before `::`).",
         ),
     ] = None,
     ignore_column: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="Skip this column of the CSV file. Repeatable."),
+        typer.Option(
+            metavar="NAME",
+            help="Skip this column of the CSV file. Repeat the option for each column.",
+        ),
     ] = None,
 ) -> None:
-    """Bind a DID to its party and its controller, and print the party.
+    """Enrol a DID by binding it to a party and a controller, and print the party.
 
-    Exit status: 0 enrolled, 1 refused, 2 an error, 3 the party waits for more signatures.
+    The exit status is 0 if the DID was enrolled, 1 if the request was refused, 2 after an error,
+    and 3 if the party needs more signatures.
     """
     from validator.api import EnrolmentRequest
     from validator.cli.enrolment_file import read_requests, report_faults
@@ -156,11 +194,16 @@ async def enroll(
 async def agents(
     config: Config,
     did: Annotated[
-        str | None, typer.Argument(metavar="[DID]", callback=discovery.did_or_party)
+        str | None,
+        typer.Argument(
+            metavar="[DID]",
+            callback=discovery.did_or_party,
+            help="Show only this DID's enrolment, in full.",
+        ),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """List the enrolments, or show one, with what is left of each budget."""
+    """List the enrolled agents, with what is left of each budget."""
     from validator.cli.words import show_agent
     from validator.ledger import LedgerError
     from validator.operations.reports import agent_report, enrolment_of

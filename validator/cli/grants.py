@@ -27,7 +27,7 @@ from validator.cli.common import (
     say,
     warn,
 )
-from validator.cli.mandates import Agent, File, Lasting, Out, Yes
+from validator.cli.mandates import Agent, Lasting, Out, Yes
 from validator.cli.receipts import Jwks, read_action, read_jwks, read_receipt, show_report
 
 if TYPE_CHECKING:
@@ -38,18 +38,33 @@ if TYPE_CHECKING:
 
 from validator.cli.revocation import report_revocation
 
-commands = typer.Typer(help="Issue, narrow, list, inspect and revoke grants.", no_args_is_help=True)
-
-_PER_PAYMENT = typer.Option(metavar="AMOUNT", help="The most for one payment, such as 19.99.")
-_PER_PERIOD = typer.Option(metavar="AMOUNT", help="The most in any one period.")
-_PERIOD = typer.Option(metavar="DURATION", help="Rolling, such as 1h or 7d.")
-_MERCHANT = typer.Option(
-    metavar="DID|PARTY|NAME", help="Who may be paid. A name is yours or the operator's. Repeatable."
+commands = typer.Typer(
+    help="Manage grants, which let an agent pay only the merchants that they name.",
+    no_args_is_help=True,
 )
+
+_PER_PAYMENT = typer.Option(
+    metavar="AMOUNT", help="The most that the agent may spend in one payment, such as 19.99."
+)
+_PER_PERIOD = typer.Option(
+    metavar="AMOUNT", help="The most that the agent may spend in any one --period."
+)
+_PERIOD = typer.Option(
+    metavar="DURATION",
+    help="The length of the rolling window to which --per-period applies, such as 1h or 7d.",
+)
+_MERCHANT = typer.Option(
+    metavar="DID|PARTY|NAME",
+    help="A merchant that the agent may pay. A name can be one of your own or one that"
+    " the operator has set. Repeat the option for each merchant.",
+)
+File = Annotated[Path, typer.Argument(metavar="FILE", help="The grant's file.")]
 Documents = Annotated[
     list[Path] | None,
     typer.Option(
-        metavar="FILE", help="The DID document of a signer that is no did:key. Repeatable."
+        metavar="FILE",
+        help="A signer's DID document, which is needed unless the signer is a did:key."
+        " Repeat the option for each signer.",
     ),
 ]
 
@@ -69,14 +84,22 @@ async def issue(
     depth: Annotated[
         int,
         typer.Option(
-            min=1, max=32, help="1 pays once, 2 is a standing allowance, and more can be passed on."
+            min=1,
+            max=32,
+            help="Use 2 for an allowance that covers many payments. A depth of 1 allows a single"
+            " payment, and 3 or more lets the agent pass on an allowance with `grant"
+            " narrow`.",
         ),
     ] = 1,
     instrument: InstrumentName = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     yes: Yes = False,
 ) -> None:
-    """As a controller, let your agent pay named merchants, within its delegation."""
+    """Give your agent a grant to pay the merchants you name.
+
+    You sign the grant as the agent's controller (its owner). The limits of the agent's delegation
+    still apply.
+    """
     from validator.cli.mandate_files import check_output
     from validator.cli.words import Money
     from validator.mandates.dids import parse_did
@@ -131,17 +154,32 @@ async def narrow(
     out: Out,
     agent: Annotated[
         str | None,
-        typer.Option(metavar="DID", callback=discovery.did_or_party, help="Default: yourself."),
+        typer.Option(
+            metavar="DID",
+            callback=discovery.did_or_party,
+            help="The agent that receives the narrower grant. By default, you receive it yourself.",
+        ),
     ] = None,
     per_payment: Annotated[str | None, _PER_PAYMENT] = None,
     per_period: Annotated[str | None, _PER_PERIOD] = None,
     period: Annotated[str | None, _PERIOD] = None,
     merchant: Annotated[list[str] | None, _MERCHANT] = None,
-    lasting: Annotated[str | None, typer.Option("--for", metavar="DURATION")] = None,
+    lasting: Annotated[
+        str | None,
+        typer.Option(
+            "--for",
+            metavar="DURATION",
+            help="How long the narrower grant lasts, such as 12h. It never outlasts the original"
+            " grant.",
+        ),
+    ] = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     yes: Yes = False,
 ) -> None:
-    """As a grant's delegatee, pass a part of it on. What you leave out stays as it is."""
+    """Pass on a part of a grant that you hold.
+
+    Any limit that you leave out stays as it is in the original grant.
+    """
     from validator.cli.mandate_files import check_output, read_grant
     from validator.mandates.times import parse_duration
     from validator.wallet import narrow_grant
@@ -178,11 +216,16 @@ async def narrow(
 @blocking
 async def list_(
     key: KeyPath,
-    count: Annotated[int, typer.Option(min=1, max=10_000, help="The most to list.")] = 50,
+    count: Annotated[
+        int, typer.Option(min=1, max=10_000, help="The largest number of grants to list.")
+    ] = 50,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     as_json: AsJson = False,
 ) -> None:
-    """List the grants that you gave or hold, with what is left. The one that ends last is first."""
+    """List the grants that you gave or hold.
+
+    Each grant is shown with the amount that is left. The grant that ends last comes first.
+    """
     from validator.cli.grant_list import fetch_grants, show_grants
 
     async with client(validator, key) as api:
@@ -200,13 +243,21 @@ async def list_(
 async def inspect(
     file: File,
     key: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also ask the validator what is left.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Also ask the validator how much of the grant is left, and sign the request"
+            " with this key file.",
+        ),
     ] = None,
     document: Documents = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     as_json: AsJson = False,
 ) -> None:
-    """Say what each grant of a chain allows, and verify their signatures."""
+    """Show what a grant allows, and verify its signatures.
+
+    If the grant was narrowed from other grants, those are shown and verified too.
+    """
     from validator.cli.mandate_files import read_grant
     from validator.cli.words import Money, describe_grant
     from validator.mandates import Malformed
@@ -235,7 +286,10 @@ async def inspect(
 @commands.command()
 @blocking
 async def revoke(file: File, key: KeyPath, validator: ValidatorUrl = LOCAL_VALIDATOR) -> None:
-    """Revoke a grant and all that descend from it: as its delegator, or anyone above that."""
+    """Revoke a grant and every grant narrowed from it.
+
+    You must have issued this grant, or a grant from which it was narrowed.
+    """
     from validator.cli.mandate_files import read_grant
 
     async with client(validator, key) as api:
@@ -250,15 +304,25 @@ async def revoke(file: File, key: KeyPath, validator: ValidatorUrl = LOCAL_VALID
 @reported()
 def cross_check(
     file: File,
-    receipt: Annotated[Path, typer.Option(metavar="FILE")],
-    action: Annotated[Path, typer.Option(metavar="FILE", help="The action's preimage.")],
+    receipt: Annotated[
+        Path, typer.Option(metavar="FILE", help="The file that holds the payment's receipt.")
+    ],
+    action: Annotated[
+        Path,
+        typer.Option(
+            metavar="FILE",
+            help="The JSON file that describes the action that was paid for (its preimage).",
+        ),
+    ],
     jwks: Jwks,
     document: Documents = None,
     as_json: AsJson = False,
 ) -> None:
-    """Say, offline, whether the agent that acted is the one that was authorised and paid.
+    """Check a receipt against a grant and an action, offline.
 
-    Exit status: 0 yes, 1 no, 2 a file cannot be read, 3 a signature could not be verified.
+    The command says whether the agent that acted is the same agent that was authorised and that
+    paid. The exit status is 0 if it is, 1 if it is not, 2 if a file cannot be read, and 3 if a
+    signature could not be verified.
     """
     from validator import x402
     from validator.cli.mandate_files import read_grant

@@ -8,12 +8,19 @@ import typer
 from validator.cli import common, discovery
 from validator.cli.common import blocking, fail, option, print_json, say, signer
 
-commands = typer.Typer(help="Make and use keys.", no_args_is_help=True)
+commands = typer.Typer(
+    help="Create and use the key files with which owners and agents sign.", no_args_is_help=True
+)
 
-File = Annotated[Path, typer.Argument(metavar="FILE")]
+File = Annotated[Path, typer.Argument(metavar="FILE", help="The path of the key file.")]
 AsDid = Annotated[
     str | None,
-    typer.Option("--did", metavar="DID", help="The DID that lists this key. Default: its did:key."),
+    typer.Option(
+        "--did",
+        metavar="DID",
+        help="The DID whose document lists this key. The default is the did:key that is"
+        " derived from the key.",
+    ),
 ]
 
 
@@ -25,11 +32,16 @@ async def new(
     passphrase: Annotated[
         bool,
         typer.Option(
-            "--passphrase", help="Seal it with one, typed or in CANTON_MANDATE_PASSPHRASE."
+            "--passphrase",
+            help="Encrypt the key with a passphrase, which you type or set in"
+            " CANTON_MANDATE_PASSPHRASE.",
         ),
     ] = False,
 ) -> None:
-    """Make a key in a file that only you can read, and print its DID."""
+    """Create a key file, and print its DID.
+
+    Only you can read the file.
+    """
     from validator.wallet import Key, save_key
 
     if did and did.startswith("did:key:"):
@@ -43,14 +55,22 @@ async def new(
 @blocking
 async def external(
     file: File,
-    public_key: Annotated[str, typer.Option(metavar="HEX", help="The Ed25519 key.")],
+    public_key: Annotated[str, typer.Option(metavar="HEX", help="The Ed25519 public key, in hex.")],
     command: Annotated[
         str,
-        typer.Option(metavar="TEXT", help="Reads a message in hex, prints its signature in hex."),
+        typer.Option(
+            metavar="TEXT",
+            help="The command that signs. It must read a message in hex, and print the signature"
+            " in hex.",
+        ),
     ],
     did: AsDid = None,
 ) -> None:
-    """Make a key file for a key that is kept elsewhere, and print its DID."""
+    """Create a key file that signs by running a command.
+
+    Use this for a private key that is kept elsewhere, such as in a hardware module. The key's DID
+    is printed.
+    """
     import shlex
 
     from resolvers import did_key
@@ -80,12 +100,26 @@ async def show(file: File) -> None:
 @commands.command()
 @blocking
 async def document(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="FILE...",
+            help="The key files to list. They must all belong to the same did:web.",
+        ),
+    ],
     controller: Annotated[
-        str | None, typer.Option(metavar="DID", callback=discovery.did_or_party)
+        str | None,
+        typer.Option(
+            metavar="DID",
+            callback=discovery.did_or_party,
+            help="The DID that the document names as its controller (the agent's owner).",
+        ),
     ] = None,
 ) -> None:
-    """Print the did:web document that lists these keys, and say where to host it."""
+    """Print the DID document for a did:web.
+
+    The document lists the keys that you give. The command also says at which URL to host it.
+    """
     from resolvers import did_web
     from validator.wallet import did_document
     from validator.wallet.key_files import read_key_file
@@ -100,8 +134,13 @@ async def document(
 
 @commands.command()
 @blocking
-async def prove(file: File, party: str) -> None:
-    """Sign that a party is this DID's, for `enroll --party --proof`."""
+async def prove(
+    file: File, party: Annotated[str, typer.Argument(help="The id of the party.")]
+) -> None:
+    """Sign a statement that a party belongs to your DID.
+
+    The operator passes the printed signature to `enroll --party PARTY --proof HEX`.
+    """
     from validator.wallet import prove_party
 
     say(prove_party(signer(file), party))

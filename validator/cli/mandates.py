@@ -35,12 +35,34 @@ if TYPE_CHECKING:
 commands = typer.Typer()
 
 Agent = Annotated[
-    str, typer.Option(metavar="DID", callback=discovery.did_or_party, help="Whom it is for.")
+    str,
+    typer.Option(
+        metavar="DID",
+        callback=discovery.did_or_party,
+        help="The agent that receives this permission to pay.",
+    ),
 ]
-Lasting = Annotated[str, typer.Option("--for", metavar="DURATION", help="Such as 30m, 12h or 7d.")]
-Out = Annotated[Path, typer.Option(metavar="FILE", help="Where to save it, for the agent.")]
-Yes = Annotated[bool, typer.Option("--yes", "-y", help="Sign without asking.")]
-File = Annotated[Path, typer.Argument(metavar="FILE")]
+Lasting = Annotated[
+    str,
+    typer.Option(
+        "--for",
+        metavar="DURATION",
+        help="How long the permission lasts from now, such as 30m, 12h or 7d.",
+    ),
+]
+Out = Annotated[
+    Path,
+    typer.Option(
+        metavar="FILE", help="Where to save the signed file, which you then give to the agent."
+    ),
+]
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="Sign without asking for confirmation.")]
+File = Annotated[
+    Path,
+    typer.Argument(
+        metavar="FILE", help="The mandate's file, as `delegate`, `intent` or `cart` saved it."
+    ),
+]
 
 # A verdict is made at the newest time known, which can be a little behind.
 _HEAD_START = timedelta(minutes=1)
@@ -98,15 +120,25 @@ class _Setting:
 async def delegate(
     key: KeyPath,
     agent: Agent,
-    per_payment: Annotated[str, _amount("The most for one payment")],
-    daily: Annotated[str, _amount("The most in any 24 hours")],
+    per_payment: Annotated[str, _amount("The most that the agent may spend in one payment")],
+    daily: Annotated[str, _amount("The most that the agent may spend in any 24 hours")],
     lasting: Lasting,
     out: Out,
     protocol: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Default: direct, ap2 and x402.")
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="A payment protocol that the agent may use: direct, ap2 or x402. Repeat the"
+            " option for each protocol. By default, all three are allowed.",
+        ),
     ] = None,
     allocations: Annotated[
-        bool, typer.Option("--allocations", help="Allow allocations as well as transfers.")
+        bool,
+        typer.Option(
+            "--allocations",
+            help="Also let the agent make allocations, which set funds aside for a later"
+            " settlement.",
+        ),
     ] = False,
     keep_earlier: Annotated[
         bool, typer.Option("--keep-earlier", help="Do not revoke the agent's earlier delegations.")
@@ -115,7 +147,11 @@ async def delegate(
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     yes: Yes = False,
 ) -> None:
-    """As a controller, give your agent its limits. This replaces its earlier delegations."""
+    """Sign a delegation, which sets your agent's per-payment and daily limits.
+
+    You sign as the agent's controller (its owner). The agent's earlier delegations are revoked,
+    unless you give --keep-earlier.
+    """
     from validator.cli.mandate_files import check_output
     from validator.mandates import Delegation
     from validator.wallet.client import live_delegations
@@ -159,15 +195,22 @@ async def delegate(
 async def intent(
     key: KeyPath,
     agent: Agent,
-    budget: Annotated[str, _amount("The most in all")],
-    description: Annotated[str, typer.Option(metavar="TEXT", help="What it is for.")],
+    budget: Annotated[str, _amount("The most that the agent may spend in total")],
+    description: Annotated[
+        str,
+        typer.Option(
+            metavar="TEXT",
+            help="What the budget is for. The validator records this text, but does not check"
+            " what is bought.",
+        ),
+    ],
     lasting: Lasting,
     out: Out,
     instrument: InstrumentName = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     yes: Yes = False,
 ) -> None:
-    """As a controller, give your agent a budget for one purpose."""
+    """Sign an intent, which gives your agent a total budget for one purpose."""
     from validator.cli.mandate_files import check_output
     from validator.mandates import Intent
     from validator.wallet.mandate import make_intent, sign
@@ -193,17 +236,31 @@ async def intent(
 @blocking
 async def cart(
     key: KeyPath,
-    intent: Annotated[Path, typer.Option(metavar="FILE", help="The intent that it belongs to.")],
-    to: Annotated[
-        str, typer.Option(metavar="DID", callback=discovery.did_or_party, help="The payee.")
+    intent: Annotated[
+        Path,
+        typer.Option(
+            metavar="FILE", help="The file of the intent whose budget pays for this purchase."
+        ),
     ],
-    amount: Annotated[str, _amount("The exact price")],
+    to: Annotated[
+        str,
+        typer.Option(
+            metavar="DID",
+            callback=discovery.did_or_party,
+            help="The DID of the merchant to be paid.",
+        ),
+    ],
+    amount: Annotated[str, _amount("The exact price of the purchase")],
     out: Out,
     lasting: Lasting = "1h",
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     yes: Yes = False,
 ) -> None:
-    """Approve one purchase. `pay` makes a cart by itself, unless the enrolment needs yours."""
+    """Sign a cart, which approves one purchase under an intent.
+
+    `pay` signs a cart with the agent's own key, so you need this command only if the agent's
+    enrolment requires carts that its controller has approved.
+    """
     from validator.cli.mandate_files import check_output, read_bundle
     from validator.mandates import Cart, Intent
     from validator.mandates.dids import parse_did
@@ -236,11 +293,19 @@ async def inspect(
     file: File,
     decimals: Annotated[
         int | None,
-        typer.Option(min=0, max=18, help="The instrument's. Without it, amounts are in units."),
+        typer.Option(
+            min=0,
+            max=18,
+            help="The number of decimal places that the instrument has. Without this option,"
+            " amounts are shown in the instrument's smallest units.",
+        ),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Say what a mandate allows, offline. Only a did:key's signature can be verified here."""
+    """Show what a mandate's file allows, offline.
+
+    The signature is verified only if the signer is a did:key.
+    """
     from resolvers import did_key
     from validator.cli.mandate_files import read_bundle
     from validator.cli.words import Money, describe
@@ -271,7 +336,10 @@ async def inspect(
 @commands.command("hand-in")
 @blocking
 async def hand_in(file: File, key: KeyPath, validator: ValidatorUrl = LOCAL_VALIDATOR) -> None:
-    """Have the validator keep a bundle, and print the URI for `mandate_uri`."""
+    """Upload a file of signed mandates to the validator, and print its URI.
+
+    A payment refers to those mandates by giving the URI as `mandate_uri` in its metadata.
+    """
     from validator.cli.mandate_files import read_file
 
     async with client(validator, key) as api:

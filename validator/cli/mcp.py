@@ -71,23 +71,44 @@ async def mcp(
     agent: ActingAgent = None,
     key: OwnerKey = None,
     grant: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="All that the model may spend.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The file of the grant that limits what the model may spend."
+        ),
     ] = None,
     mandate: Annotated[
         list[Path] | None,
-        typer.Option(metavar="FILE", help="A delegation or an intent. Repeatable."),
+        typer.Option(
+            metavar="FILE",
+            help="The file of a delegation or an intent to pay under. Repeat the option for each"
+            " file.",
+        ),
     ] = None,
     allow: Annotated[
         list[str] | None,
-        typer.Option(metavar="URL", help="A host that it may fetch from. Repeatable."),
+        typer.Option(
+            metavar="URL",
+            help="A host from which the model may fetch paid resources. Repeat the option for"
+            " each host.",
+        ),
     ] = None,
     ca_file: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", exists=True, help="Trusted for them, not the public roots."),
+        typer.Option(
+            metavar="FILE",
+            exists=True,
+            help="Trust the certificate authorities in this file for the allowed hosts, instead"
+            " of the public ones.",
+        ),
     ] = None,
     port: Annotated[
         int | None,
-        typer.Option(min=1, max=65535, help=f"Serve HTTP on loopback, with the token in {_TOKEN}."),
+        typer.Option(
+            min=1,
+            max=65535,
+            help="Serve HTTP on this port of 127.0.0.1 instead of using stdio. Clients must send"
+            f" the bearer token that you set in {_TOKEN}.",
+        ),
     ] = None,
     instrument: InstrumentName = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
@@ -96,17 +117,23 @@ async def mcp(
         Path | None,
         typer.Option(
             metavar="FOLDER",
-            help="Where calls and payments are remembered. Default: ~/.local/state/canton-mandate.",
+            help="The folder in which calls and payments are recorded, so that they can be"
+            " resumed after a restart. The default is `state` in the folder of --agent, or"
+            " else ~/.local/state/canton-mandate.",
         ),
     ] = None,
     allow_unsigned: Annotated[
         list[str] | None,
-        typer.Option(metavar="URL", help="As --allow, for one that does not sign its challenges."),
+        typer.Option(
+            metavar="URL",
+            help="Allow a host as --allow does, even though the host does not sign its prices.",
+        ),
     ] = None,
 ) -> None:
-    """Let a language model pay: an MCP server, by default over stdio.
+    """Run an MCP server that lets a language model pay within an agent's limits.
 
-    Give either --agent, or --key with --grant and --mandate.
+    The server uses stdio unless you give --port. Give either --agent, or --key with --grant and
+    --mandate.
     """
     import socket
 

@@ -8,13 +8,24 @@ from validator.cli.common import REFUSED, blocking, fail, say
 
 commands = typer.Typer(help="Give your own names to DIDs and parties.", no_args_is_help=True)
 
-Name = Annotated[str, typer.Argument(metavar="NAME")]
+Name = Annotated[
+    str, typer.Argument(metavar="NAME", help="The short name that stands for the DID or the party.")
+]
 
 
 @commands.command()
 @blocking
-async def add(name: Name, identifier: Annotated[str, typer.Argument(metavar="DID|PARTY")]) -> None:
-    """Let a name stand for a DID or a party, in the commands that you run from this folder."""
+async def add(
+    name: Name,
+    identifier: Annotated[
+        str,
+        typer.Argument(metavar="DID|PARTY", help="The DID or the party that the name stands for."),
+    ],
+) -> None:
+    """Give a name to a DID or a party.
+
+    You can then use the name in the commands that you run from this folder.
+    """
     from validator import home_folder
     from validator.mandates.dids import parse_did, parse_party
     from validator.names import Identity, parse_name
@@ -47,7 +58,10 @@ async def list_names() -> None:
 @commands.command()
 @blocking
 async def remove(name: Name) -> None:
-    """Forget a name. No budget changes, since budgets list parties and not names."""
+    """Remove a name.
+
+    No budget changes, because budgets list parties and not names.
+    """
     from validator.owner import Home
 
     async with (home := Home.find()).locked():

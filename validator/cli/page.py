@@ -28,16 +28,18 @@ async def page(
             min=0,
             max=65535,
             show_default=False,
-            help="Its port on 127.0.0.1. Default: a free one.",
+            help="The port of 127.0.0.1 on which to serve the page. By default, a free port is"
+            " chosen.",
         ),
     ] = 0,
     key: OwnerKey = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     ledger: LedgerAddress = None,
 ) -> None:
-    """Serve the page from which you watch your agents, approve payments and set budgets.
+    """Serve a web page on which you watch your agents, approve payments and set budgets.
 
-    It prints the page's address, and runs until you stop it. The address is new each time.
+    The command prints the page's address, and runs until you stop it. The address is different each
+    time.
     """
     import asyncio
 

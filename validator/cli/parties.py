@@ -34,18 +34,29 @@ if TYPE_CHECKING:
 commands = typer.Typer()
 
 Agent = Annotated[
-    str, typer.Argument(metavar="DID", callback=discovery.did_or_party, help="The agent.")
+    str,
+    typer.Argument(
+        metavar="DID",
+        callback=discovery.did_or_party,
+        help="The DID of the agent that the party belongs to.",
+    ),
 ]
 RecoveryKey = Annotated[
     Path | None,
     typer.Option(
         metavar="FILE",
-        help="The controller's second key for `joint`. It is made if it does not exist."
-        " Default: recovery.key beside the controller's key.",
+        help="The file of the controller's second key, which `joint` signing needs. It is"
+        " created if it does not exist. The default is recovery.key beside the"
+        " controller's key file.",
     ),
 ]
 Synchronizer = Annotated[
-    str | None, typer.Option(metavar="ID", help="Needed only if the participant has several.")
+    str | None,
+    typer.Option(
+        metavar="ID",
+        help="The id of the synchronizer to use. You need this only if the participant is"
+        " connected to several.",
+    ),
 ]
 
 _MEANINGS = {
@@ -118,11 +129,17 @@ async def join(
     key: KeyPath,
     recovery_key: RecoveryKey = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
-    yes: Annotated[bool, typer.Option("--yes", help="Do not ask before signing.")] = False,
+    yes: Annotated[
+        bool, typer.Option("--yes", help="Sign without asking for confirmation.")
+    ] = False,
 ) -> None:
-    """As an agent or its controller, sign the external party that the operator has proposed.
+    """Sign the creation of an agent's external party, which the operator has proposed.
 
-    Exit status: 0 enrolled, 1 refused, 2 an error, 3 the party waits for more signatures.
+    An external party has its keys outside the participant. The agent and its controller (its owner)
+    each run this command with their own key.
+
+    The exit status is 0 if the agent was enrolled, 1 if the request was refused, 2 after an error,
+    and 3 if the party needs more signatures.
     """
     from resolvers import did_key
     from validator.mandates.dids import parse_did
@@ -163,33 +180,54 @@ async def join(
 async def recover(
     agent: Agent,
     to: Annotated[
-        str, typer.Option(metavar="PARTY", callback=discovery.party, help="Who gets all the funds.")
+        str,
+        typer.Option(
+            metavar="PARTY", callback=discovery.party, help="The party that receives all the funds."
+        ),
     ],
     key: Annotated[
         list[Path],
         typer.Option(
-            metavar="FILE", help="The controller's, and then for `joint` its recovery key."
+            metavar="FILE",
+            help="The controller's key file. With `joint` signing, repeat the option to give the"
+            " recovery key second.",
         ),
     ],
-    registry_url: Annotated[str, typer.Option(metavar="URL", help="The token's registry API.")],
+    registry_url: Annotated[
+        str, typer.Option(metavar="URL", help="The URL of the token's registry API.")
+    ],
     instrument: Annotated[
-        str, typer.Option(metavar="ID[@ADMIN]", help="By default the registry names the admin.")
+        str,
+        typer.Option(
+            metavar="ID[@ADMIN]",
+            help="The instrument to recover. If you leave out its admin party, the registry is"
+            " asked for it.",
+        ),
     ],
     ledger: LedgerAddress = None,
     synchronizer: Synchronizer = None,
     preapproval_package: Annotated[
-        list[str] | None, typer.Option(metavar="ID", help="As signer.preapproval_packages.")
+        list[str] | None,
+        typer.Option(
+            metavar="ID",
+            help="The id of a Daml package whose transfer preapprovals you trust, as in the"
+            " setting signer.preapproval_packages. Repeat the option for each package.",
+        ),
     ] = None,
     party: Annotated[
         str | None,
         typer.Option(
             metavar="ID",
-            help="The agent's party, which `custodial` signing needs."
-            " Default: the one in the namespace of the first --key.",
+            help="The agent's party, which you must give with `custodial` signing. By default,"
+            " the party is derived from the DID and the first --key.",
         ),
     ] = None,
 ) -> None:
-    """As a controller, take all of an agent's funds back. It needs no validator and no agent."""
+    """Take back all the funds of an agent's external party.
+
+    You sign as the agent's controller (its owner). Neither the validator nor the agent has to take
+    part.
+    """
     from contextlib import aclosing
 
     import httpx
@@ -249,20 +287,35 @@ async def rekey(
     key: Annotated[
         Path,
         typer.Option(
-            metavar="FILE", help="The controller's key, or for `custodial` the validator's."
+            metavar="FILE",
+            help="The controller's key file. With `custodial` signing, give the validator's key"
+            " file instead.",
         ),
     ],
     replace: Annotated[
-        str, typer.Option(metavar="KEY", help="The old key: its did:key, or its public key in hex.")
+        str,
+        typer.Option(
+            metavar="KEY",
+            help="The key to replace, given as its did:key or as its public key in hex.",
+        ),
     ],
-    new_key: Annotated[Path, typer.Option(metavar="FILE", help="The new one, which signs too.")],
+    new_key: Annotated[
+        Path,
+        typer.Option(
+            metavar="FILE", help="The file of the new key, which must also sign the change."
+        ),
+    ],
     admin_address: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="Any participant's Admin API.")
+        str, typer.Option(metavar="HOST:PORT", help="The address of any participant's Admin API.")
     ],
     ledger: LedgerAddress = None,
     synchronizer: Synchronizer = None,
 ) -> None:
-    """As a controller, replace the agent's, the certifier's or the recovery key of a party."""
+    """Replace a key of an agent's external party.
+
+    As the agent's controller (its owner), you can replace the agent's key, the certifier's key or
+    the recovery key.
+    """
     from resolvers import did_key
     from validator.ledger import Ledger
     from validator.ledger.external import ExternalParties

@@ -58,45 +58,72 @@ def _money(wallet: Wallet) -> Money:
 @blocking
 async def pay(
     context: typer.Context,
-    amount: Annotated[str, typer.Argument(help=f"Such as 19.99, or `{_ALL}`.")],
+    amount: Annotated[
+        str,
+        typer.Argument(
+            help=f"The amount to pay, such as 19.99, or `{_ALL}` for the whole balance."
+        ),
+    ],
     to: Annotated[
-        str, typer.Option(metavar="DID|PARTY", callback=discovery.did_or_party, help="The payee.")
+        str,
+        typer.Option(
+            metavar="DID|PARTY", callback=discovery.did_or_party, help="Who receives the payment."
+        ),
     ],
     agent: ActingAgent = None,
     key: OwnerKey = None,
     mandate: Annotated[
         list[Path] | None,
-        typer.Option(metavar="FILE", help="A delegation, an intent or a cart. Repeatable."),
+        typer.Option(
+            metavar="FILE",
+            help="The file of a delegation, an intent or a cart to pay under. Repeat the option"
+            " for each file.",
+        ),
     ] = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Ask what the verdict would be, and send nothing.")
     ] = False,
-    wait: Annotated[str, typer.Option(metavar="DURATION", help="For the verdict.")] = "1m",
+    wait: Annotated[
+        str, typer.Option(metavar="DURATION", help="How long to wait for the verdict.")
+    ] = "1m",
     expires: Annotated[
-        str, typer.Option(metavar="DURATION", help="When the funds return if it has not settled.")
+        str,
+        typer.Option(
+            metavar="DURATION",
+            help="How long the payment has to settle. After that it expires, and its funds can"
+            " be taken back.",
+        ),
     ] = "10m",
     instrument: InstrumentName = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     ledger: LedgerAddress = None,
     as_json: AsJson = False,
     grant: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A grant to pay under.")
+        Path | None, typer.Option(metavar="FILE", help="The file of a grant to pay under.")
     ] = None,
     idempotency_key: Annotated[
         str | None,
         typer.Option(
             metavar="TEXT",
-            help="Names this payment, so that running the command again pays nothing more.",
+            help="A unique name for this payment. If you run the command again with the same"
+            " name, nothing is paid twice.",
         ),
     ] = None,
     reason: Annotated[
         str | None,
-        typer.Option(metavar="TEXT", help="Why, for the owner to read if it must approve."),
+        typer.Option(
+            metavar="TEXT",
+            help="Why the agent wants to pay. The owner reads this text if the payment needs"
+            " approval.",
+        ),
     ] = None,
 ) -> None:
-    """Pay, and wait for the verdict. Under an intent, paying a DID signs the cart as well.
+    """Make a payment, and wait for the validator's verdict.
 
-    Exit status: 0 certified, 1 rejected, 2 an error, 3 undecided or waiting for approval.
+    If you pay a DID under an intent, the command also signs the cart for that purchase.
+
+    The exit status is 0 if the payment was certified, 1 if it was rejected, 2 after an error, and 3
+    if it is undecided or waits for approval.
     """
     import asyncio
     import uuid
@@ -260,12 +287,15 @@ def _show_verdict(verdict: VerdictInfo, money: Money, as_json: bool, tense: str)
 @commands.command()
 @blocking
 async def verdict(
-    id: Annotated[str, typer.Argument(help="The instruction's contract id.")],
+    id: Annotated[str, typer.Argument(help="The id of the payment, as `pay` printed it.")],
     key: KeyPath,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     as_json: AsJson = False,
 ) -> None:
-    """Ask what became of your own payment, or your agent's. The exit status is as for `pay`."""
+    """Ask what became of a payment that you or your agent made.
+
+    The exit status has the same meaning as for `pay`.
+    """
     from validator.cli.words import Money
 
     async with client(validator, key) as api:
@@ -291,7 +321,11 @@ async def budget(
     key: KeyPath,
     agent: Annotated[
         str | None,
-        typer.Option(metavar="DID", callback=discovery.did_or_party, help="Default: yourself."),
+        typer.Option(
+            metavar="DID",
+            callback=discovery.did_or_party,
+            help="Show the budgets of this agent of yours instead of your own.",
+        ),
     ] = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     as_json: AsJson = False,
@@ -353,7 +387,9 @@ async def accept(
 @commands.command()
 @blocking
 async def withdraw(
-    id: Annotated[str, typer.Argument(help="As `pay` or `balance` shows it.")],
+    id: Annotated[
+        str, typer.Argument(help="The id of the payment, as `pay` or `balance` shows it.")
+    ],
     key: KeyPath,
     instrument: InstrumentName = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
@@ -363,7 +399,8 @@ async def withdraw(
         typer.Option(
             metavar="DID",
             callback=discovery.did_or_party,
-            help="As its controller, for an external party.",
+            help="Withdraw a payment of this agent, as its controller (its owner). The agent"
+            " must have an external party.",
         ),
     ] = None,
 ) -> None:
@@ -384,7 +421,10 @@ async def reclaim(
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     ledger: LedgerAddress = None,
 ) -> None:
-    """Take back the funds that expired payments have left locked. Safe to repeat."""
+    """Take back the funds that expired payments have left locked.
+
+    It is safe to run this command again.
+    """
     async with client(validator, key) as api, connection(ledger) as participant:
         wallet = await api.wallet(participant, instrument)
         money, amount = _money(wallet), await wallet.reclaim()

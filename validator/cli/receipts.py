@@ -15,11 +15,27 @@ from validator.cli.common import REFUSED, UNDECIDED, AsJson, fail, print_json, r
 if TYPE_CHECKING:
     from validator.x402.receipts import Report
 
-commands = typer.Typer(help="Verify receipts, and keep their keys.", no_args_is_help=True)
+commands = typer.Typer(
+    help="Verify payment receipts, and manage the keys that sign them.", no_args_is_help=True
+)
 top_level = typer.Typer()
 
-File = Annotated[Path, typer.Argument(metavar="FILE")]
-Jwks = Annotated[Path, typer.Option(metavar="FILE", help="The facilitator's public keys.")]
+File = Annotated[Path, typer.Argument(metavar="FILE", help="The receipt's file.")]
+KeyFile = Annotated[
+    Path, typer.Argument(metavar="FILE", help="The file of the keys that sign receipts.")
+]
+ActionFile = Annotated[
+    Path,
+    typer.Argument(metavar="FILE", help="The JSON file that describes the action (its preimage)."),
+]
+Jwks = Annotated[
+    Path,
+    typer.Option(
+        metavar="FILE",
+        help="The JWKS file with the public keys of the facilitator, which is the service"
+        " that signed the receipt.",
+    ),
+]
 
 _MAX_ACTION_BYTES = 1024 * 1024
 _MAX_OPENING_BYTES = 16 * 1024
@@ -68,8 +84,11 @@ def read_receipt(file: Path, verify: Callable[[bytes], Report]) -> Report:
 
 @top_level.command("action-ref")
 @reported()
-def print_action_ref(file: File) -> None:
-    """Print the digest of an action's preimage, in hex. Exit status 1 if it is refused."""
+def print_action_ref(file: ActionFile) -> None:
+    """Print the digest by which a receipt refers to an action, in hex.
+
+    The exit status is 1 if the file does not describe a valid action.
+    """
     from validator.mandates.actions import action_ref
 
     say(action_ref(read_action(file)).hex())
@@ -81,16 +100,26 @@ def verify(
     file: File,
     jwks: Jwks,
     action: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The action that it must be for.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Also check that the receipt is for the action that this JSON file describes.",
+        ),
     ] = None,
     opening: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Shows a STARK receipt's amount and payer.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="The file of a STARK receipt's opening, which reveals the amount and the payer"
+            " that the receipt hides.",
+        ),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Say what a receipt shows, and what it does not.
+    """Verify a receipt, and say what it does and does not prove.
 
-    Exit status: 0 verified, 1 invalid, 2 a file cannot be read, 3 its proof was not checked.
+    The exit status is 0 if the receipt is verified, 1 if it is invalid, 2 if a file cannot be read,
+    and 3 if its proof was not checked.
     """
     from validator.x402 import verify_receipt
 
@@ -118,8 +147,16 @@ def _read_opening(file: Path) -> object:
 
 @commands.command()
 @reported()
-def attach(file: File, proof: Annotated[Path, typer.Argument(metavar="PROOF")]) -> None:
-    """Print a STARK receipt with its proof in it, so that it verifies offline."""
+def attach(
+    file: File,
+    proof: Annotated[
+        Path, typer.Argument(metavar="PROOF", help="The file that holds the receipt's STARK proof.")
+    ],
+) -> None:
+    """Print a STARK receipt with its proof included.
+
+    The result can be verified offline.
+    """
     from validator.files import naming, read_bytes
     from validator.x402.receipts.saving import attach_proof
     from validator.x402.receipts.wrappings import MAX_RECEIPT_BYTES
@@ -146,8 +183,11 @@ def show_report(report: Report) -> None:
 
 @commands.command()
 @reported()
-def keygen(file: File) -> None:
-    """Make the facilitator's key file, for `x402.receipt_keys`."""
+def keygen(file: KeyFile) -> None:
+    """Create the file of keys that sign receipts.
+
+    Give the file's path in the setting `x402.receipt_keys`.
+    """
     from validator.x402.receipts.keys import create_keys
 
     create_keys(file)
@@ -156,8 +196,12 @@ def keygen(file: File) -> None:
 
 @commands.command()
 @reported()
-def rotate(file: File) -> None:
-    """Sign with new keys from now on. The old ones stay in the JWKS, without their secrets."""
+def rotate(file: KeyFile) -> None:
+    """Replace the keys that sign receipts.
+
+    The old private keys are removed. Their public keys stay in the JWKS, so that old receipts still
+    verify.
+    """
     from validator.x402.receipts.keys import rotate_keys
 
     say(f"Rotated. {len(rotate_keys(file).retired)} retired keys go on verifying.")
@@ -165,8 +209,8 @@ def rotate(file: File) -> None:
 
 @commands.command()
 @reported()
-def jwks(file: File) -> None:
-    """Print a key file's public keys."""
+def jwks(file: KeyFile) -> None:
+    """Print the public keys of a key file, as a JWKS."""
     from validator.x402.receipts.keys import read_keys
 
     print_json(read_keys(file).jwks)

@@ -13,13 +13,20 @@ commands = typer.Typer()
 @commands.command()
 @blocking
 async def resolve(
-    did: Annotated[str, typer.Argument(metavar="DID", callback=discovery.did_or_party)],
+    did: Annotated[
+        str,
+        typer.Argument(metavar="DID", callback=discovery.did_or_party, help="The DID to look up."),
+    ],
     config: OptionalConfig = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show a DID's signing keys, controller and party hint. Without --config, did:key only.
+    """Look up a DID, and show its signing keys, its controller and its party hint.
 
-    Exit status: 0 if it resolves, 1 if it is not found or not allowed, 2 if there is no telling.
+    The party hint is the first part of the id of the DID's party. Without --config, only a did:key
+    can be looked up.
+
+    The exit status is 0 if the DID resolves, 1 if it is not found or not allowed, and 2 if the
+    lookup could not be completed.
     """
     from resolvers import Resolver, ResolverSettings
     from validator.mandates.dids import canonical_did, did_method, parse_did, party_hint

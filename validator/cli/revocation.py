@@ -29,7 +29,9 @@ commands = typer.Typer()
 Subjects = Annotated[
     list[str],
     typer.Argument(
-        metavar="SUBJECT...", help="A name, a DID, a root in hex, or a mandate's or a grant's file."
+        metavar="SUBJECT...",
+        help="The agents or mandates to act on. Give each as a name, a DID, a mandate's root"
+        " (its hash, in hex), or the file of a mandate or a grant.",
     ),
 ]
 
@@ -79,13 +81,18 @@ async def revoke(
     key: Annotated[
         Path | None,
         typer.Option(
-            metavar="FILE", envvar="CANTON_MANDATE_KEY", help="As a controller: your key file."
+            metavar="FILE",
+            envvar="CANTON_MANDATE_KEY",
+            help="Revoke as the controller (the owner), and sign with this key file.",
         ),
     ] = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     config: OptionalConfig = None,
 ) -> None:
-    """Revoke agents or mandates for good: with --key as their controller, else as the operator."""
+    """Revoke agents or mandates permanently.
+
+    Give --key to revoke as their controller (the owner), or --config to revoke as the operator.
+    """
     listed = _read(subjects)
     if not key and not config and (home := discovery.home()) and home.key_file.exists():
         key = home.key_file
@@ -101,14 +108,14 @@ async def revoke(
 @commands.command()
 @blocking
 async def suspend(subjects: Subjects, config: Config) -> None:
-    """As the operator, refuse everything under agents or mandates until they are resumed."""
+    """Reject all payments by the given agents or under the given mandates, until `resume`."""
     report_revocation(await _as_operator(config, _read(subjects), permanent=False), "Suspended")
 
 
 @commands.command()
 @blocking
 async def resume(subjects: Subjects, config: Config) -> None:
-    """As the operator, end a suspension."""
+    """End a suspension that `suspend` began."""
     from validator.operations import revoke
 
     async with opened(config, create=False) as runtime:

@@ -84,4 +84,4 @@ def options(
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Certify agents' payments on Canton against their mandates."""
+    """Check each payment that an agent makes on Canton against the limits that its owner signed."""

@@ -15,16 +15,35 @@ _MAX_DAR_BYTES = 32 * 1024 * 1024
 @commands.command()
 @blocking
 async def sandbox(
-    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 6865,
+    port: Annotated[
+        int,
+        typer.Option(
+            min=0,
+            max=65535,
+            help="The port on which to serve the Ledger API. With 0, a free port is chosen.",
+        ),
+    ] = 6865,
     finality: Annotated[
-        float, typer.Option(min=0, metavar="SECONDS", help="How long each command takes.")
+        float,
+        typer.Option(
+            min=0,
+            metavar="SECONDS",
+            help="How many seconds the simulated ledger takes to commit each command.",
+        ),
     ] = 0,
     coin_port: Annotated[
         int | None,
-        typer.Option(min=1, max=65535, help="Serve the registry API of a simulated Canton Coin."),
+        typer.Option(
+            min=1,
+            max=65535,
+            help="Also simulate Canton Coin, and serve its registry API on this port.",
+        ),
     ] = None,
 ) -> None:
-    """Serve a simulated ledger on loopback. It forgets everything when stopped."""
+    """Run only a simulated ledger, on 127.0.0.1.
+
+    The ledger forgets everything when it stops. To run a validator and a shop as well, use `up`.
+    """
 
     async def serve() -> None:
         import asyncio
@@ -50,19 +69,40 @@ async def sandbox(
 @blocking
 async def demo(
     ledger: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Play on this Canton participant.")
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT",
+            help="Run the demo on the Canton participant at this address instead of on a"
+            " simulated ledger.",
+        ),
     ] = None,
     dar: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Upload the reference token to it first.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="First upload this DAR file of the reference token to the participant. This"
+            " needs --ledger.",
+        ),
     ] = None,
     story: Annotated[
         str | None,
-        typer.Argument(metavar="[coin|x402]", help="Show a token with no gate, or a paid API."),
+        typer.Argument(
+            metavar="[coin|x402]",
+            help="Run another demo. `coin` pays with a token that does not itself wait for"
+            " verdicts, and `x402` pays for calls to an HTTP API.",
+        ),
     ] = None,
     serve: Annotated[
-        bool, typer.Option("--serve", help="Keep paying, and serve the console, until stopped.")
+        bool,
+        typer.Option(
+            "--serve",
+            help="Keep making payments, and serve the operator's console, until you stop the"
+            " command.",
+        ),
     ] = False,
-    port: Annotated[int, typer.Option(min=1, max=65535, help="For --serve.")] = 8202,
+    port: Annotated[
+        int, typer.Option(min=1, max=65535, help="The port on which --serve serves the console.")
+    ] = 8202,
 ) -> None:
     """Watch an agent pay within its mandate, and fail to pay beyond it."""
     from validator.files import naming, read_bytes

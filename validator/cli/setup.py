@@ -17,18 +17,43 @@ commands = typer.Typer()
 @blocking
 async def init(
     admin: Annotated[
-        str, typer.Option(metavar="PARTY", callback=discovery.party, help="The instrument's admin.")
+        str,
+        typer.Option(
+            metavar="PARTY",
+            callback=discovery.party,
+            help="The party that administers the instrument (the token that agents pay with).",
+        ),
     ],
-    instrument: Annotated[str, typer.Option(metavar="ID", help="The instrument's id.")],
-    chain: Annotated[str, typer.Option(metavar="ID", help="Such as canton:devnet.")],
-    decimals: int = 10,
-    ledger: Annotated[str, typer.Option(metavar="HOST:PORT")] = "127.0.0.1:6865",
+    instrument: Annotated[
+        str, typer.Option(metavar="ID", help="The id of the instrument, as its admin names it.")
+    ],
+    chain: Annotated[
+        str,
+        typer.Option(
+            metavar="ID",
+            help="The name by which mandates refer to this network, such as canton:devnet.",
+        ),
+    ],
+    decimals: Annotated[
+        int, typer.Option(help="The number of decimal places that the instrument has.")
+    ] = 10,
+    ledger: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="The address of your participant's Ledger API.")
+    ] = "127.0.0.1:6865",
     reference_token: Annotated[
-        bool, typer.Option("--reference-token", help="It is an instrument of the reference token.")
+        bool,
+        typer.Option(
+            "--reference-token",
+            help="Declare that the instrument uses the reference token, the Daml token that"
+            " comes with this project.",
+        ),
     ] = False,
     config: GivenConfig = Path("validator.toml"),
 ) -> None:
-    """Write a commented config. An existing file is never replaced."""
+    """Write a settings file for a validator, with comments that explain it.
+
+    An existing file is never replaced.
+    """
     import tomllib
 
     from validator.runtime import Settings
@@ -49,7 +74,7 @@ async def init(
 @commands.command()
 @blocking
 async def doctor(config: Config) -> None:
-    """Check all that the daemon needs, and say how to fix what fails."""
+    """Check everything that the validator needs, and say how to fix what fails."""
     from validator.operations.doctor import examine
     from validator.runtime import load_settings
 

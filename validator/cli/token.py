@@ -21,16 +21,25 @@ from validator.cli.common import (
     say,
 )
 
-commands = typer.Typer(help="Run the reference token.", no_args_is_help=True)
+commands = typer.Typer(
+    help="Administer the reference token, and get funds for testing.", no_args_is_help=True
+)
+
+Amount = Annotated[str, typer.Argument(help="The amount of funds, such as 19.99.")]
 
 
 @commands.command()
 @blocking
 async def admin(
-    name: Annotated[str, typer.Argument(help="The party's hint.")] = "registry",
+    name: Annotated[
+        str, typer.Argument(help="The party's hint, which becomes the first part of its id.")
+    ] = "registry",
     ledger: LedgerAddress = None,
 ) -> None:
-    """Allocate the party that will be the token's admin, and print it. Safe to repeat."""
+    """Create the token's admin party, and print its id.
+
+    It is safe to run this command again.
+    """
     async with connection(ledger) as participant:
         await participant.wait_until_reachable()
         say(await participant.allocate_party(name))
@@ -39,12 +48,17 @@ async def admin(
 @commands.command()
 @blocking
 async def mint(
-    amount: str,
-    to: Annotated[str, typer.Option(metavar="DID|PARTY", callback=discovery.did_or_party)],
+    amount: Amount,
+    to: Annotated[
+        str,
+        typer.Option(
+            metavar="DID|PARTY", callback=discovery.did_or_party, help="Who receives the new funds."
+        ),
+    ],
     config: Config,
     instrument: InstrumentName = None,
 ) -> None:
-    """As the admin, give a party new funds."""
+    """Create new funds for a party, as the token's admin."""
     from validator.cli.words import Money
     from validator.ledger import ReferenceToken
     from validator.mandates.dids import parse_did, parse_party
@@ -62,9 +76,10 @@ async def mint(
 @commands.command()
 @blocking
 async def migrate(config: Config, instrument: InstrumentName = None) -> None:
-    """As the admin, move an instrument from version 0.1.0 of the token. Safe to repeat.
+    """Upgrade an instrument from version 0.1.0 of the token.
 
-    Exit status: 0 all is moved, 1 some payments are left, 2 an error.
+    Run this as the token's admin. It is safe to run it again. The exit status is 0 if everything
+    was moved to the new version, 1 if some payments are left, and 2 after an error.
     """
     from validator.ledger import LedgerError, token_migration
     from validator.ledger.reference_token import lacks_new_templates
@@ -96,7 +111,10 @@ async def preapprove(
     ledger: LedgerAddress = None,
     instrument: InstrumentName = None,
 ) -> None:
-    """As a receiver, accept all payments in advance, so that they settle when certified."""
+    """Accept all payments to you in advance.
+
+    Each payment then settles as soon as it is certified, and you need not run `accept`.
+    """
     from validator.ledger import ReferenceToken
 
     async with client(validator, key) as api, connection(ledger) as participant:
@@ -110,11 +128,19 @@ async def preapprove(
 @commands.command()
 @blocking
 async def tap(
-    amount: str,
-    to: Annotated[str, typer.Option(metavar="PARTY", callback=discovery.party)],
+    amount: Amount,
+    to: Annotated[
+        str,
+        typer.Option(
+            metavar="PARTY", callback=discovery.party, help="The party that is offered the funds."
+        ),
+    ],
     ledger: LedgerAddress = None,
 ) -> None:
-    """In the sandbox, offer a party some of the simulated coin."""
+    """Offer a party some simulated Canton Coin.
+
+    This works only on the simulated ledger.
+    """
     from validator.cli.words import Money
     from validator.mandates.dids import parse_party
     from validator.sandbox.coin_registry import CoinRegistry

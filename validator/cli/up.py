@@ -24,11 +24,11 @@ _MAX_LOG_BYTES = 10 * 1024 * 1024
 
 @commands.command()
 def up() -> None:
-    """Run a simulated ledger, a validator, a funded owner and a paid API, until stopped.
+    """Start a sandbox with a simulated ledger, a validator, a funded owner and a paid API.
 
-    The money is not real. Everything is kept in the folder .canton-mandate, or in the one that
-    CANTON_MANDATE_HOME names, and the other commands find it there. To start afresh, stop this
-    command and delete that folder.
+    The sandbox runs until you stop it, and its money is not real. Everything is kept in the folder
+    .canton-mandate, or in the folder that CANTON_MANDATE_HOME names, and the other commands find it
+    there. To start afresh, stop this command and delete that folder.
     """
     # The lock comes before every slow import, so that a command launched after this one waits.
     with reported(), home_folder.running(folder := home_folder.create()) as mark_ready:

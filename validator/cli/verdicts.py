@@ -14,10 +14,15 @@ commands = typer.Typer()
 @blocking
 async def refusals(
     config: Config,
-    count: Annotated[int, typer.Option(min=1, max=10_000, help="How many.")] = 50,
+    count: Annotated[
+        int, typer.Option(min=1, max=10_000, help="How many of the latest rejections to list.")
+    ] = 50,
     as_json: AsJson = False,
 ) -> None:
-    """List the latest rejections, and what shadow mode let through that it would have rejected."""
+    """List the latest rejected payments.
+
+    The list includes payments that failed a check but were let through in shadow mode.
+    """
     from validator.mandates import Timestamp
 
     async with opened(config) as runtime:
@@ -42,11 +47,13 @@ async def refusals(
 @commands.command()
 @blocking
 async def case(
-    id: Annotated[str, typer.Argument(help="A verdict's hash, or any id that `explain` takes.")],
+    id: Annotated[
+        str, typer.Argument(help="The verdict's hash, or any id that `explain` accepts.")
+    ],
     config: Config,
     archive: Archives = None,
 ) -> None:
-    """Print a stored verdict with its evidence, as a case for `check`."""
+    """Print a stored verdict with its evidence, as a file that `check` can judge again."""
     from validator.operations import reports
 
     async with opened(config) as runtime:

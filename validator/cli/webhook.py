@@ -25,9 +25,16 @@ if TYPE_CHECKING:
 
     from validator.wallet import ValidatorClient
 
-commands = typer.Typer(help="Be told of what your agents do.", no_args_is_help=True)
+commands = typer.Typer(
+    help="Have the validator send events about your agents to a URL.", no_args_is_help=True
+)
 
-Which = Annotated[str, typer.Argument(metavar="ID|URL", help="As `webhook list` shows it.")]
+Which = Annotated[
+    str,
+    typer.Argument(
+        metavar="ID|URL", help="The id or the URL of the endpoint, as `webhook list` shows it."
+    ),
+]
 
 
 def _connect(validator: str, key: Path | None) -> ValidatorClient:
@@ -49,20 +56,27 @@ async def _request_for(api: ValidatorClient, which: str) -> bytes:
 @commands.command()
 @blocking
 async def add(
-    url: Annotated[str, typer.Argument(metavar="URL", help="Where the validator posts events.")],
+    url: Annotated[
+        str, typer.Argument(metavar="URL", help="The URL to which the validator posts events.")
+    ],
     event: Annotated[
         list[str] | None,
         typer.Option(
             metavar="TYPE",
-            help="approval.wanted, payment.refused, budget.nearly_used or mandate.ending."
-            " Repeat it for each. Default: all of them.",
+            help="An event to send: approval.wanted, payment.refused, budget.nearly_used or"
+            " mandate.ending. Repeat the option for each event. By default, all of them are"
+            " sent.",
         ),
     ] = None,
     key: OwnerKey = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     as_json: AsJson = False,
 ) -> None:
-    """Send events about your agents to a URL, and print the secret that signs them."""
+    """Send events about your agents to a URL.
+
+    The command prints the secret with which the receiver verifies each message. The secret is shown
+    only once.
+    """
     from validator.api.webhooks import AddedEndpoint, EventType, NewEndpoint
 
     if unknown := set(event or ()) - set(EventType):
@@ -84,7 +98,7 @@ async def add(
 async def list_endpoints(
     key: OwnerKey = None, validator: ValidatorUrl = LOCAL_VALIDATOR, as_json: AsJson = False
 ) -> None:
-    """Show your endpoints, and how the last attempt to reach each one went."""
+    """List your endpoints and their latest deliveries."""
     from validator.api.webhooks import EndpointList
 
     async with _connect(validator, key) as api:
@@ -113,7 +127,10 @@ async def list_endpoints(
 async def remove(
     which: Which, key: OwnerKey = None, validator: ValidatorUrl = LOCAL_VALIDATOR
 ) -> None:
-    """Stop sending to an endpoint, and discard the messages that wait for it."""
+    """Stop sending events to an endpoint.
+
+    Any messages that still wait for the endpoint are discarded.
+    """
     from validator.api.webhooks import EndpointList
 
     async with _connect(validator, key) as api:
@@ -126,7 +143,7 @@ async def remove(
 async def test(
     which: Which, key: OwnerKey = None, validator: ValidatorUrl = LOCAL_VALIDATOR
 ) -> None:
-    """Have the validator send a signed test message now, and show how it went."""
+    """Send a signed test message, and show the result."""
     from validator.api.webhooks import EndpointInfo
 
     async with _connect(validator, key) as api:
