@@ -1,6 +1,9 @@
 """An agent that buys URLs under its delegation, and saves each receipt as receipt-N.json.
 
 python buying_agent.py KEY_FILE DELEGATION_FILE VALIDATOR_URL LEDGER_ADDRESS URL...
+
+It is for a delegation from `canton-mandate delegate`. An agent from `agent add` needs its grant
+too, and docs/guides/agent-developer.md has a program for such an agent.
 """
 
 import asyncio

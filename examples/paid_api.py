@@ -1,4 +1,4 @@
-"""An API that charges for its data. docs/reference/x402.md shows how to run it.
+"""An API that charges for its data. docs/reference/buyer.md shows how to run it.
 
 python paid_api.py KEY_FILE VALIDATOR_URL PORT
 """

@@ -3,8 +3,8 @@
     python examples/provider_token.py serve --admin PARTY [--dar FILE] [--port 8300]
     python examples/provider_token.py fund --admin PARTY --provider PARTY --owner PARTY 100
 
-The connection is the one in CANTON_MANDATE_LEDGER__*. For the example's sake, one user acts for the
-admin, the provider and the owner. In earnest, each does its own part.
+The CANTON_MANDATE_LEDGER__* variables say how to reach the ledger. To keep the example short, one
+user acts for the admin, the provider and the owner. In real use, each of them acts for itself.
 """
 
 import argparse
@@ -80,7 +80,7 @@ class ProviderToken:
         return await self._context("", [contract_id])
 
     async def _context(self, mentioned: str, payments: list[str]) -> Context:
-        """The rules, the configs of the parties concerned, and what `payments` hold."""
+        """Disclose the token's rules, the parties' configs, and the holdings of `payments`."""
         interfaces = [v2.HOLDING, *INTERFACES[:3]]
         events = event_format([self.instrument.admin], interfaces=interfaces, blobs=True)
         active = {

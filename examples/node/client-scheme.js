@@ -1,5 +1,6 @@
-// The buyer's side of the `mandate` scheme, as "Paying from another language" in docs/reference/x402.md
-// gives it. The agent pays under a delegation, from a party in the validator's custody.
+// The buyer's side of the `mandate` scheme. It follows "Paying from another language" in
+// docs/guides/other-languages.md. The agent pays under a delegation, and the validator has custody
+// of its funds.
 import { randomBytes } from "node:crypto";
 import canonicalize from "canonicalize";
 import { sha256 } from "./validator.js";
@@ -34,7 +35,7 @@ export class MandateClientScheme {
   scheme = "mandate";
   schemeHooks = { onPaymentResponse: (context) => this.#conclude(context) };
   #ids = new WeakMap(); // The validator's id of each payload's payment.
-  #undecided = []; // Payloads to present again, in place of a second payment.
+  #undecided = []; // Payments with an unknown outcome, which are presented again.
 
   /** `call` comes from `connect`, and `bundle` is the content of the delegation's file. */
   constructor(call, key, bundle) {

@@ -1,5 +1,5 @@
-// The merchant's side of the `mandate` scheme, as "Selling from another language" in
-// docs/reference/x402.md gives it.
+// The merchant's side of the `mandate` scheme. It follows "Selling from another language" in
+// docs/guides/other-languages.md.
 import { randomUUID } from "node:crypto";
 import { HTTPFacilitatorClient } from "@x402/core/server";
 import { sha256 } from "./validator.js";
@@ -51,7 +51,7 @@ export function facilitator(validator, key) {
     getSupported: () => client().getSupported(),
     verify: (payload, terms) => client().verify(payload, terms),
     settle(payload, terms) {
-      // Only a call with the same key is told of a success again.
+      // The validator repeats a success only to a call with the same key.
       const keyed = client({ "Idempotency-Key": randomUUID() });
       return keyed.settle(payload, terms).catch(() => keyed.settle(payload, terms));
     },

@@ -1,4 +1,5 @@
-// A key file, statements and calls to the validator, as docs/reference/formats.md and docs/reference/http-api.md give them.
+// Reads a key file, signs statements and calls the validator. The formats are in
+// docs/reference/formats.md and docs/reference/http-api.md.
 import { createHash, createPrivateKey, randomBytes, sign } from "node:crypto";
 import { readFileSync } from "node:fs";
 import canonicalize from "canonicalize";
@@ -47,7 +48,7 @@ export class Key {
   }
 }
 
-/** Gives a function that calls the validator as this key: with POST if it is given a value. */
+/** Returns a function that calls the validator as this key. A call with a value is a POST. */
 export const connect = (validator, key) => async (path, value) => {
   const url = validator + path;
   const [method, body] = value ? ["POST", JSON.stringify(value)] : ["GET", undefined];
