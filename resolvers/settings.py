@@ -68,15 +68,19 @@ class Section(BaseModel):
 
 class Trust(Section):
     ca_file: CertificateFile | None = None
-    """Trusted here in place of the public roots."""
+    """The certificates to trust for this server, in place of the public roots."""
     pins: tuple[Annotated[str, AfterValidator(_fingerprint)], ...] = ()
-    """If any are given, the server's certificate must be one of them."""
+    """SHA-256 fingerprints, one of which the server's certificate must have.
+
+    List the next certificate's fingerprint before a renewal.
+    """
 
 
 class Endpoint(Trust):
     """A service that the operator names. It may be private, and senders cannot reach it."""
 
     url: Annotated[str, AfterValidator(parse_service_url)] = Field(repr=False)
+    """The service's URL. It may be a private address, and on loopback it may be plain HTTP."""
 
     @model_validator(mode="before")
     @classmethod
@@ -88,20 +92,34 @@ class HostSettings(Trust):
     """One host, or all below a domain (`*.example.com`), or any (`*`)."""
 
     name: Annotated[str, AfterValidator(_host_pattern)]
+    """`example.com`, `*.example.com` or `*`, on any port. The most specific entry applies."""
     allow_private: bool = False
-    """Whether it may resolve to a private, loopback or link-local address."""
+    """Whether the host may resolve to a private, loopback or link-local address.
+
+    The validator connects to the same address that it checked.
+    """
 
 
 class ResolverSettings(Section):
     hosts: tuple[HostSettings, ...] = ()
-    """The only hosts that a sender can make the validator contact."""
+    """The only hosts that a did:web or a `mandate_uri` may name, or redirect to."""
     tenzro_node: Endpoint | None = None
+    """The JSON-RPC endpoint that resolves did:tenzro and did:pdis."""
     universal_resolver: Endpoint | None = None
+    """The endpoint that resolves the DID methods which have no resolver built in."""
     ipfs_gateways: tuple[Endpoint, ...] = ()
+    """The endpoints that are tried in turn for an `ipfs://` bundle that was not handed in."""
     timeout_seconds: float = Field(10, gt=0, le=120)
+    """How long a whole fetch may take, including its redirects and its time in the queue."""
     cache_seconds: float = Field(300, ge=0, le=300)
+    """How long a DID document is cached."""
     fetches_per_host: int = Field(8, ge=1)
+    """How many fetches may run at once against one host.
+
+    An endpoint takes four times as many, but no more than this number from one sender.
+    """
     fetches_per_sender: int = Field(32, ge=1)
+    """How many fetches may run at once for one sender, over all hosts and endpoints."""
 
     def host(self, name: str) -> HostSettings | None:
         """The most specific entry that covers a host."""

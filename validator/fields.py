@@ -26,7 +26,9 @@ _TEN_YEARS = 10 * 366 * 86_400
 
 class InstrumentId(Section):
     admin: Party
+    """The party that administers the token."""
     id: Text
+    """The instrument's id in the token standard, such as `USDX`."""
 
     @property
     def instrument(self) -> Instrument:
@@ -53,22 +55,37 @@ class EnrolmentRecord(Section):
 
 class IssuerKeyLimitSettings(Section):
     amount: Units
+    """The most that may be spent in the period, in smallest units."""
     period_seconds: int = Field(gt=0, le=_TEN_YEARS)
+    """The length of the rolling period."""
 
 
 class RegistrySettings(Section):
     chain: str = Field(pattern=r"^[-a-z0-9]{3,8}:[-_a-zA-Z0-9]{1,128}$")
-    """This network's CAIP-2 id, which a delegation must list."""
+    """This network's CAIP-2 id, such as `canton:devnet`. A delegation must list it."""
     profile: Profile = Profile.STRICT
+    """Which rules apply.
+
+    `cip` leaves out the rules that stop an agent from escaping its limits, as
+    docs/reference/rules.md explains.
+    """
     did_methods: frozenset[Method] = frozenset({"key"})
+    """The DID methods that the validator may resolve."""
     trusted_namespaces: frozenset[Namespace] | None = None
-    """Where a hint is enough for a DID that is not enrolled. Default: the participant's own."""
+    """In these namespaces, a party belongs to a DID that is not enrolled if the party's hint
+    matches the DID. The default is the participant's own namespace.
+    """
     trusted_issuers: frozenset[Did] = frozenset()
+    """The DIDs that may authorise any agent's payments, as its controller can."""
     issuer_key_limit: IssuerKeyLimitSettings | None = None
+    """Limits the total that carts signed by any one key may spend in a rolling period."""
     merchants: dict[Annotated[str, Field(pattern=f"^{MERCHANT_NAME}$")], Party] = Field(
         default_factory=dict
     )
-    """The party that `urn:x402:merchant:NAME` stands for in a grant."""
+    """Names for merchants.
+
+    With `{shop = PARTY}`, `urn:x402:merchant:shop` in a grant stands for that party.
+    """
 
     def namespaces(self, own: str | None) -> frozenset[str]:
         if self.trusted_namespaces is not None:

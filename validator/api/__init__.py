@@ -64,7 +64,7 @@ class InstrumentInfo(BaseModel):
     decimals: int
     instrument_id_hash: str
     provider: ProviderInfo | None = None
-    ticker: str | None = Field(None, description="What grants call it.")
+    ticker: str | None = Field(None, description="The name by which grants refer to it.")
     signer: SignerInfo | None = None
     registry_url: str | None = Field(
         None, description="Its own registry API. Without one, this validator serves it."
@@ -76,7 +76,7 @@ class InstrumentInfo(BaseModel):
 
 
 class RegistryInfo(BaseModel):
-    """What one must know to write a mandate for this registry."""
+    """What a client needs to know to write a mandate for this validator."""
 
     chain: str
     mode: Literal["enforce", "shadow"]
@@ -96,7 +96,7 @@ class EnrolmentInfo(BaseModel):
     controller: str | None
     instrument: Instrument | None
     requires: list[Requirement]
-    governed: bool = Field(description="If not, the party can send without any mandate.")
+    governed: bool = Field(description="If false, the party can pay without any mandate.")
 
     @classmethod
     def of(cls, enrolment: Enrolment) -> Self:
@@ -120,11 +120,13 @@ class MandateInfo(BaseModel):
 
 class AgentInfo(BaseModel):
     enrolment: EnrolmentInfo
-    status: AgentStatus = Field(description="Its own or its controller's, whichever is worse.")
+    status: AgentStatus = Field(description="The worse of its own status and its controller's.")
     as_of: str
     signing: Signing | None = Field(None, description="Present if its party is external.")
-    synchronizer: str | None = Field(None, description="Where such a party signs.")
-    mandates: list[MandateInfo] = Field(description="Those handed in, or paid under.")
+    synchronizer: str | None = Field(None, description="The synchronizer of its external party.")
+    mandates: list[MandateInfo] = Field(
+        description="The mandates that were handed in or paid under."
+    )
     paused: bool = Field(False, description="Its controller has suspended it.")
     suspended_by_operator: bool = False
 
@@ -137,7 +139,9 @@ class CheckInfo(BaseModel):
 
 
 class VerdictInfo(BaseModel):
-    decision: Literal["certify", "reject"] | None = Field(description="Null while it waits.")
+    decision: Literal["certify", "reject"] | None = Field(
+        description="Null until there is a verdict."
+    )
     reason: str | None = None
     sentence: str | None = None
     check: CheckInfo | None = Field(None, description="The check that failed.")
@@ -145,9 +149,9 @@ class VerdictInfo(BaseModel):
 
 class InstructionInfo(VerdictInfo):
     id: str
-    contract_id: str = Field(description="Its latest.")
+    contract_id: str = Field(description="The instruction's latest contract id.")
     instrument: Instrument
-    shadow: bool = Field(description="If so, it was let through despite its verdict.")
+    shadow: bool = Field(description="If true, shadow mode let it through whatever its verdict.")
     verdict_hash: str | None
     outcome: Literal["completed", "failed", "unreadable"] | None
 
@@ -196,8 +200,8 @@ class Subjects(Section):
 
 class Revoked(BaseModel):
     subjects: list[str]
-    unseen: list[str] = Field(description="Those of them that the validator has never met.")
-    shadow: bool = Field(False, description="If so, no revocation stops a payment now.")
+    unseen: list[str] = Field(description="The subjects that the validator has never seen.")
+    shadow: bool = Field(False, description="If true, shadow mode lets revoked payments through.")
 
 
 class RevocationStatement(Section):
@@ -211,9 +215,11 @@ class RevocationStatement(Section):
 class DryRun(Section):
     receiver: Party
     amount: Text = Field(description="A decimal, as on the ledger.")
-    instrument: Text | None = Field(None, description="Its id, if the registry has several.")
+    instrument: Text | None = Field(None, description="The instrument's id, if there are several.")
     meta: dict[Text, Text] = Field(default_factory=dict)
-    bundle: Text | None = Field(None, description="Its text, in place of fetching `mandate_uri`.")
+    bundle: Text | None = Field(
+        None, description="The bundle's text, so that `mandate_uri` is not fetched."
+    )
 
 
 class EnrolmentRequest(Section):
@@ -247,7 +253,9 @@ class Onboarding(BaseModel):
     participant: str
     first_offset: int = Field(0, description="The party did not exist up to this offset.")
     keys: dict[str, str] = Field(description="Public keys in hex, by role.")
-    signatures: dict[str, str] = Field({}, description="Of its topology's hash, by role.")
+    signatures: dict[str, str] = Field(
+        {}, description="Signatures of the topology's hash, by role."
+    )
 
     @property
     def missing(self) -> list[str]:
@@ -274,7 +282,9 @@ class PaymentRequest(Section):
 
     receiver: Party
     amount: Text = Field(description="A decimal, as on the ledger.")
-    idempotency_key: str = Field(pattern="^[0-9a-f]{64}$", description="The key's hash.")
+    idempotency_key: str = Field(
+        pattern="^[0-9a-f]{64}$", description="The idempotency key's hash."
+    )
     execute_before: Text = Field(description="RFC 3339. A mandate's window may shorten it.")
     meta: dict[Text, Text] = Field(default_factory=dict, max_length=MAX_META_ENTRIES)
     as_payload: bool = Field(
@@ -292,7 +302,9 @@ class OfferAnswer(Section):
 
 
 class Cosignature(Section):
-    hash: str = Field(pattern="^[0-9a-f]{64}$", description="As the signer has computed it.")
+    hash: str = Field(
+        pattern="^[0-9a-f]{64}$", description="The transaction's hash, as the signer computed it."
+    )
     signature: str = Field(pattern="^[0-9a-f]{128}$")
 
 
@@ -321,13 +333,13 @@ class PaymentInfo(BaseModel):
     status: PaymentStatus = Field(
         description="`signed` waits for the ledger or a merchant, and `certified` for its receiver."
     )
-    contract_id: str | None = Field(None, description="Its offer, while it has one.")
+    contract_id: str | None = Field(None, description="The id of its offer, while that is open.")
     transfer: Transfer | None = None
     update_id: str | None = None
     reason: str | None = Field(
         None, description="For a rejection: its code, a colon and a sentence."
     )
-    error: str | None = Field(None, description="Why it waits, or why it came to nothing.")
+    error: str | None = Field(None, description="Why it waits, or why it failed.")
     is_repeat: bool = False
     transaction: TransactionInfo | None = None
     rearrangements: list[str] = Field(
@@ -344,5 +356,5 @@ class OfferInfo(BaseModel):
 
 class FundsInfo(BaseModel):
     party: str
-    balance: Units = Field(description="What is not locked.")
+    balance: Units = Field(description="The funds that are not locked.")
     offers: list[OfferInfo]

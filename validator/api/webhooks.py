@@ -35,7 +35,9 @@ class EndpointInfo(BaseModel):
     id: str
     url: str
     events: list[EventType]
-    disabled: bool = Field(description="It answered 410. A test that it accepts enables it again.")
+    disabled: bool = Field(
+        description="True after it answered 410, until it accepts a test message."
+    )
     waiting: int = Field(description="Messages that it has not accepted yet.")
     dropped: int = Field(description="Messages that were given up, or did not fit in its queue.")
     last_attempt: Attempt | None

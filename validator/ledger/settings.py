@@ -45,12 +45,13 @@ ServiceUrl = Annotated[str, AfterValidator(parse_service_url)]
 
 class TlsSettings(Section):
     ca_file: CertificateFile | None = None
-    """Trusted in place of the public roots."""
+    """The certificates to trust, in place of the public roots."""
     cert_file: CertificateFile | None = None
+    """The client's certificate, for mutual TLS. It needs `key_file`."""
     key_file: ReadableFile | None = None
-    """Ours, for mutual TLS."""
+    """The unencrypted private key of `cert_file`."""
     server_name: str | None = None
-    """The name in the server's certificate, if that is not the address's."""
+    """The name in the server's certificate, if that differs from the host in the address."""
 
     @model_validator(mode="after")
     def _key_fits(self) -> Self:
@@ -79,29 +80,60 @@ class OAuthSettings(Section):
     """OAuth 2.0's client-credentials grant."""
 
     token_url: ServiceUrl
+    """The URL at which the identity provider issues tokens."""
     client_id: str
+    """The client's id at the identity provider."""
     client_secret: SecretStr
+    """The client's secret. It is best set in the environment."""
     client_auth: Literal["post", "basic"] = "post"
+    """Whether the secret is sent in the request's body or by HTTP Basic authentication."""
     audience: str | None = None
+    """The audience to ask for, if the identity provider needs one."""
     scope: str | None = None
+    """The scope to ask for, if the identity provider needs one."""
     ca_file: CertificateFile | None = None
+    """The certificates to trust for `token_url`, in place of the public roots."""
 
 
 class LedgerSettings(Section):
+    """How to reach a participant.
+
+    Its fields are the `ledger` table of docs/reference/settings.md.
+    """
+
     address: Address = "127.0.0.1:6865"
+    """The host and port of the participant's Ledger API."""
     tls: Tls = None
+    """Use TLS for the Ledger API. Write `true`, or a table."""
     token: SecretStr | None = None
+    """An access token for the Ledger API.
+
+    It is best set in the environment. Give at most one of `token`, `token_file` and `oauth`.
+    """
     token_file: ReadableFile | None = None
+    """A file that holds the access token."""
     oauth: OAuthSettings | None = None
+    """Get access tokens with OAuth 2.0 client credentials."""
     allow_plaintext_token: bool = False
+    """Allow a token to be sent without TLS to an address that is not loopback."""
     user_id: UserId | None = None
-    """Default: the token's, or `canton-mandate` if there is no token."""
+    """The ledger user.
+
+    The default is the token's user, or `canton-mandate` if there is no token.
+    """
     synchronizer: str | None = Field(None, pattern=r"^[!-~]{1,255}$")
-    """Where new parties are hosted, if the participant is connected to several."""
+    """The id of the synchronizer on which new parties are hosted, if the participant is connected
+    to several. By default they are hosted where the token is.
+    """
     admin_address: Address | None = None
-    """The participant's Admin API. With it, asking for the time costs no transaction."""
+    """The host and port of the participant's Admin API.
+
+    With it, asking for the time costs no transaction.
+    """
     admin_tls: Tls = None
+    """Use TLS for the Admin API. Write `true`, or a table."""
     timeout_seconds: float = Field(60, gt=0, le=600)
+    """How long one call to the participant may take."""
 
     @property
     def is_authenticated(self) -> bool:

@@ -1,6 +1,7 @@
 """An MCP server through which a language model pays. It needs the `mcp` extra.
 
-The model holds no key. Whatever it asks is a sub-grant of the one grant that the server was given.
+The model holds no key. Every payment that it asks for is made under a sub-grant of the one grant
+that the server was given.
 """
 
 from validator.mcp.serving import serve_http, serve_stdio

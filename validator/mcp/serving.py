@@ -136,7 +136,7 @@ def _objection(message: bytes) -> types.JSONRPCError | None:
 
 
 async def serve_stdio(tools: Tools) -> None:
-    """Until the client closes its end."""
+    """Serve the tools on standard input and output, until the client closes its end."""
     stdin = open(0, "rb", closefd=False)  # noqa: SIM115 - a thread may still be reading it at exit.
 
     def read_line() -> bytes:
@@ -163,7 +163,10 @@ async def serve_stdio(tools: Tools) -> None:
 
 
 async def serve_http(tools: Tools, listener: socket.socket, token: str) -> None:
-    """At `/mcp`, for callers with the bearer `token`: any local program can reach loopback."""
+    """Serve the tools over HTTP at `/mcp`.
+
+    Callers must send the bearer `token`, since any local program can reach loopback.
+    """
     server, deliveries = _server(tools, lambda each: each.request.scope[_DELIVERY]), _Deliveries()
     app = server.streamable_http_app(json_response=True, stateless_http=True)
 

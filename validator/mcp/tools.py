@@ -68,7 +68,10 @@ class Tool(NamedTuple):
 
 
 class Tools:
-    """Pays from `wallet` under `mandate` and `grant`, and fetches from `origins` alone."""
+    """The tools that a language model gets.
+
+    They pay from `wallet` under `mandate` and `grant`, and fetch only from `origins`.
+    """
 
     def __init__(
         self,
@@ -148,7 +151,7 @@ class Tools:
             self._scratch.cleanup()
 
     async def call(self, name: str, given: Json, delivery: Delivery | None = None) -> Result:
-        """A refusal is a result too, with what may still be done.
+        """Run one tool. A refusal is returned as a result that says what the model can still do.
 
         A caller that passes a `delivery` confirms it once its client has the result.
         """

@@ -45,10 +45,10 @@ class AgentRecord(Section):
 
 
 class AgentFolder:
-    """All that an agent needs in order to pay. It has nothing secret of its owner's.
+    """One agent's folder, which holds its key and its mandates but none of its owner's secrets.
 
-    The agent may be able to write to it. So its owner reads only the `originals`, which it keeps
-    elsewhere, and never signs again what the agent has put there.
+    An agent's program needs only `path`. The agent may be able to write there, so its owner reads
+    only the copies in `originals`, and never signs what the agent has put in the folder.
     """
 
     def __init__(self, path: Path, originals: Path | None = None) -> None:
@@ -60,6 +60,7 @@ class AgentFolder:
         return self.originals / file.name
 
     def write(self, file: Path, content: str | bytes) -> None:
+        """Write one of the agent's files, both to the originals and to the agent's folder."""
         for folder in dict.fromkeys([self.originals, self.path]):
             folder.mkdir(0o700, parents=True, exist_ok=True)
             if (target := folder / file.name).is_symlink():  # It could point at the owner's key.
@@ -68,10 +69,11 @@ class AgentFolder:
 
     @property
     def exists(self) -> bool:
+        """Whether the agent has been added."""
         return self._original(self.record_file).exists()
 
     def make_key(self) -> StoredKey:
-        """An interrupted try may have made it already."""
+        """Make the agent's key, unless an interrupted attempt has made it already."""
         self.originals.mkdir(0o700, parents=True, exist_ok=True)
         if not (original := self._original(self.key_file)).exists():
             save_key(Key.generate(), original)
@@ -79,23 +81,31 @@ class AgentFolder:
         return self.key()
 
     def key(self) -> StoredKey:
+        """Load the agent's key."""
         return load_key(self._original(self.key_file))
 
     def record(self) -> AgentRecord:
+        """Read `agent.json`, which has the agent's DID, party, validator and instrument."""
         return read_model(self._original(self.record_file), AgentRecord, limit=_MAX_RECORD_BYTES)
 
     def save(self, record: AgentRecord) -> None:
+        """Replace `agent.json`."""
         self.write(self.record_file, record.model_dump_json(indent=1, exclude_none=True))
 
     def update(self, **changes: object) -> None:
+        """Change some members of `agent.json`."""
         self.save(self.record().model_copy(update=changes))
 
     @property
     def has_mandate(self) -> bool:
+        """Whether the folder has both a delegation and a grant."""
         return all(self._original(e).exists() for e in (self.delegation_file, self.grant_file))
 
     def mandate(self) -> Mandate:
-        """Its delegation and its grant. Read it for each payment, since the owner may change it."""
+        """Read the agent's delegation and grant.
+
+        Call this for each payment, since the owner may change the limits.
+        """
         if not self.has_mandate:
             raise WalletError(
                 f"{self.name} has no limits yet. Run `canton-mandate agent add` for it again."
@@ -106,5 +116,6 @@ class AgentFolder:
         return replace(mandate, grant=self.grant())
 
     def grant(self) -> GrantChain:
+        """Read the agent's grant."""
         with naming(file := self._original(self.grant_file)):
             return GrantChain.parse(read_bytes(file, limit=MAX_CHAIN_BYTES))

@@ -49,38 +49,81 @@ class ProviderSettings(Section):
     """For a CIP-0112 token whose accounts can require their provider's approval."""
 
     party: Party
+    """The party as which the validator provides the accounts and approves transfers."""
     registry_url: ServiceUrl
-    """The token's registry API, for choice contexts."""
+    """The URL of the token's registry API, without `/registry`."""
     ca_file: CertificateFile | None = None
+    """The certificates to trust for `registry_url`, in place of the public roots."""
     account_id: Text = "agent"
-    """The id of the account that we provide to each governed party."""
+    """The id of the account that the validator provides to each governed party."""
 
 
 class SignerSettings(Section):
     """For any token: each agent's party is external, and cannot act without our signature."""
 
     key_file: ReadableFile
+    """The validator's own key, in a file from `key new` or `key external`."""
     former_keys: tuple[Bytes32, ...] = ()
-    """Public keys that we have signed with before, by which we know our older payments."""
+    """The public keys, in hex, that the validator signed with earlier.
+
+    A restore and `audit` recognise its older payments by them.
+    """
     max_seconds: float = Field(300, gt=0, le=3600)
-    """How long a payment may take to reach the ledger. What we sign is void after that."""
+    """How long a payment may take to reach the ledger.
+
+    The validator's signature is void after that, and the hold after a restore lasts this much
+    longer.
+    """
     sign_seconds: float = Field(60, gt=0, le=3600)
     """How long a prepared transaction waits for the agent's signature."""
     preapproval_packages: frozenset[Annotated[str, Field(pattern="^[0-9a-f]{64}$")]] = frozenset()
+    """The ids of the Daml packages in which a receiver's own preapproval may make the transfer, in
+    place of the token's factory.
+    """
 
 
 class InstrumentSettings(InstrumentId):
     decimals: int = Field(10, ge=0, le=18)
+    """The number of decimal places, which fixes the size of the smallest unit.
+
+    It cannot be changed once a store has used it.
+    """
     instrument_id_hash: Bytes32 | None = None
+    """The hash, in hex, by which mandates name this instrument.
+
+    Set it only for agents that use another registry's definition. The default is in
+    docs/reference/formats.md.
+    """
     ticker: Ticker | None = None
+    """What grants call this instrument, in 2 to 12 capital letters.
+
+    The default is `id` (put in capitals if there is a `signer`), if that has this form and no other
+    instrument shares it.
+    """
     reference_token: bool = False
-    """Whether it is an instrument of the reference token, whose registry API we then serve."""
+    """Whether this is an instrument of the reference token, whose registry API the validator then
+    serves. `pay` needs either this or `registry_url`. All such instruments must have the same
+    admin.
+    """
     provider: ProviderSettings | None = None
+    """Set this for a CIP-0112 token whose accounts can require their provider's approval.
+
+    With neither this nor `signer`, the validator acts as the admin and certifies at the token's
+    gate.
+    """
     signer: SignerSettings | None = None
-    """Without either of these, we are the instrument's admin, and certify at its gate."""
+    """Set this for any other token, such as Canton Coin.
+
+    Each agent's party is then external, and cannot pay without the validator's signature.
+    """
     registry_url: ServiceUrl | None = None
-    """The token's own registry API, for wallets and for external parties."""
+    """The URL of the token's own registry API, without `/registry`.
+
+    A `signer` needs it. For a token with a gate, wallets learn it from `/v1/registry` and ask it
+    for their factories.
+    """
     registry_ca_file: CertificateFile | None = None
+    """The certificates to trust for `registry_url`, in place of the public roots."""
 
     @property
     def party(self) -> str:
@@ -111,8 +154,15 @@ class InstrumentSettings(InstrumentId):
 
 class StoreSettings(Section):
     url: str = Field(f"{SQLITE}canton-mandate.db", validate_default=True, repr=False)
+    """An SQLite file, or a PostgreSQL database as docs/reference/stores.md describes.
+
+    A fourth slash after `sqlite:` makes the path absolute.
+    """
     lossless_failover: bool = False
-    """The operator's word that a promoted PostgreSQL standby has every commit."""
+    """Set this only if a promoted PostgreSQL standby always has every commit.
+
+    A failover then needs no `confirm`.
+    """
 
     @field_validator("url")
     @classmethod
@@ -130,46 +180,92 @@ class StoreSettings(Section):
 
 class CertifierSettings(Section):
     max_in_flight: int = Field(128, ge=1, le=10_000)
-    """Transactions sent and not yet answered. One sender gets half of them at most."""
+    """How many transactions may await the ledger's answer at once.
+
+    One sender gets at most half of them.
+    """
     max_batch: int = Field(100, ge=1, le=1000)
-    """Verdicts in one transaction."""
+    """How many verdicts one transaction may carry."""
     max_time_age_seconds: float = Field(3, gt=0, le=60)
-    """How stale the synchronizer's time may be before it is asked for."""
+    """How old the last known synchronizer time may be before the validator asks for it again."""
     drain_seconds: float = Field(180, ge=0)
-    """How long a command from a lost store may still take to land."""
+    """How long a command that was sent before a store was lost may still take to reach the ledger.
+    """
     rejection_bytes_per_hour: int = Field(1_000_000, ge=1)
-    """The traffic that one enrolled sender, or all others together, can make us waste."""
+    """How much synchronizer traffic the validator spends on rejecting one enrolled sender's
+    transfers. All senders that are not enrolled share one such budget.
+    """
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    """The least severe kind of message that is logged."""
     log_format: Literal["text", "json"] = "text"
+    """Whether each log line is plain text or a JSON object."""
 
 
 class ExternalPartySettings(Section):
     synchronizer: Text | None = None
-    """Needed only if the participant is connected to several."""
+    """The synchronizer on which the parties are hosted and sign.
+
+    The default is `ledger.synchronizer`, or the only one that the participant is connected to.
+    """
     time_party: Party | None = None
-    """An ordinary party that we may act as, to learn the time without the Admin API."""
+    """An ordinary party that the validator may act as, to learn the time without the Admin API.
+
+    The default is the admin or the provider of an instrument that has no `signer`.
+    """
     ledger_user: Text | None = None
-    """The daemon's, which enrolling then allows to read and execute as each new party."""
+    """The validator's ledger user. Enrolling lets this user read and execute as each new party."""
     max_open: int = Field(256, ge=1, le=1000)
-    """Transactions of one party that are not yet on the ledger."""
+    """How many transactions of one kind a party may have under way."""
     max_unmandated_per_day: int = Field(1000, ge=1)
-    """Of one party: refusals, lapses, and transactions that no mandate pays for."""
+    """A daily limit, for each party, on the transactions that spend no budget.
+
+    It applies separately to payments that were refused, lapsed or sent to the owner; to merges and
+    splits; and to each kind of answer to an offer.
+    """
 
 
 class ApiSettings(Section):
     enabled: bool = True
+    """Whether the validator serves its HTTP API."""
     address: Address = "127.0.0.1:8202"
+    """The host and port on which it listens."""
     public_url: ServiceUrl | None = None
-    """Where callers reach it, if that is not `address`. They sign this into each request."""
+    """The URL at which callers reach the API, if that is not `address`.
+
+    Callers sign its host into each request.
+    """
     cert_file: CertificateFile | None = None
+    """The certificate with which to serve HTTPS. It needs `key_file`."""
     key_file: ReadableFile | None = None
+    """The unencrypted private key of `cert_file`."""
     operator_token: SecretStr | None = Field(None, min_length=32)
-    """Without one, the operator's routes are closed."""
+    """The secret that opens the operator's routes, which are closed without it.
+
+    It has at least 32 characters, and is best set in the environment.
+    """
     requests_per_second: float = Field(100, gt=0)
-    """For each client address, with a burst of two seconds' worth."""
+    """The rate allowed to each client address, with a burst of twice as many.
+
+    Revocations, the facilitator and the operator's routes are each counted separately.
+    `X-Forwarded-For` is believed only from 127.0.0.1.
+    """
     bundles_per_caller: int = Field(1000, ge=1)
+    """How many bundles the validator keeps for one caller.
+
+    A bundle stops counting when it expires or is revoked, when a payment cites its cart, or when
+    its intent is spent.
+    """
     grants_per_caller: int = Field(10_000, ge=1)
+    """How many grants the validator keeps for one caller.
+
+    A grant stops counting when it expires or is revoked. A grant for a single payment also stops
+    counting once that payment is on the ledger.
+    """
     revocations_per_signer: int = Field(10_000, ge=1)
+    """How many revocations the validator keeps for one signer.
+
+    A controller can revoke its agents' DIDs even beyond this limit.
+    """
 
     @model_validator(mode="after")
     def _tls_needs_both(self) -> Self:
@@ -179,37 +275,70 @@ class ApiSettings(Section):
 
 class X402Settings(Section):
     receipt_keys: ConfigPath
+    """The file of keys that sign receipts, from `receipt keygen`."""
     verify_seconds: float = Field(10, gt=0, le=25)
-    """How long `/verify` waits for the transfer and its verdict."""
+    """How long `/x402/verify` waits for the transfer and its verdict."""
     settle_seconds: float = Field(30, gt=0, le=50)
-    """How long `/settle` waits for the ledger."""
+    """How long `/x402/settle` waits for the ledger before it answers `settlement_pending`."""
 
 
 class OwnerSettings(Section):
     """Someone who may enrol agents of its own, with no operator's token."""
 
     did: Did
+    """The owner's DID. It becomes the controller of the agents that the owner enrols."""
     max_agents: int = Field(10, ge=0, le=100_000)
-    """An agent that is revoked gives its place back."""
+    """How many agents the owner may have.
+
+    A revoked agent stops counting, until the owner has had ten times this many.
+    """
 
 
 class Settings(Section):
     mode: Literal["enforce", "shadow"] = "enforce"
-    """`shadow` lets everything through, and records what it would have refused."""
+    """`enforce` stops the payments that break a rule.
+
+    `shadow` lets every payment through, and records what it would have rejected.
+    """
     registry: RegistrySettings
+    """This table says which network the validator is on, and whom it trusts."""
     instruments: tuple[InstrumentSettings, ...] = Field(min_length=1)
+    """Each `[[instruments]]` table names a token whose payments the validator judges.
+
+    There must be at least one. An instrument that is added later is followed from the ledger's
+    beginning, or from where the pruned history ends.
+    """
     ledger: LedgerSettings = LedgerSettings()
+    """This table says how to reach the participant."""
     store: StoreSettings = Field(default_factory=dict, validate_default=True)
+    """This table says where the validator keeps enrolments, totals and verdicts."""
     resolvers: ResolverSettings = ResolverSettings()
+    """This table says where the validator may fetch DID documents and bundles.
+
+    An endpoint (`tenzro_node`, `universal_resolver` or a gateway) is written as a table, or just as
+    its URL.
+    """
     certifier: CertifierSettings = CertifierSettings()
+    """This table tunes the certifier, which is the part of the validator that judges payments."""
     api: ApiSettings = ApiSettings()
+    """This table sets up the HTTP API."""
     external_parties: ExternalPartySettings = ExternalPartySettings()
+    """This table applies to instruments with a `signer`.
+
+    An external party is one that signs with keys which the participant does not hold.
+    """
     owners: tuple[OwnerSettings, ...] = ()
+    """Each `[[owners]]` table names someone who may enrol agents of their own, without the
+    operator's token.
+    """
     names_file: ConfigPath | None = None
-    """Names for DIDs and parties, which the console shows."""
+    """A file of names for DIDs and parties, which the console shows."""
     webhooks: WebhookSettings = WebhookSettings()
+    """This table says where the validator may send webhooks."""
     x402: X402Settings | None = None
-    """With this, x402 transfers are held, and the API serves the facilitator."""
+    """With this table, the validator holds each x402 payment until its merchant settles it, and the
+    API serves the facilitator. Without it, such a payment is certified at once.
+    """
 
     @model_validator(mode="after")
     def _methods_have_resolvers(self) -> Self:
@@ -306,7 +435,10 @@ class _WalletSettings(Section):
 
 
 def ledger_from_environment(address: str | None) -> LedgerSettings:
-    """A wallet's connection: the `ledger` settings in the environment, and perhaps an address."""
+    """Read a wallet's `ledger` settings from the `CANTON_MANDATE_LEDGER__` variables.
+
+    If `address` is given, it overrides the one in the environment.
+    """
     prefix = f"{ENVIRONMENT_PREFIX}LEDGER__"
     environment = {name: text for name, text in os.environ.items() if name.startswith(prefix)}
     if address:

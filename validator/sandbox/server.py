@@ -32,7 +32,10 @@ _OPTIONS = (
 
 
 class Simulator:
-    """An async context manager. It serves the Ledger API and the Admin API's time on one port."""
+    """A simulated participant, for tests.
+
+    Use it with `async with`. It serves the Ledger API, and the Admin API's time, on one port.
+    """
 
     def __init__(
         self,
@@ -43,7 +46,7 @@ class Simulator:
         verify: Verify | None = None,
         journal: Path | None = None,
     ) -> None:
-        """With `verify`, calls need a token, and its user the rights, as on Canton.
+        """With `verify`, each call needs a token whose user has the rights, as on Canton.
 
         With `journal`, that file keeps the ledger from one run to the next. It does not keep ledger
         users, or faults such as `prune` and `restore`.
@@ -59,6 +62,7 @@ class Simulator:
 
     @property
     def address(self) -> str:
+        """The host and port on which it listens."""
         return f"127.0.0.1:{self._port}"
 
     async def __aenter__(self) -> Self:
@@ -88,23 +92,25 @@ class Simulator:
             self._participant.journal.close()
 
     def now(self) -> datetime:
+        """The simulated synchronizer's time."""
         return datetime.fromisoformat(Timestamp.at(self._participant.now()).text)
 
     def advance(self, by: timedelta, *, announce: bool = True) -> None:
-        """Move the clock forward. Unless announced with a checkpoint, no stream learns of it."""
+        """Move the clock forward. Streams learn of it only if `announce` sends a checkpoint."""
         self._participant.clock_lead += by // timedelta(microseconds=1)
         if announce:
             self._participant.announce()
 
     def delay_finality(self, seconds: float) -> None:
-        """How long a command takes from now on, between interpretation and commit."""
+        """Set how long each later command takes between its interpretation and its commit."""
         self._faults.finality = seconds
 
     def drop_answers(self, count: int) -> None:
-        """The next `count` transactions are committed, and their submitters told of a timeout."""
+        """Commit the next `count` transactions, but tell their submitters that they timed out."""
         self._faults.answers_to_drop = count
 
     def drop_streams(self) -> None:
+        """Break every open stream, as a lost connection would."""
         self._faults.stream_drops += 1
         self._participant.notify()
 
@@ -122,14 +128,14 @@ class Simulator:
         self.drop_streams()
 
     def add_synchronizer(self) -> str:
-        """Connect to one more, which can host parties and has no contracts. Returns its id."""
+        """Connect to another synchronizer, which has no contracts, and return its id."""
         id = f"other::1220{secrets.token_hex(32)}"
         self._participant.other_synchronizers[id] = set()
         return id
 
     @property
     def network(self) -> Network:
-        """Whose participants are offline or lack the token's package, and the time limits."""
+        """The simulated network: who is offline or lacks the token's package, and its limits."""
         return self._participant.network
 
 

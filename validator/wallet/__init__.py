@@ -1,6 +1,7 @@
-"""For controllers and agents: make keys, sign mandates, and pay under them.
+"""For agents and their owners: make keys, sign mandates, and pay under them.
 
-Amounts are whole numbers of the instrument's smallest unit; `to_units` converts `"19.99"`.
+Amounts are whole numbers of the instrument's smallest unit. `to_units` converts a decimal such as
+`"19.99"` to such a number.
 """
 
 from validator.mandates.amounts import from_units, to_units

@@ -44,7 +44,10 @@ _ATTEMPTS = 5
 
 
 class ValidatorClient:
-    """Speaks for `signer`. An async context manager, whose calls raise `ValidatorError`."""
+    """A client of the validator's HTTP API, which signs its requests as `signer`.
+
+    Use it with `async with`. Its calls raise `ValidatorError`.
+    """
 
     def __init__(self, url: str, signer: Signer, *, ca_file: Path | None = None) -> None:
         try:
@@ -66,21 +69,27 @@ class ValidatorClient:
             await registry.close()
 
     async def registry(self) -> api.RegistryInfo:
+        """Get the validator's chain, instruments and time."""
         return await self.call(api.RegistryInfo, "/v1/registry", signed=False)
 
     async def agent(self, did: str | None = None) -> api.AgentInfo:
-        """The enrolment and remaining budgets of the signer, or of an agent that it controls."""
+        """Get the enrolment and remaining budgets of the signer, or of an agent it controls."""
         return await self.call(api.AgentInfo, f"/v1/agent?did={quote(did or self.signer.did)}")
 
     async def account_of(self, did: str, instrument: str | None = None) -> Account:
-        """Where a DID is paid. An agent's funds must go to the account that its limits guard."""
+        """Get the account at which a DID is paid.
+
+        Send an agent's funds to this account, because its limits apply only there.
+        """
         found = await self.call(api.PartyInfo, f"/v1/party?did={quote(did)}")
         return _account(found.party, found.governed, (await self._instrument(instrument))[1])
 
     async def party_of(self, did: str) -> str:
+        """Get the party at which a DID is paid."""
         return (await self.call(api.PartyInfo, f"/v1/party?did={quote(did)}")).party
 
     async def verdict(self, instruction: str) -> api.InstructionInfo:
+        """Get the verdict on a payment, by its id."""
         return await self.call(api.InstructionInfo, f"/v1/instructions/{quote(instruction, '')}")
 
     async def dry_run(
@@ -90,7 +99,7 @@ class ValidatorClient:
         mandate: Mandate | None,
         instrument: Instrument | None = None,
     ) -> api.VerdictInfo:
-        """The verdict that paying the decimal `amount` would get now. Nothing is stored."""
+        """Get the verdict that paying the decimal `amount` would get now. Nothing is stored."""
         bundle = mandate.bundle() if mandate else None
         request = api.DryRun(
             receiver=receiver if isinstance(receiver, str) else receiver.owner,
@@ -108,9 +117,10 @@ class ValidatorClient:
     async def delegate(
         self, delegation: Signed[Delegation], *, keep_earlier: bool = False
     ) -> list[str]:
-        """Hand in a delegation, and revoke the agent's earlier ones. Returns their roots.
+        """Give the validator a delegation, and revoke the agent's earlier delegations.
 
-        Otherwise the agent could go on using whichever is the widest.
+        Returns the roots of those that it revoked. With `keep_earlier` they stay in force, and the
+        agent can use whichever allows the most.
         """
         earlier = (
             []
@@ -123,14 +133,15 @@ class ValidatorClient:
         return replaced
 
     async def revoke(self, subjects: Iterable[str]) -> list[str]:
-        """Revoke DIDs and roots for good. On return, nothing more is certified under them.
+        """Revoke DIDs and mandates' roots permanently.
 
-        Returns the roots that the validator has never seen, which may be mistyped.
+        Once this returns, nothing more is certified under them. It returns the roots that the
+        validator has never seen, which may be mistyped.
         """
         return (await self.post_revocations(subjects)).unseen
 
     async def post_revocations(self, subjects: Iterable[str]) -> api.Revoked:
-        """As `revoke`, with the validator's whole answer."""
+        """Revoke as `revoke` does, and return the validator's whole answer."""
         listed, revoked = [*map(parse_subject, subjects)], api.Revoked(subjects=[], unseen=[])
         refusal = None
         for start in range(0, len(listed), api.MAX_SUBJECTS):
@@ -151,7 +162,7 @@ class ValidatorClient:
         return revoked
 
     async def register_grant(self, chain: GrantChain) -> None:
-        """A payment can cite only a grant that the validator has, with all its ancestors."""
+        """Register a grant and its ancestors. A payment can cite only a registered grant."""
 
         async def post(link: SignedGrant) -> None:
             await self.call(api.Registered, "/v1/grants", json.dumps(link.to_json()).encode())
@@ -165,10 +176,11 @@ class ValidatorClient:
                 await post(link)
 
     async def grant(self, grant_hash: str) -> api.GrantInfo:
+        """Get a grant's status and what is left of it."""
         return await self.call(api.GrantInfo, f"/v1/grants/{quote(grant_hash, '')}")
 
     async def revoke_grant(self, chain: GrantChain) -> api.Revoked:
-        """Revoke its last grant for good, and with it all that descend from that."""
+        """Permanently revoke the chain's last grant, and every sub-grant made from it."""
         # Registered, it shows the validator that the signer may. Revoking must not depend on it.
         with suppress(ValidatorError):
             await self.register_grant(chain)
@@ -184,11 +196,13 @@ class ValidatorClient:
         reason: str | None = None,
         instrument: Instrument | None = None,
     ) -> Mandate:
-        """For one payment: a cart if `payee` is a DID under an intent, and a grant's sub-grant.
+        """Return the mandate for one payment, to pass to `Wallet.pay`.
 
-        Over the delegation's threshold it asks the owner, who is shown `reason`. It then returns
-        the mandate with the owner's cart, or raises `ApprovalPending` or `ApprovalDeclined`.
-        `instrument` is needed only if neither the enrolment nor the validator has just one.
+        It signs a cart if there is an intent and `payee` is a DID, and a sub-grant if the grant
+        allows many payments. If the amount needs approval, it asks the owner, who is shown
+        `reason`. It then returns the mandate with the owner's cart, or raises `ApprovalPending` or
+        `ApprovalDeclined`. Give `instrument` only if the enrolment names none and the validator has
+        several.
         """
         if mandate.intent and not mandate.cart and payee.startswith("did:"):
             intent = mandate.intent.body
@@ -206,11 +220,11 @@ class ValidatorClient:
         return mandate
 
     async def receipt_keys(self) -> dict[str, Any]:
-        """The JWKS of the facilitator's receipts."""
+        """Get the public keys that verify the facilitator's receipts, as a JWKS."""
         return (await self.call(api.Jwks, "/.well-known/jwks.json", signed=False)).model_dump()
 
     async def proof(self, hash: bytes) -> bytes:
-        """That of a STARK receipt."""
+        """Get a STARK receipt's proof, by its hash."""
         return await self._fetch(f"/x402/proofs/{hash.hex()}", b"", signed=False)
 
     async def wallet(
@@ -220,9 +234,10 @@ class ValidatorClient:
         *,
         agent: str | None = None,
     ) -> Wallet:
-        """The signer's wallet. An external party's needs no `ledger`, and does not use one.
+        """Return the signer's wallet.
 
-        A controller names its `agent`, to withdraw that agent's offers.
+        An external party's wallet does not need or use `ledger`. A controller can name its `agent`,
+        to withdraw that agent's offers.
         """
         report, registry = await self.agent(agent), await self.registry()
         enrolment = report.enrolment
@@ -268,13 +283,16 @@ class ValidatorClient:
         return RemoteWallet(self.call, self.signer, enrolment.did, cosigning, token, self.hand_in)
 
     async def onboarding(self, agent: str) -> api.Onboarding:
-        """The external party that the operator has proposed for an agent."""
+        """Get the external party that has been proposed for an agent."""
         return await self.call(api.Onboarding, f"/v1/onboarding?did={quote(agent)}", signed=False)
 
     async def sign_onboarding(
         self, proposal: api.Onboarding, keys: Mapping[str, PartyKey]
     ) -> api.Onboarding:
-        """Sign for each of these roles. The topology is built here, from the proposal's keys."""
+        """Sign a proposed external party into being, with a key for each given role.
+
+        What is signed is computed locally, from the proposal's public keys.
+        """
         if recovery := keys.get("recovery"):
             proposal.keys.setdefault("recovery", recovery.public_key.hex())
         if any(proposal.keys.get(role) != key.public_key.hex() for role, key in keys.items()):
@@ -315,7 +333,7 @@ class ValidatorClient:
     async def call(
         self, answer: type[M], target: str, body: bytes = b"", *, signed: bool = True
     ) -> M:
-        """Any route of the API: a POST if there is a `body`, and otherwise a GET."""
+        """Call any route of the API: with POST if there is a `body`, and otherwise with GET."""
         return self._read(answer, 200, await self._fetch(target, body, signed))
 
     async def _fetch(self, target: str, body: bytes, signed: bool) -> bytes:

@@ -9,7 +9,10 @@ class WalletError(Exception):
 
 
 class OutcomeUnknown(WalletError):
-    """A payment was sent, and what became of it is not known. Retry only with the same key."""
+    """A payment was sent, and its outcome is not known.
+
+    Retry only with the same idempotency key, or you may pay twice.
+    """
 
     idempotency_key: str | None = None
     """The payment's key, which the wallet made if the caller gave none."""
@@ -28,7 +31,11 @@ class IdempotencyConflict(WalletError):
 
 
 class ApprovalPending(WalletError):
-    """The owner has been asked. Nothing was sent, and the idempotency key is still unused."""
+    """The payment waits for its owner's approval.
+
+    Nothing was sent, and the idempotency key is still unused. Pay again once the owner has approved
+    the request, which is in `approval`.
+    """
 
     def __init__(self, approval: ApprovalInfo) -> None:
         super().__init__(
@@ -40,7 +47,10 @@ class ApprovalPending(WalletError):
 
 
 class ApprovalDeclined(WalletError):
-    """The owner has said no. Nothing was sent, and the idempotency key is still unused."""
+    """The owner has declined the payment.
+
+    Nothing was sent, and the idempotency key is still unused. The request is in `approval`.
+    """
 
     def __init__(self, approval: ApprovalInfo) -> None:
         super().__init__(
@@ -60,4 +70,5 @@ class ValidatorError(Exception):
 
     @property
     def is_refusal(self) -> bool:
+        """Whether the validator answered with a status from 400 to 499."""
         return self.status is not None and 400 <= self.status < 500

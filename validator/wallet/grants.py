@@ -28,7 +28,11 @@ def issue_grant(
     max_chain_length: int = 1,
     scope: Sequence[str] = (),
 ) -> GrantChain:
-    """A grant pays once. One with a `max_chain_length` above 1 pays through its sub-grants."""
+    """Sign a grant, which lets another DID pay within its limits.
+
+    By default a grant allows a single payment. With a `max_chain_length` above 1 it allows many,
+    each through a sub-grant.
+    """
     grant = Grant(
         **_between(signer, delegatee),
         cap_per_tx=cap_per_tx,
@@ -55,7 +59,10 @@ def narrow_grant(
     currencies: Sequence[str] | None = None,
     expires_at: datetime | None = None,
 ) -> GrantChain:
-    """A sub-grant, by default for `signer`. What is left out stays as the parent has it."""
+    """Sign a sub-grant, which allows no more than its parent.
+
+    By default it is given to `signer` itself. A limit that you leave out stays as in the parent.
+    """
     if parent.leaf.delegatee != signer.did:
         raise Malformed(f"only its delegatee can narrow the grant: {parent.leaf.delegatee}")
     changes: dict[str, Any] = {

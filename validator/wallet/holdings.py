@@ -26,7 +26,10 @@ _RETRY_RECLAIM_SECONDS = 5
 
 @dataclass(frozen=True)
 class Account:
-    """Where a party keeps funds. In CIP-0056 there is only the plain one, with no provider."""
+    """Where a party keeps funds.
+
+    A CIP-0056 token has only the plain account, which has no provider.
+    """
 
     owner: str
     provider: str | None = None
@@ -34,6 +37,7 @@ class Account:
 
     @property
     def is_plain(self) -> bool:
+        """Whether this is the party's plain account."""
         return self == Account(self.owner)
 
 

@@ -72,7 +72,10 @@ StoredKey = Key | CommandSigner
 
 
 def save_key(key: Key | CommandSigner, path: Path, passphrase: str | None = None) -> None:
-    """Write a new file with mode 0600. An existing file is never replaced."""
+    """Write a key to a new file that only its owner can read.
+
+    An existing file is never replaced.
+    """
     members: dict[str, object] = {"version": 1, "did": key.did, "public_key": key.public_key.hex()}
     if isinstance(key, CommandSigner):
         members["command"] = list(key.command)
@@ -104,7 +107,10 @@ def read_key_file(path: Path) -> KeyFile:
 
 
 def load_key(path: Path, passphrase: str | Callable[[], str] | None = None) -> Key | CommandSigner:
-    """A `passphrase` that is a function is called only if the file is sealed."""
+    """Read a key file.
+
+    If `passphrase` is a function, it is called only when the file is encrypted.
+    """
     file, status = read_key_file(path), path.stat()
     # Whoever can read it can sign, and whoever can write it can make us run a command.
     if status.st_mode & 0o077 or (file.command and status.st_uid != os.getuid()):

@@ -33,16 +33,21 @@ PROTOCOLS = "direct", "ap2", "x402"
 
 @dataclass(frozen=True)
 class Signed(Generic[B]):
+    """A delegation, an intent or a cart, together with its signature."""
+
     body: B
     signature: Signature
 
     def to_bundle(self) -> bytes:
-        """A bundle with this body alone: the form in which a mandate is saved and passed on."""
+        """Encode it as a bundle, the form in which a mandate is saved and passed on."""
         return encode_bundle([(self.body, self.signature)])
 
 
 def sign(signer: Signer, body: B) -> Signed[B]:
-    """Sign a body, unless a validator would find it malformed."""
+    """Sign a delegation, an intent or a cart.
+
+    Raises `Malformed` if a validator would find the body malformed.
+    """
     body.from_json(body.to_json())
     return Signed(body, Signature(signer.did, signer.sign(body.root)))
 
@@ -60,7 +65,11 @@ def make_delegation(
     protocols: Iterable[str] = PROTOCOLS,
     approve_over: int | None = None,
 ) -> Delegation:
-    """Let `agent` pay up to two ceilings, to anyone. Over `approve_over`, it must ask first."""
+    """Make a delegation, which limits each payment of `agent` and its total in any 24 hours.
+
+    It does not limit who is paid. A payment over `approve_over` needs the controller's approval.
+    Pass the result to `sign`.
+    """
     if approve_over is not None:
         if tuple(operations) != ("transfer",):
             raise Malformed("approve_over is for a delegation that allows only transfers")
@@ -88,7 +97,10 @@ def make_intent(
     valid_until: datetime,
     items: Sequence[Any] = (),
 ) -> Intent:
-    """Give `agent` a budget. For a registry that overrides the instrument's hash, pass the hash."""
+    """Make an intent, which gives `agent` a total budget for a period.
+
+    If the operator has set `instrument_id_hash`, pass that hash in place of the instrument.
+    """
     return Intent(
         principal_did=agent,
         description=description,
@@ -108,7 +120,7 @@ def make_cart(
     expires_at: datetime,
     items: Sequence[Any] = (),
 ) -> Cart:
-    """Fix one purchase from the DID `payee`. A cart pays once."""
+    """Make a cart, which allows one payment of one amount to the DID `payee`."""
     return Cart(
         intent_mandate_root=intent.root,
         counterparty_did=payee,
@@ -138,7 +150,7 @@ def _refuse_floats(value: object) -> None:
 
 @dataclass(frozen=True)
 class Mandate:
-    """What one payment is made under."""
+    """The signed documents under which an agent pays. `principal` is the agent's DID."""
 
     principal: str
     delegation: Signed[Delegation] | None = None
@@ -148,7 +160,7 @@ class Mandate:
 
     @classmethod
     def from_bundles(cls, principal: str, bundles: Iterable[bytes]) -> Self:
-        """Put together the signed bodies of saved bundles."""
+        """Build a mandate from saved bundles, such as a delegation's and an intent's."""
         parts: dict[str, Any] = {}
         for bundle in map(Bundle.parse, bundles):
             for body in bundle.bodies():
@@ -161,14 +173,14 @@ class Mandate:
         return cls(principal, **parts)
 
     def needs_approval(self, amount: int) -> bool:
-        """Whether the controller must be asked before paying so many units."""
+        """Whether a payment of this amount needs the controller's approval."""
         if not self.delegation or (threshold := self.delegation.body.approve_over) is None:
             return False
         issuer = self.cart.signature.signer if self.cart else None
         return amount > threshold and issuer != self.delegation.body.controller_did
 
     def bundle(self) -> bytes | None:
-        """What `mandate_uri` must return, unless there are no bodies."""
+        """The bundle that `mandate_uri` must serve, if the mandate has any bodies."""
         bodies: list[tuple[Body, Signature | None]] = [
             (signed.body, signed.signature) for signed in (self.delegation, self.intent) if signed
         ]
@@ -177,7 +189,7 @@ class Mandate:
         return encode_bundle(bodies) if bodies else None
 
     def meta(self, uri: str | None) -> dict[str, str]:
-        """The CIP's keys for the transfer, given where the bundle is."""
+        """The CIP's meta keys for a transfer. `uri` says where the bundle is."""
         delegation, intent, cart = self.delegation, self.intent, self.cart
         grant = {GRANT: self.grant.leaf.hash} if self.grant else {}
         return (

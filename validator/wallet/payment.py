@@ -17,12 +17,16 @@ _RECONNECT_SECONDS = 0.5
 
 
 class PaymentState(StrEnum):
+    """How far a payment has come."""
+
     SUBMITTED = "submitted"
-    """It has no verdict."""
+    """It has no verdict yet."""
     CERTIFIED = "certified"
     """It waits for the receiver to accept it, or for its executors to settle it."""
     SETTLED = "settled"
+    """The receiver has the funds."""
     REJECTED = "rejected"
+    """The validator refused it."""
     RETURNED = "returned"
     """It was withdrawn, declined or cancelled."""
     UNKNOWN = "unknown"
@@ -30,9 +34,10 @@ class PaymentState(StrEnum):
 
 
 class Payment:
-    """A transfer or an allocation. It changes only while `verdict` or `outcome` is awaited.
+    """A transfer or an allocation, as a wallet returns it.
 
-    If the certifier refuses it as a repeat, it becomes the first payment with its idempotency key.
+    Its attributes change only while one of its methods is awaited. If the validator refuses it as a
+    repeat, this object follows the first payment with the same idempotency key instead.
     """
 
     def __init__(
@@ -43,7 +48,7 @@ class Payment:
         offset: int,
         watch: Callable[["Payment"], Awaitable[None]] | None = None,
     ) -> None:
-        """`watch` runs beside each wait, for refusals that leave no trace on the ledger."""
+        """`watch` runs during each wait, to find refusals that leave no trace on the ledger."""
         self._describe(contract_id)
         self._ledger = ledger
         self._sender = sender
@@ -54,23 +59,26 @@ class Payment:
 
     def _describe(self, id: str) -> None:
         self.id = id
-        """By which the validator knows it. It is its first contract id, if it began with one."""
+        """The id by which the validator knows it: its first contract id, if it began with one."""
         self.contract_id = id
         self.state = PaymentState.SUBMITTED
+        """Its `PaymentState`."""
         self.reason: str | None = None
-        """For a rejection: the code, a colon and a sentence."""
+        """Why it was rejected: the reason's code, a colon and a sentence."""
         self.error: str | None = None
-        """For an external party: why it waits, or why it came to nothing without a rejection."""
+        """Why an external party's payment waits, or why it failed without being rejected."""
         self.update_id: str | None = None
-        """The transaction that brought it to its state."""
+        """The id of the ledger transaction that brought it to its state."""
         self.transfer: Transfer | None = None
         self.idempotency_key: str | None = None
+        """The key with which it can be retried safely."""
         self.is_repeat = False
-        """Whether an earlier call made it, so that this one paid nothing."""
+        """Whether an earlier call made it, so that this call paid nothing."""
         self.find_first: Callable[[], Awaitable[Payment | None]] | None = None
 
     @property
     def reason_code(self) -> str | None:
+        """The code of the reason for which it was rejected."""
         return self.reason and self.reason.partition(":")[0]
 
     async def verdict(self) -> PaymentState:
@@ -78,11 +86,11 @@ class Payment:
         return await self._wait(PaymentState.SUBMITTED)
 
     async def outcome(self) -> PaymentState:
-        """Wait until it has ended."""
+        """Wait until it has settled, been rejected or been returned."""
         return await self._wait(PaymentState.SUBMITTED, PaymentState.CERTIFIED)
 
     async def refresh(self) -> PaymentState:
-        """Catch up with the ledger's end, without waiting for anything new."""
+        """Read what has happened to it so far, without waiting for more."""
         if (end := await self._ledger.end()) > self._offset:
             await self._read((PaymentState.SUBMITTED, PaymentState.CERTIFIED), end)
         return self.state

@@ -44,7 +44,7 @@ _SELF_TRANSFER_WAIT_SECONDS = 60
 
 
 class Wallet:
-    """It spends from `account` alone, and its change goes back there."""
+    """Pays from one account, and takes payments into it. Get one from `ValidatorClient.wallet`."""
 
     def __init__(
         self,
@@ -70,7 +70,11 @@ class Wallet:
         self._first_payments = FirstPayments(ledger, self.party, ask_key, self._follow)
 
     async def balance(self) -> int:
-        """What it can spend, in units. That includes expired locks, which paying takes back."""
+        """What it can spend.
+
+        This includes funds that expired payments have left locked, since the next payment takes
+        them back.
+        """
         funds = await self._holdings.survey()
         return self._units((funds.unlocked | funds.expired).values())
 
@@ -90,7 +94,7 @@ class Wallet:
             await asyncio.sleep(random.uniform(0, 0.2 * collisions))
 
     async def under_way(self) -> list[Created]:
-        """The payments to or from its owner that have not ended."""
+        """List the payments to or from its party that have not ended."""
         return (await self._holdings.survey()).under_way
 
     async def pay(
@@ -104,10 +108,11 @@ class Wallet:
         idempotency_key: str | None = None,
         expires_at: datetime | None = None,
     ) -> Payment:
-        """Start a transfer to a party or an account, for the registry to certify.
+        """Start a transfer to a party or an account, for the validator to certify.
 
         If `idempotency_key` has been used, this pays nothing and returns the first payment, or
-        raises `IdempotencyConflict` if that has other terms. `expires_at` outranks `expires_in`.
+        raises `IdempotencyConflict` if that payment has other terms. If `expires_at` is given,
+        `expires_in` is ignored.
         """
 
         def arguments(leg: dict[str, Any], inputs: list[str]) -> tuple[Choice, dict[str, Any]]:
@@ -156,10 +161,10 @@ class Wallet:
         *,
         request: str | None = None,
     ) -> Payment | None:
-        """The transfer that the validator knows under this key, in its current state.
+        """Find the transfer that the validator knows under this key, in its current state.
 
-        Ask this before signing a cart or a grant for a retry. It raises `IdempotencyConflict` as
-        `pay` does, and an `amount` of `None` matches any.
+        Call this before signing a cart or a grant for a retry. It raises `IdempotencyConflict` as
+        `pay` does. An `amount` of `None` matches any amount.
         """
         key = parse_idempotency_key(idempotency_key)
         leg = self._leg(receiver, amount or 1, {REQUEST: request} if request else None)
@@ -169,7 +174,7 @@ class Wallet:
         return matching(first, key, self._terms("transfer", leg))
 
     async def first_payment(self, idempotency_key: str) -> Payment | None:
-        """The payment that a key belongs to, whatever its terms. It may search the ledger."""
+        """Find the first payment with this key, whatever its terms. This may search the ledger."""
         key = parse_idempotency_key(idempotency_key)
         return await self._first_payments.find(key, search_ledger=True)
 
@@ -178,10 +183,14 @@ class Wallet:
         await self._exercise("Accept", contract_id)
 
     async def decline(self, contract_id: str) -> None:
+        """As the receiver, refuse a payment."""
         await self._exercise("Reject", contract_id)
 
     async def withdraw(self, contract_id: str) -> None:
-        """As the sender, take back a payment that has not settled. Its cart stays spent."""
+        """As the sender, take back a payment that has not settled.
+
+        Its cart cannot be used again.
+        """
         await self._exercise("Withdraw", contract_id)
 
     def _units(self, amounts: Iterable[int]) -> int:

@@ -20,6 +20,7 @@ _ANY_OBJECT = {"required": True, "content": {"application/json": {"schema": {"ty
 
 @router.get("/registry")
 async def read_registry(runtime: Validator) -> api.RegistryInfo:
+    """Get the chain, the instruments and the time, which are needed to write a mandate."""
     settings = runtime.settings
     instruments = [
         api.InstrumentInfo(
@@ -53,13 +54,13 @@ async def read_registry(runtime: Validator) -> api.RegistryInfo:
 
 @router.get("/agent")
 async def read_agent(runtime: Validator, caller: Caller, did: Did) -> api.AgentInfo:
-    """The enrolment and remaining budgets of the caller, or of an agent that it has a say over."""
+    """Get an agent's enrolment and remaining budgets. The caller is the agent or an authority."""
     return await reports.agent(runtime, did, caller)
 
 
 @router.get("/party")
 async def read_party(runtime: Validator, _: Caller, did: Did) -> api.PartyInfo:
-    """The party at which a DID is paid."""
+    """Get the party at which a DID is paid."""
     party = await reports.party_of(runtime, did)
     enrolment = await runtime.store.read(lambda tx: tx.enrolments.of_party(party))
     return api.PartyInfo(party=party, governed=bool(enrolment and enrolment.governed))
@@ -69,7 +70,10 @@ async def read_party(runtime: Validator, _: Caller, did: Did) -> api.PartyInfo:
 async def read_verdict(
     runtime: Validator, caller: Caller, id: api.ContractId
 ) -> api.InstructionInfo:
-    """The verdict on the caller's own instruction, by any of its contract ids."""
+    """Get a payment's verdict, with the values that were compared.
+
+    `id` is any of the payment's contract ids. The caller is its sender or an authority.
+    """
     return await reports.instruction(runtime, id, caller)
 
 
@@ -77,19 +81,28 @@ async def read_verdict(
 async def read_idempotency_key(
     runtime: Validator, caller: Caller, hash: api.ContractId
 ) -> api.IdempotencyKeyInfo:
-    """The caller's first payment with an idempotency key, by the key's hash."""
+    """Get the caller's first payment with an idempotency key, by the key's hash.
+
+    The caller must be enrolled.
+    """
     return await reports.idempotency_key(runtime, hash, caller)
 
 
 @router.post("/dry-run")
 async def dry_run(runtime: Validator, caller: Caller, payment: api.DryRun) -> api.VerdictInfo:
-    """The verdict that the caller's payment would get now. Nothing is reserved."""
+    """Get the verdict that the caller's payment would get now.
+
+    Nothing is reserved. The caller must be enrolled.
+    """
     return await reports.dry_run(runtime, caller, payment)
 
 
 @router.post("/bundles", openapi_extra={"requestBody": _ANY_OBJECT})
 async def hand_in_bundle(runtime: Validator, caller: Caller, request: Request) -> api.HandedIn:
-    """Keep a bundle, once its signatures are verified, under the URI of its exact bytes."""
+    """Verify and keep the bundle in the body, and return its `ipfs://` URI.
+
+    The caller is the bundle's agent or an authority.
+    """
     return api.HandedIn(uri=await hand_in.hand_in(runtime, caller, await request.body()))
 
 
@@ -97,7 +110,10 @@ async def hand_in_bundle(runtime: Validator, caller: Caller, request: Request) -
 async def register_grant(
     runtime: Validator, caller: Caller, signed: Annotated[dict[str, Any], Body()]
 ) -> api.Registered:
-    """Keep `{"grant", "signature"}`. A sub-grant's parent must be registered before it."""
+    """Verify and keep a grant, sent as `{"grant", "signature"}`.
+
+    A sub-grant's parent must be registered first.
+    """
     await grants.register(runtime, caller, read := SignedGrant.from_json(signed))
     return api.Registered(grant_hash=read.grant.hash)
 
@@ -109,17 +125,23 @@ async def list_grants(
     after: Annotated[str, Query(pattern="^([0-9]{1,18}-[0-9a-f]{64})?$")] = "",
     count: Annotated[int, Query(ge=1, le=MAX_GRANTS_LISTED)] = 50,
 ) -> GrantPage:
-    """The grants that the caller gave or holds, without the parts that a holder kept for itself."""
+    """List the grants that the caller gave or holds.
+
+    Sub-grants that a holder made for itself are left out.
+    """
     return await grants.listing(runtime, caller, after, count)
 
 
 @router.get("/grants/{hash}")
 async def read_grant(runtime: Validator, caller: Caller, hash: api.ContractId) -> api.GrantInfo:
-    """What is left of a grant, for its delegatee and whoever may revoke it."""
+    """Get a grant's status and what is left of it. The caller holds the grant or may revoke it."""
     return await grants.report(runtime, hash, caller)
 
 
 @router.post("/revocations")
 async def post_revocation(runtime: Validator, statement: api.RevocationStatement) -> api.Revoked:
-    """Revoke for good. The statement proves its own signer, so anyone may carry it here."""
+    """Revoke DIDs, mandates and grants permanently.
+
+    The body is signed, so anyone may deliver it.
+    """
     return await revoke.accept_statement(runtime, statement)

@@ -65,7 +65,7 @@ def create_app(runtime: Runtime) -> FastAPI:
 
 
 def registry_app(tokens: Sequence[Registry], requests_per_second: float = 100) -> FastAPI:
-    """The standard's registry API alone, for instruments of one admin."""
+    """Make an app that serves only the token standard's registry API, for one admin's tokens."""
     app = FastAPI(
         title="canton-mandate",
         version=version("canton-mandate"),

@@ -26,13 +26,13 @@ async def ask_for_approval(
 
 @router.get("/approvals")
 async def list_approvals(runtime: Validator, caller: Caller) -> ApprovalList:
-    """The requests that wait for the caller's answer."""
+    """List the requests for approval that wait for the caller's answer."""
     return ApprovalList(approvals=await approvals.waiting(runtime, caller))
 
 
 @router.get("/approvals/{id}")
 async def read_approval(runtime: Validator, caller: Caller, id: ApprovalId) -> ApprovalInfo:
-    """A request of one of the caller's agents, in any state."""
+    """Get a request for approval from one of the caller's agents, whatever its state."""
     return await approvals.read(runtime, caller, id)
 
 

@@ -30,16 +30,21 @@ def router_for(runtime: Runtime, settings: X402Settings) -> APIRouter:
 
     @router.get("/x402/supported", response_model=SupportedResponse)
     async def supported() -> Response:
+        """List the payment schemes and networks that this facilitator supports."""
         return _answer(facilitator.supported())
 
     @router.post("/x402/verify", response_model=VerifyResponse, openapi_extra=documented)
     async def verify(merchant: Merchant, request: Json, key: Key = None) -> Response:
-        """Whether the payment is reserved, so that `/settle` can take it."""
+        """Tell the calling merchant whether a payment is reserved, so that it can be settled."""
         return _answer(await facilitator.verify(merchant, request, key))
 
     @router.post("/x402/settle", response_model=SettleResponse, openapi_extra=documented)
     async def settle(merchant: Merchant, request: Json, http: Request, key: Key = None) -> Response:
-        """Certify the payment. Its success is handed out once, or to one idempotency key."""
+        """Settle a payment to the calling merchant.
+
+        Success is reported only once, unless the request is repeated with the same
+        `Idempotency-Key`.
+        """
         # The merchant's proof has shown that the request's host is one of ours.
         url = (runtime.settings.api.public_url or str(http.base_url)).rstrip("/")
         answer = await facilitator.settle(merchant, request, key, f"{url}/x402/proofs/")
@@ -47,7 +52,7 @@ def router_for(runtime: Runtime, settings: X402Settings) -> APIRouter:
 
     @router.get("/x402/proofs/{hash}", response_class=Response)
     async def proof(hash: Annotated[str, Path(pattern="^[0-9a-f]{64}$")]) -> Response:
-        """A STARK receipt's proof. It is public, since it shows neither amount nor payer."""
+        """Get a STARK receipt's proof. It is public, since it shows neither amount nor payer."""
         if not (
             content := await runtime.store.run_low_priority(lambda tx: tx.payments.proof(hash))
         ):
@@ -56,7 +61,7 @@ def router_for(runtime: Runtime, settings: X402Settings) -> APIRouter:
 
     @router.get("/.well-known/jwks.json")
     async def receipt_keys() -> dict[str, Any]:
-        """The public keys of receipts, retired ones included."""
+        """Get the public keys that verify receipts, including retired keys."""
         return facilitator.keys.current().jwks
 
     return router

@@ -67,11 +67,13 @@ class _Gauges(Collector):
 
 @router.get("/livez")
 async def livez() -> Response:
+    """Answer 200 for as long as the process serves requests."""
     return PlainTextResponse("ok\n")
 
 
 @router.get("/readyz")
 async def readyz(request: Request) -> Response:
+    """Answer 200 if the validator can do its work, and otherwise 503 with the causes."""
     health: Health = await request.app.state.health_cache.health()
     lines = [each.text for each in health.troubles if each.stops_work] or ["ok"]
     return PlainTextResponse("\n".join(lines) + "\n", 200 if health.is_ready else 503)
@@ -79,6 +81,7 @@ async def readyz(request: Request) -> Response:
 
 @router.get("/metrics")
 async def metrics(request: Request) -> Response:
+    """Get the metrics in Prometheus's text format."""
     runtime: Runtime = request.app.state.runtime
     gauges = _Gauges(runtime, await request.app.state.health_cache.health())
     text = generate_latest(gauges) + generate_latest(runtime.metrics.registry)

@@ -18,13 +18,13 @@ router = APIRouter(prefix="/v1", tags=["owners"])
 async def enroll_agent(
     runtime: Validator, caller: Caller, new: NewAgent
 ) -> api.EnrolmentInfo | api.Onboarding:
-    """Enrol an agent of the caller, whom the operator has listed in `owners`."""
+    """Enrol an agent with the caller as its controller. The caller must be listed in `owners`."""
     return await owners.enroll(runtime, caller, new)
 
 
 @router.post("/agent/pause")
 async def pause_agent(runtime: Validator, caller: Caller, request: Pause) -> api.AgentInfo:
-    """Stop the caller's agent for now, or let it go on. The operator's suspension stays."""
+    """Pause or resume the caller's agent. This does not lift a suspension by the operator."""
     return await owners.pause(runtime, caller, request)
 
 
@@ -36,7 +36,7 @@ async def list_payments(
     before: Annotated[str, Query(pattern="^([0-9]{1,18}-[0-9a-f]{64})?$")] = "",
     count: Annotated[int, Query(ge=1, le=MAX_PAYMENTS_LISTED)] = 50,
 ) -> PaymentPage:
-    """The payments of the caller or its agent, with the reason for each refusal."""
+    """List the payments of the caller or its agent, with the reason for each refusal."""
     return await owners.payments(runtime, caller, did, before, count)
 
 
@@ -48,5 +48,5 @@ async def read_spending(
     period: Literal["hour", "day"] = "day",
     count: Annotated[int, Query(ge=1, le=100)] = 30,
 ) -> SpendingHistory:
-    """What the caller or its agent has spent in each of the latest hours or days, in UTC."""
+    """Get what the caller or its agent spent in each of the latest hours or days, in UTC."""
     return await owners.spending(runtime, caller, did, DAY if period == "day" else DAY // 24, count)

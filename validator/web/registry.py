@@ -62,12 +62,14 @@ def router_for(tokens: Sequence[Registry]) -> APIRouter:
 
     @router.get(INFO_ROUTE)
     async def registry_info() -> Json:
+        """Get the token's admin, and the APIs that its registry supports."""
         return {"adminId": token_of().instrument.admin, "supportedApis": {_METADATA_API: 1}}
 
     @router.get("/registry/metadata/v1/instruments")
     async def list_instruments(
         pageSize: Annotated[int, Query(ge=1)] = 25, pageToken: str = ""
     ) -> Json:
+        """List the instruments of the reference token."""
         rest = sorted(
             (describe(t) for t in tokens if t.instrument.id > pageToken),
             key=lambda each: each["id"],
@@ -77,10 +79,12 @@ def router_for(tokens: Sequence[Registry]) -> APIRouter:
 
     @router.get("/registry/metadata/v1/instruments/{id}")
     async def read_instrument(id: str) -> Json:
+        """Get one instrument's name, symbol and decimals."""
         return describe(token_of(id))
 
     def factory_route(choice: Choice) -> Callable[..., Awaitable[Json]]:
         async def factory(choiceArguments: Annotated[Json, Body(embed=True)]) -> Json:
+            """Get the factory contract for this choice, with its context."""
             arguments = from_json(choice.argument, choiceArguments)
             return (await token_of(_named_in(arguments)).factory(choice, arguments)).to_json()
 
@@ -88,6 +92,7 @@ def router_for(tokens: Sequence[Registry]) -> APIRouter:
 
     def context_route(choice: Choice) -> Callable[..., Awaitable[Json]]:
         async def choice_context(id: str) -> Json:
+            """Get the context that this choice needs."""
             return (await token_of().context(choice, id)).to_json()
 
         return choice_context

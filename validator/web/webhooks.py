@@ -23,7 +23,7 @@ async def add_webhook(runtime: Validator, caller: Caller, new: NewEndpoint) -> A
 
 @router.get("/webhooks")
 async def list_webhooks(runtime: Validator, caller: Caller) -> EndpointList:
-    """The caller's endpoints, each with the outcome of its last attempt."""
+    """List the caller's endpoints, each with the outcome of its last attempt."""
     return await endpoints.listed(runtime, caller)
 
 

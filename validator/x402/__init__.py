@@ -1,4 +1,4 @@
-"""Paying for HTTP resources under a mandate: the `mandate` scheme of x402. It needs the extra.
+"""Buying and selling over HTTP with x402, under a mandate. It needs the `x402` extra.
 
 A merchant adds `PaymentMiddleware`, and an agent gives `PayingTransport` to its httpx client. The
 two schemes and `MerchantAuth` plug into the x402 SDK's own middleware and clients instead.

@@ -23,9 +23,10 @@ def cross_check(
     jwks: Mapping[str, Any],
     documents: Iterable[Document] = (),
 ) -> Report:
-    """Raises `InvalidReceipt` unless the chain's last delegatee both paid and did the action.
+    """Check that the holder of a chain's last grant both paid and did the action.
 
-    The payment may be under that grant or under a descendant, so its owner's own copy will do.
+    Raises `InvalidReceipt` if not. The payment may be under that grant or under one of its
+    sub-grants, so the owner's own copy of the grant is enough.
     """
     report = verify_receipt(receipt, jwks, action=action)
     try:

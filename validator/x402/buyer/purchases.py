@@ -14,7 +14,7 @@ MAX_LOCK_SECONDS = 600
 
 
 class PaymentDeclined(WalletError):
-    """The agent's side would not pay this challenge. Nothing was sent."""
+    """The buyer chose not to pay a merchant's challenge. Nothing was sent."""
 
     def __init__(self, cause: object, quoted: object = None) -> None:
         super().__init__(f"{cause}: {quoted}" if quoted else cause)

@@ -89,11 +89,12 @@ class _Order:
 
 
 class MandateClientScheme:
-    """Pays from `wallet` under `mandate`, for `PayingTransport` or `x402Client.register`.
+    """Pays x402 challenges from `wallet`, under `mandate`.
 
-    For each payment it signs a cart under an intent, and a sub-grant of a standing grant.
-    `max_price` is in units, and `merchants` are the only DIDs that it pays. Through
-    `PayingTransport` it also pays by the `exact` scheme, for which `merchants` may name parties.
+    Give it to `PayingTransport`, or to the x402 SDK's `x402Client.register`. For each payment it
+    signs the cart or the sub-grant that the mandate needs. `max_price` is in smallest units, and
+    `merchants` are the only DIDs that it pays. Through `PayingTransport` it also pays by the
+    `exact` scheme, for which `merchants` may name parties.
     """
 
     scheme = SCHEME
@@ -124,7 +125,10 @@ class MandateClientScheme:
         self._exact = ExactPayer(validator, wallet, mandate, merchants, self._party_of)
 
     async def choose(self, challenge: PaymentRequired) -> PaymentRequirements:
-        """The first of its terms that we would pay. Ours come first, since they can be undone."""
+        """Pick the first of a challenge's offers that this buyer would pay.
+
+        It prefers the `mandate` scheme, whose payments can be taken back.
+        """
         ours, declined = [each for each in challenge.accepts if each.scheme == SCHEME], None
         for requirements in (*ours, *filter(is_exact, challenge.accepts)):
             try:
@@ -137,7 +141,7 @@ class MandateClientScheme:
         )
 
     def price_of(self, requirements: PaymentRequirements) -> int:
-        """In the wallet's units, for terms that `choose` has given."""
+        """The price, in the wallet's units, of an offer that `choose` has picked."""
         if is_exact(requirements):
             return self._exact.price_of(requirements)
         return int(requirements.amount)
@@ -272,7 +276,10 @@ class MandateClientScheme:
         )
 
     def keep(self, purchase: Purchase) -> None:
-        """Its outcome is unknown, so it is presented again when the same is next asked for."""
+        """Remember a purchase whose outcome is unknown.
+
+        The next request for the same thing presents this payment again.
+        """
         if not purchase.idempotency_key:  # Otherwise its key finds it.
             self._undecided.setdefault(purchase.subject, []).append(purchase)
 
@@ -284,7 +291,7 @@ class MandateClientScheme:
         return None
 
     async def take_back(self, purchase: Purchase) -> bool:
-        """Withdraw it, and say whether the funds are back. If it has settled, nothing happens."""
+        """Withdraw a purchase's payment unless it has settled, and say if the funds are back."""
         payment = purchase.payment
         if is_exact(purchase.payload.accepted):  # A signature cannot be withdrawn, only outlived.
             with suppress(ValidatorError):
@@ -338,7 +345,7 @@ class MandateClientScheme:
         return self._parties[merchant]
 
     def create_payment_payload(self, requirements: PaymentRequirements) -> dict[str, Any]:
-        """The SDK does not await this, so the payment is made by the hook that follows it."""
+        """The x402 SDK calls this without awaiting it, so a later hook makes the payment."""
         return {}
 
     async def _fill_payload(self, context: PaymentCreatedContext) -> None:

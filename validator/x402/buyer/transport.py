@@ -38,12 +38,13 @@ _TRIES_OF_EXACT = 2
 
 
 class PayingTransport(httpx.AsyncBaseTransport):
-    """Answers a 402 with a payment.
+    """An httpx transport that pays when a server answers 402, and then repeats the request.
 
     A request's `extensions` may have `action`, `grant`, `max_price`, `idempotency_key`, and a
-    `reason` for the owner. If the owner must approve, it raises `ApprovalPending` until then.
-    If a response is not the goods, the funds are back when it is returned. `PaymentDeclined` means
-    that nothing was sent, and `OutcomeUnknown` that the payment may have settled.
+    `reason` for the owner. If the owner must approve, it raises `ApprovalPending` until then. If
+    the merchant does not deliver, the funds are back by the time the response is returned.
+    `PaymentDeclined` means that nothing was sent, and `OutcomeUnknown` that the payment may have
+    settled.
     """
 
     def __init__(
@@ -242,19 +243,19 @@ def _has_settled(purchase: Purchase) -> bool:
 
 
 def receipt_of(response: httpx.Response) -> str | None:
-    """A paid response's receipt, as text to save. `verify_receipt` says whether it holds."""
+    """Return a paid response's receipt, as text to save. `verify_receipt` checks it."""
     info = negotiation.info_in(_settlement_in(response).get("extensions"))
     return json.dumps(info, default=str) if "receipt" in info else None
 
 
 def opening_of(response: httpx.Response) -> dict[str, Any] | None:
-    """What opens a STARK receipt's commitment. Whoever has it learns the amount and the payer."""
+    """Return the secret that reveals a STARK receipt's amount and payer to whoever has it."""
     extensions = _settlement_in(response).get("extensions")
     return negotiation.info_in(extensions, negotiation.OPENING) or None
 
 
 def refusal_of(response: httpx.Response) -> Refusal | None:
-    """Why a payment through `PayingTransport` was refused: its `reason` and `message`."""
+    """Say why a payment through `PayingTransport` was refused, with `reason` and `message`."""
     refusal: Refusal | None = response.extensions.get("refusal")
     return refusal
 

@@ -40,11 +40,11 @@ _START_UP_SECONDS = 2
 
 
 class PaymentMiddleware:
-    """Makes the routes in `prices`, such as `{"GET /reports/*": "0.50"}`, cost that much.
+    """ASGI middleware that charges for the routes in `prices`, such as `{"GET /a/*": "0.50"}`.
 
     A handler runs once its payment is reserved, and finds the payment's hash in
-    `request.state.payment_hash`. Its response is kept back until the payment has settled. If its
-    status is 400 or more, nothing is charged.
+    `request.state.payment_hash`. Its response is held until the payment has settled. If the
+    response's status is 400 or more, nothing is charged.
     """
 
     def __init__(

@@ -29,13 +29,18 @@ _settle_key: ContextVar[str | None] = ContextVar("settle_key", default=None)
 
 
 class MerchantAuth:
-    """The `auth_provider` of the SDK's facilitator client. `url` is the one given to that."""
+    """Signs a merchant's requests to the facilitator.
+
+    Pass it as the `auth_provider` of the x402 SDK's facilitator client, and give both the same
+    `url`.
+    """
 
     def __init__(self, url: str, signer: Signer) -> None:
         self._host = URL(url).netloc.decode()
         self._signer = signer
 
     def for_route(self, route: str) -> dict[str, str]:
+        """Make the headers that sign one request to a route of the facilitator."""
         proof = authorization(self._signer, "POST", self._host, f"/x402/{route}", b"")
         return {"Authorization": proof}
 
@@ -46,9 +51,10 @@ class MerchantAuth:
 
 
 class MandateServerScheme:
-    """For `x402ResourceServer.register`. `merchant` is the DID whose party is `payTo`.
+    """The merchant's side of the `mandate` scheme, for the SDK's `x402ResourceServer.register`.
 
-    `dollar` names the instrument in which a price such as "$0.01" is paid, one for one.
+    `merchant` is the DID whose party is `payTo`. `dollar` names the instrument in which a price
+    such as "$0.01" is paid, one for one.
     """
 
     scheme = SCHEME
@@ -68,7 +74,7 @@ class MandateServerScheme:
     def validate_facilitator_support(
         self, network: str, supported_kind: SupportedKind, facilitator_extensions: list[str]
     ) -> str | None:
-        """The SDK calls this first, and so we learn the registry's instruments."""
+        """The SDK calls this first. It learns the validator's instruments."""
         extra = supported_kind.extra or {}
         self.receipt_formats = list(extra.get("receiptFormats", ()))
         self._decimals = {
@@ -113,7 +119,7 @@ class MandateServerScheme:
     def enrich_payment_required_response(
         self, context: SchemePaymentRequiredContext
     ) -> list[PaymentRequirements]:
-        """With the resource in its terms, a payment cannot buy another one at the same price."""
+        """Put the resource in the terms, so that a payment cannot buy a different resource."""
         challenge = context.payment_required_response
         challenge.extensions = negotiation.offer(self.receipt_formats) | (
             challenge.extensions or {}

@@ -22,12 +22,14 @@ _REMEMBERED = 200_000
 
 @dataclass(frozen=True, kw_only=True)
 class SignaturePolicy:
-    """What is asked of the other side's messages. A bad signature never passes."""
+    """What HTTP message signatures the other side must send. An invalid one is always refused."""
 
     required: bool = False
+    """Refuse a message that is not signed."""
     accept_bare_minimum: bool = False
-    """Take a signature that covers only the draft's minimum, and so not the payment."""
+    """Accept a signature that covers only the draft's minimum, which leaves out the payment."""
     max_age_seconds: int = 300
+    """How old a signature may be."""
     resolvers: ResolverSettings = field(default_factory=ResolverSettings)
     """Its `hosts` are the only ones that a key id may name. A did:key needs none."""
 

@@ -11,9 +11,10 @@ from validator.x402.receipts.wrappings import Cbor, unwrap
 
 
 async def complete_receipt(receipt: str, validator: ValidatorClient) -> str:
-    """The receipt with its proof, if its format has one. Raises `InvalidReceipt`.
+    """Return the receipt with its proof attached, if its format has a proof.
 
-    The proof is asked of `validator`, and never of a URL that a merchant has passed on.
+    The proof is fetched from `validator`, and never from a URL that a merchant has supplied. Raises
+    `InvalidReceipt`.
     """
     try:
         body, _ = unwrap(receipt)

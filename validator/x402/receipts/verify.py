@@ -15,10 +15,11 @@ _FORMATS = CLASSICAL, HYBRID, STARK, VAUBAN
 def verify_receipt(
     receipt: bytes | str, jwks: Jwks, *, action: object = None, opening: object = None
 ) -> Report:
-    """Raises `InvalidReceipt`. With an `action`'s preimage, the receipt must be for that action.
+    """Verify a receipt and return a report, or raise `InvalidReceipt`.
 
-    `receipt` is a body, the extension's `info`, or a whole payment response, in base64 or not.
-    With a STARK receipt's `opening`, the report has its amount and its payer's pseudonym.
+    `receipt` is a receipt's body, the extension's `info`, or a whole payment response, in base64 or
+    not. If `action` is given, the receipt must be for that action. With a STARK receipt's
+    `opening`, the report also has the amount and the payer's pseudonym.
     """
     try:
         # Before the receipt's content is looked at, as the draft asks.
