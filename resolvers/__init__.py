@@ -14,5 +14,6 @@ from resolvers.settings import ResolverSettings
 
 __all__ = ["Document", "Oversized", "Resolver", "ResolverSettings", "Unavailable", "Unresolvable"]
 
-# Its released path. This package cannot use the validator's table of aliases.
+# This keeps the module's released path working. This package cannot use the validator's table of
+# aliases.
 flights = sys.modules[f"{__name__}.flights"] = concurrency

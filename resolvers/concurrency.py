@@ -9,7 +9,10 @@ T = TypeVar("T")
 
 
 async def together(*work: Awaitable[Any]) -> list[Any]:
-    """Their results. The first failure cancels the rest, and is raised as itself."""
+    """Run the work concurrently and return the results.
+
+    The first failure cancels the rest, and is raised unwrapped.
+    """
     return [task.result() for task in await _run(work, asyncio.FIRST_EXCEPTION)]
 
 
@@ -19,7 +22,7 @@ async def first(*work: Awaitable[Any]) -> None:
 
 
 async def _run(work: Iterable[Awaitable[Any]], until: str) -> list[asyncio.Future[Any]]:
-    """Not a TaskGroup, which on Python 3.11 loses a cancellation that coincides with a failure."""
+    """This avoids TaskGroup, which on Python 3.11 can lose a cancellation during a failure."""
     tasks: list[asyncio.Future[Any]] = [asyncio.ensure_future(each) for each in work]
     try:
         done, _ = await asyncio.wait(tasks, return_when=until)

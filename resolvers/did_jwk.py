@@ -19,4 +19,4 @@ async def resolve(did: str) -> Document:
     try:
         return Document.parse(did, json.loads(await didkit.resolve_did(did, "{}")))
     except didkit.DIDKitException:  # type: ignore[misc]
-        raise Unresolvable("a did:jwk is a public JSON Web Key in base64url") from None
+        raise Unresolvable("a did:jwk must be a public JSON Web Key in base64url") from None

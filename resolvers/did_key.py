@@ -31,7 +31,7 @@ def did_of(public_key: bytes) -> str:
 def resolve(did: str) -> Document:
     match = _DID_KEY.fullmatch(did)
     if not match:
-        raise Unresolvable("a did:key is z and a key in base58")
+        raise Unresolvable("a did:key must be the letter z followed by a key in base58")
     data = base58.b58decode(match[1])
     prefix, key = data[:2], data[2:]
     if prefix not in _KEY_TYPES or _KEY_TYPES[prefix] not in (None, len(key)):

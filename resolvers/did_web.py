@@ -15,7 +15,9 @@ def url_of(did: str) -> str:
     # Only the port's colon is decoded, so no encoded character can change the host.
     match = _AUTHORITY.fullmatch(authority)
     if not match or any(unquote(segment) in ("", ".", "..") for segment in path):
-        raise Unresolvable("a did:web is a host name, an optional %3A and port, and a path")
+        raise Unresolvable(
+            "a did:web must be a host name, optionally followed by %3A and a port, and by a path"
+        )
     host = f"{match[1]}:{match[2]}" if match[2] else match[1]
     return f"https://{host}/{'/'.join(path) or '.well-known'}/did.json"
 

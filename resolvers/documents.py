@@ -39,7 +39,7 @@ class Document:
     signing_keys: tuple[bytes, ...] = ()
     controllers: tuple[str, ...] = ()
     delegation_uris: tuple[str, ...] = ()
-    """Those of its `AgentDelegation` services."""
+    """The URLs of the document's `AgentDelegation` services."""
     active: bool = True
     fetched_at: float = field(default_factory=time.monotonic, compare=False)
 

@@ -1,4 +1,4 @@
-"""The two ways to get no answer. Only the first may become a verdict."""
+"""The two ways in which a look-up can fail. Only `Unresolvable` may lead to a verdict."""
 
 
 class Unresolvable(Exception):
@@ -6,7 +6,7 @@ class Unresolvable(Exception):
 
 
 class Oversized(Unresolvable):
-    """The answer passed its size limit."""
+    """The answer exceeded its size limit."""
 
 
 class Unavailable(Exception):

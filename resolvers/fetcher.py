@@ -32,7 +32,7 @@ class Response(NamedTuple):
 
 
 class Fetcher:
-    """Reaches the allowed hosts, or if given an `endpoint`, that one origin."""
+    """An HTTP client for the allowed hosts or, if given an `endpoint`, for that origin alone."""
 
     def __init__(
         self, settings: ResolverSettings, look_up: LookUp, endpoint: Endpoint | None = None
@@ -40,7 +40,8 @@ class Fetcher:
         self.base = httpx.URL(endpoint.url) if endpoint else None
         self._settings = settings
         self._endpoint = endpoint
-        # All senders meet at an endpoint, so it takes more than any one of them may ask at once.
+        # All senders share an endpoint, so it allows more concurrent requests than any one sender
+        # may make.
         self._slots = KeyedSemaphore(
             settings.fetches_per_host * (_ENDPOINT_SHARES if endpoint else 1)
         )
@@ -72,7 +73,7 @@ class Fetcher:
         raise failure(f"{response.host} answered {response.status}")
 
     async def request(self, url: str, *, limit: int, json: bytes | None = None) -> Response:
-        """A GET, or with `json` a POST. Any status is an answer."""
+        """Send a GET, or with `json` a POST. An error status is returned, not raised."""
         target = self._parse(url)
         try:
             async with asyncio.timeout(self._settings.timeout_seconds):
@@ -110,7 +111,10 @@ class Fetcher:
             raise _too_slow(url, seconds) from None
 
     def _refusal(self, cause: str) -> Exception:
-        """An endpoint that misbehaves is the operator's outage, and not the sender's fault."""
+        """Make the error for a bad answer.
+
+        A faulty endpoint counts as an outage, because it is not the sender's fault.
+        """
         return Unavailable(cause) if self._endpoint else Unresolvable(cause)
 
     def _host(self, name: str) -> HostSettings:
@@ -145,7 +149,8 @@ class Fetcher:
                 try:
                     body = await _read(answer, received, limit)
                 except Unresolvable:
-                    if answer.status == 200:  # An odd error page is still only an error.
+                    # An error page that is malformed is still reported only by its status.
+                    if answer.status == 200:
                         raise
                 return Response(url.host, answer.status, received.get("location"), body)
 

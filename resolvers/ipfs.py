@@ -23,7 +23,7 @@ def uri_of(data: bytes) -> str:
 async def fetch(uri: str, gateways: Sequence[Fetcher], *, limit: int) -> bytes:
     """Ask each gateway in turn. It is not found only if all of them say so."""
     if not (match := _URI.fullmatch(uri)):
-        raise Unresolvable("an IPFS URI is a CID and an optional plain path")
+        raise Unresolvable("an IPFS URI must be a CID, optionally followed by a plain path")
     failure: Exception = Unresolvable("it was not handed in, and no IPFS gateway has it")
     for gateway in gateways:
         try:

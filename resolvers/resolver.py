@@ -1,4 +1,4 @@
-"""The one way in: a DID to its document, and a URI to its bytes."""
+"""The package's entry point, which resolves a DID to its document and fetches a URI."""
 
 import asyncio
 import math
@@ -53,7 +53,7 @@ class Resolver:
             await fetcher.close()
 
     def cached(self, did: str) -> Document | None:
-        """What `resolve` would give without asking anyone."""
+        """Return the cached document that `resolve` would give, without any request."""
         return self._since(did, time.monotonic() - self._settings.cache_seconds)
 
     def _since(self, did: str, oldest: float) -> Document | None:
@@ -86,7 +86,10 @@ class Resolver:
 
     @asynccontextmanager
     async def _turn(self, sender: str, place: str) -> AsyncIterator[None]:
-        """A sender waits here, holding nothing that it or others need for another place."""
+        """Wait for the sender's turn at `place`.
+
+        While it waits, the sender holds no slot that a request to another place needs.
+        """
         async with AsyncExitStack() as held:
             try:
                 async with asyncio.timeout(self._settings.timeout_seconds):

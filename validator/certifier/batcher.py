@@ -13,9 +13,10 @@ R = TypeVar("R")
 
 
 class Batcher(Generic[T, R]):
-    """A batch starts as soon as the one before it has ended, even with one item in it.
+    """Collects calls into batches.
 
-    A batch that fails is halved until the item at fault fails alone. An outage fails it whole.
+    A batch starts as soon as the previous batch has ended, even with one item in it. A batch that
+    fails is halved until the item at fault fails alone. An outage fails the whole batch.
     """
 
     def __init__(self, work: Callable[[list[T]], Awaitable[Sequence[R]]], size: int) -> None:

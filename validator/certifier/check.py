@@ -23,7 +23,7 @@ class Basis(NamedTuple):
 
 
 def still_hold(tx: Transaction, verdicts: Sequence[tuple[Instruction, Basis | None]]) -> list[bool]:
-    """For each, whether its instruction, its enrolments and its revocations are as they were."""
+    """Say for each verdict whether its instruction, enrolments and revocations are unchanged."""
     tx.instructions.want_progress(instruction.id for instruction, _ in verdicts)
     now = tx.position.revision
     tx.fetch()

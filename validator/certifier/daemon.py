@@ -65,7 +65,9 @@ class Certifier:
         if self._runtime.settings.mode == "shadow":
             log.error("SHADOW MODE: every payment is let through, and no limit is enforced")
         if self._runtime.settings.registry.profile is Profile.CIP:
-            log.warning("the cip profile lets an agent escape its limits; see docs/reference/rules.md")
+            log.warning(
+                "the cip profile lets an agent escape its limits; see docs/reference/rules.md"
+            )
         parts = self._follower, self._sweeper, self._work, self._pipeline, self._signer
         try:
             await together(*(part.run() for part in parts))
@@ -102,7 +104,7 @@ class Certifier:
                 deferred.seconds, backoff.delay(failures, _LONGEST_WAIT_AFTER_REFUSAL_SECONDS)
             )
         except (Unavailable, LedgerError, StoreUnavailable) as error:
-            # At the 1st, 2nd, 4th, 8th... failure, so that an outage does not flood the log.
+            # Log only the 1st, 2nd, 4th, 8th... failure, so that an outage does not flood the log.
             quiet = failures & (failures + 1)
             # Losing a race is routine, and the stream soon shows what won.
             fault = error.fault if isinstance(error, LedgerError) else None
@@ -113,7 +115,7 @@ class Certifier:
             if not lost:
                 self._metrics.note_error(error)
             error.__traceback__ = None  # Frees a reference cycle. An outage makes very many.
-            # It may never succeed, and a try costs.
+            # The step may never succeed, and each attempt costs traffic.
             was_charged = isinstance(error, LedgerError) and error.was_sequenced
             if was_charged or fault in (Fault.STATE, Fault.DUPLICATE, Fault.INVALID):
                 return backoff.delay(failures, _LONGEST_WAIT_AFTER_REFUSAL_SECONDS)

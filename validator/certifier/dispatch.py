@@ -32,7 +32,7 @@ class Dispatcher:
         self._late_failures: LRUCache[str, int] = LRUCache(_REMEMBERED)
 
     async def submit(self, loaded: Loaded, party: str, step: Step, command: Command) -> bool:
-        """As `Outbox.send`, but it may raise `Deferred`."""
+        """Send a step as `Outbox.send` does, or raise `Deferred` if it must wait."""
         instruction = step.instruction
         is_late = loaded.inputs.is_expired and step.rejects
         late_failures = self._late_failures.get(instruction.id, 0)
@@ -40,7 +40,8 @@ class Dispatcher:
         if is_late and (is_silent or late_failures >= _TRIES_AFTER_EXPIRY):
             await self._abandon(instruction)
             return True
-        # Taking back what we certified must never wait, or a flood could outlast a revocation.
+        # Rejecting a payment that we have certified is never deferred. Otherwise a flood could keep
+        # a revocation from taking effect.
         is_waste = step.rejects and not instruction.certified
         sender = instruction.transfer.sender if loaded.is_enrolled else None
         if is_charged := is_waste or (instruction.id, step.rejects) in self._refused:
@@ -62,13 +63,16 @@ class Dispatcher:
         return is_sent
 
     async def _abandon(self, instruction: Instruction) -> None:
-        """Its sender takes the funds back. Its amount counts until it can no longer complete."""
+        """Stop trying to end a payment, and leave its sender to take the funds back.
+
+        The amount counts against the limits until the payment can no longer complete.
+        """
         store, clock = self._runtime.store, self._runtime.clock
         void_at = instruction.transfer.execute_before + self._drain
         if await store.run_low_priority(partial(holds.abandon, instruction, void_at)):
             log.warning("%s has expired, and is left for its sender to withdraw", instruction.id)
             return
-        await clock.reach(void_at)  # So that an idle stream comes to show that time.
+        await clock.reach(void_at)  # Asking for the time makes an idle stream report that time.
         seconds = (void_at - (clock.guess() or void_at)) / SECOND
         raise Deferred("it has expired, and cannot be returned", max(seconds, _LOOK_AGAIN_SECONDS))
 

@@ -9,10 +9,10 @@ T = TypeVar("T")
 
 
 class FairQueue(Generic[T]):
-    """A queue for each sender, served in turn.
+    """Keeps a queue for each sender, and serves the queues in turn.
 
-    A sender gets a place only while it holds fewer than are free. So one flooder takes half of
-    them, and n flooders leave 1 in n + 1 for whoever comes next.
+    A sender gets a place only while it holds fewer places than are free. So one flooding sender
+    takes half of the places, and n such senders leave 1 in n + 1 for whoever comes next.
     """
 
     def __init__(self, places: int) -> None:
@@ -31,7 +31,10 @@ class FairQueue(Generic[T]):
         work: Callable[[list[T]], Coroutine[Any, Any, None]],
         room_for: Callable[[list[T], T], bool] | None = None,
     ) -> None:
-        """Until cancelled, run `work` on each place that can be filled. It must `release` it."""
+        """Run `work` on each place that can be filled, until cancelled.
+
+        `work` must call `release`.
+        """
         try:
             while await self._changed.wait():
                 self._changed.clear()
@@ -70,7 +73,7 @@ class FairQueue(Generic[T]):
         return taken
 
     def release(self, senders: Iterable[str]) -> None:
-        """Give back the place that these had together."""
+        """Give back the place that these senders shared."""
         self._free += 1
         self._changed.set()
         for sender in set(senders):

@@ -39,7 +39,7 @@ _STALLED_SECONDS = 1
 
 _MAX_READ_AHEAD = 256
 _MAX_EVENTS = 400
-"""Once a commit has so many, no further update joins it."""
+"""Once a commit has this many events, no further update joins it."""
 
 
 class Follower:
@@ -59,7 +59,7 @@ class Follower:
         self.catch_ups = 0
         """What changes during a catch-up is not announced, since most of it is long over."""
         self.offset = 0
-        """The store had reached this, unless it has been restored since."""
+        """The offset that the store has reached, unless the store has been restored since."""
         self._outdated = asyncio.Event()
         self._participant = ""
         self._ledger, self._store, self._clock = runtime.ledger, runtime.store, runtime.clock
@@ -99,7 +99,7 @@ class Follower:
                 self.caught_up.clear()
                 continue
             except (LedgerError, StoreUnavailable) as error:
-                # Canton ends each stream when its token expires, which is no news.
+                # Canton ends each stream when its token expires, so that is routine.
                 routine = isinstance(error, LedgerError) and error.has_lapsed
                 level = logging.DEBUG if routine else logging.WARNING
                 log.log(level, "cannot follow the ledger, and will try again: %s", error)
@@ -124,7 +124,10 @@ class Follower:
 
     @property
     def _has_stream(self) -> bool:
-        """With only a signer's instruments, there is nothing to follow here."""
+        """Whether there is a stream to follow.
+
+        There is none if the signer handles every instrument.
+        """
         return bool(self._ours) and self._replicas.is_follower
 
     @property
@@ -178,7 +181,11 @@ class Follower:
                 await self._replicas.send_heartbeat(take_over_stream=True)
 
     async def _follow_in_its_place(self, offset: int, end: int) -> int:
-        """With no stream open, we would not have noticed that the participant was restored."""
+        """Take over following the stream.
+
+        The numbering is checked first, because with no stream open we would not have noticed a
+        restore of the participant.
+        """
         place = await self._store.read(lambda tx: Place.of(tx, self._ours))
         pruned, latest = await self._ledger.pruned_up_to(), await self._ledger.end()
         history = History(self._ledger, self._events, pruned, latest)
@@ -186,7 +193,10 @@ class Follower:
         return await self._follow(offset, end, announce=True)
 
     async def _until_outdated(self) -> None:
-        """A subscription names only what was uploaded when it began."""
+        """Wait until the subscription is outdated.
+
+        A subscription names only the packages that were uploaded when it began.
+        """
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(PACKAGE_CHECK_SECONDS):

@@ -56,13 +56,13 @@ def _identity_with(keys: tuple[bytes, ...], controllers: tuple[str, ...], active
 
 class Gatherer:
     def __init__(self, resolver: Resolver, store: Store, *, waits_out_outages: bool = True) -> None:
-        """Without `waits_out_outages`, as in shadow mode, an outage counts as "not found"."""
+        """Without `waits_out_outages`, as in shadow mode, an outage is treated as "not found"."""
         self._no = Unresolvable if waits_out_outages else (Unresolvable, Unavailable)
         self._resolver = resolver
         self._store = store
 
     def add_cached(self, gathered: Gathered, dids: Iterable[str]) -> Gathered:
-        """With these documents at hand, the rules seldom need to be applied a second time."""
+        """Add the cached documents, so that the rules seldom need to be applied a second time."""
         cached = {did: each for did in dids if (each := self._resolver.cached(did))}
         documents = cached | dict(gathered.documents)
         return Gathered(documents, gathered.bundle, gathered.began, gathered.stored_bundle)
@@ -97,7 +97,7 @@ class Gatherer:
             return NotFound(str(error))
 
     async def _bundle(self, transfer: Transfer, began: float) -> Fetched:
-        """For one that was not handed in."""
+        """Fetch a bundle that was not handed in to the store."""
         meta = AgentMeta.parse(transfer.meta)
         if meta.mandate_uri:
             return await self._fetch(meta.mandate_uri, transfer.sender)
@@ -172,7 +172,7 @@ def _delegation_root(answer: Fetched) -> bytes | None:
 
 
 def without_stale(gathered: Gathered, settings: ResolverSettings) -> Gathered:
-    """Documents can age out while an instruction waits for its turn."""
+    """Drop the documents that have grown too old while the instruction waited for its turn."""
     # However short the cache, there must be time to gather the rest.
     seconds = max(settings.cache_seconds, min(300, 4 * settings.timeout_seconds))
     if not (stale := gathered.older_than(time.monotonic() - seconds)):

@@ -27,9 +27,11 @@ def lift_hold(hold_id: str | None, tx: Transaction) -> bool:
 
 
 def superseded(tx: Transaction, drain: int) -> list[Instruction]:
-    """Those that we have refused and cannot end, and whose certification can no longer land.
+    """Find the instructions that we have refused but cannot end, and whose certification can no
+    longer land.
 
-    A provider's refusal does not end an instruction, so its amount would stay reserved for ever.
+    A provider's refusal does not end an instruction, so its amount would otherwise stay reserved
+    for ever.
     """
     waiting, by = tx.instructions.superseded(), tx.position.record_time - drain
     tx.verdicts.want([each.rejection for each in waiting])
@@ -44,7 +46,7 @@ def release_superseded(drain: int, tx: Transaction) -> None:
 def abandon(rejected: Instruction, void_at: int, tx: Transaction) -> bool:
     """Stop sending an expired payment's rejection. False if its amount cannot be released yet."""
     if not tx.instructions.is_unchanged(rejected):
-        return True  # Whatever has changed it brings it to us again.
+        return True  # Whatever changed the instruction also queues it for another look.
     if tx.totals.pending(rejected.id) and tx.position.record_time < void_at:
         return False
     tx.totals.release(rejected.id)

@@ -20,7 +20,10 @@ _NO_DETAILS = Details()
 
 
 class Ingest:
-    """For one transaction. `writer` names this daemon, so that it can skip its own changes."""
+    """Records updates within one store transaction.
+
+    `writer` names this daemon, so that it can skip its own changes.
+    """
 
     def __init__(
         self, tx: Transaction, ways_in: WaysIn, *, holds_x402: bool = False, writer: str = ""
@@ -50,9 +53,9 @@ class Ingest:
     def apply(
         self, updates: Sequence[Update], details: Mapping[int, Details] = {}
     ) -> list[Instruction]:
-        """Returns the instructions concerned. What any daemon applied before is not repeated.
+        """Record the updates, and return the instructions that they concern.
 
-        `details` are by offset.
+        An update that any daemon has applied is skipped. `details` is keyed by offset.
         """
         position = self._tx.position
         marks = position.bookmarks(self._ways_in)
@@ -95,7 +98,7 @@ class Ingest:
         ]
 
     def restart_from(self, instrument: Instrument, snapshot: Update) -> None:
-        """Bridge an instrument's unreadable history, by assuming that the worst happened in it."""
+        """Skip an instrument's unreadable history, assuming that the worst happened in it."""
         tx, last = self._tx, None
         created = (each for each in snapshot.events if isinstance(each, Created))
         own = tuple(each for each in created if each.transfer.instrument == instrument)
@@ -158,7 +161,10 @@ class Ingest:
         return self._move(instruction, successor, step)
 
     def _join(self, earlier: Instruction, later: Instruction) -> None:
-        """Across synchronizers, a contract can arrive before the step that made it is shown."""
+        """Join two records of one payment.
+
+        Across synchronizers, a contract can arrive before the step that made it is shown.
+        """
         if later.certification and not earlier.certification:
             self._changed.pop(earlier.id, None)
             return self._tx.instructions.merge(earlier.id, into=later.id)

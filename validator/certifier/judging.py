@@ -36,7 +36,8 @@ from validator.rules.limits import nullifier_total
 from validator.store import Transaction
 from validator.store.idempotency import key_id_of
 
-# A cached document may predate a new key or a resumption, so it alone never causes these.
+# A cached document may predate a new key or a resumption, so a payment is never rejected for these
+# reasons on a cached document alone.
 _NEEDS_FRESH_DOCUMENTS = {
     Reason.REVOKED,
     Reason.CONTROLLER_MISMATCH,
@@ -58,7 +59,7 @@ class Question:
     instruction: str = ""
     recorded_at: int | None = None
     first_payment: FirstPayment | None = None
-    """A case states it. Otherwise the store is asked."""
+    """Set when a case file states the first payment. Otherwise the store is asked."""
 
     @property
     def payment(self) -> str:
@@ -100,7 +101,7 @@ class Judgement(NamedTuple):
 
 
 def ask(tx: Transaction, question: Question) -> Judgement | Wanted:
-    """All three parts for one payment. It changes nothing."""
+    """Read the evidence, judge and apply the limits for one payment, without changing anything."""
     answer = judge_question(question, *read_evidence(tx, [question]))
     return apply_limits(tx, answer) if isinstance(answer, Judgement) else answer
 
@@ -168,7 +169,10 @@ def want_limits(tx: Transaction, judgements: Sequence[Judgement]) -> None:
 
 
 def apply_limits(tx: Transaction, judgement: Judgement) -> Judgement:
-    """The last rules. A caller that reserves the amount must do so in this same transaction."""
+    """Apply the rules that need running totals.
+
+    A caller that reserves the amount must do so in this same transaction.
+    """
     question, evidence, verdict = judgement[:3]
     if not judgement.needs_limits or not verdict.reservation:
         return judgement
@@ -186,7 +190,10 @@ def apply_limits(tx: Transaction, judgement: Judgement) -> Judgement:
 
 
 def _cited_grant(tx: Transaction, question: Question) -> str | None:
-    """None where the rules cannot reach it, since a chain can take megabytes to read."""
+    """Return the cited grant, or `None` if the rules will not get as far as needing it.
+
+    A chain can take megabytes to read.
+    """
     transfer = question.transfer
     if GRANT not in transfer.meta or not has_agent_keys(transfer.meta):
         return None
@@ -207,12 +214,15 @@ def _first_payment(tx: Transaction, question: Question) -> FirstPayment | None:
 class _Names(NamedTuple):
     dids: set[str]
     subjects: set[str]
-    """All that could be revoked."""
+    """Every DID and mandate in the payment that could be revoked."""
     signers: frozenset[str]
 
 
 def _names_in(tx: Transaction, question: Question, chain: Sequence[RegisteredGrant]) -> _Names:
-    """Refusing a malformed meta or bundle is for the rules, so this takes what it can."""
+    """Collect the names that can be read from the payment.
+
+    Refusing a malformed meta or bundle is left to the rules.
+    """
     signers: list[str | None] = [each.signed.grant.delegator for each in chain if each.signed]
     others: list[str | None] = []
     roots = [each.hash for each in chain]

@@ -12,7 +12,7 @@ class Event(Enum):
     CERTIFICATION_STORED = auto()
     REJECTION_STORED = auto()
     CERTIFICATION_GIVEN_UP = auto()
-    """It can no longer land, or it was made in shadow mode and that has ended."""
+    """The certification can no longer land, or was made in shadow mode, which has ended."""
     CERTIFICATION_LANDED = auto()
     REJECTION_LANDED = auto()
     ENDED = auto()
@@ -33,7 +33,10 @@ TRANSITIONS: dict[Event, dict[State, State]] = {
 
 
 def advance(instruction: Instruction, event: Event, detail: str | None = None) -> None:
-    """The only way in which a state changes. `detail` is a verdict's hash, or the outcome."""
+    """Apply an event, which is the only way in which a state changes.
+
+    `detail` is a verdict's hash, or the outcome.
+    """
     if not (expected := TRANSITIONS[event].get(instruction.state)):
         raise RuntimeError(
             f"{event.name} cannot happen to an instruction that is {instruction.state}"
@@ -57,11 +60,11 @@ class Action(Enum):
     JUDGE = auto()
     """Apply every rule, and store the verdict."""
     REVIEW = auto()
-    """It has a certification. See whether time or a revocation has undone that since."""
+    """Check whether time or a revocation has undone the instruction's certification."""
     SEND_CERTIFICATION = auto()
     SEND_REJECTION = auto()
     SEND_STEP = auto()
-    """A provider's approval or second, which needs no verdict."""
+    """Send a provider's approval, or its consent to an owner's step. Neither needs a verdict."""
 
 
 class Inputs(NamedTuple):
@@ -84,7 +87,8 @@ def next_action(instruction: Instruction, inputs: Inputs) -> Action:
     if state is State.REJECTED:
         return Action.SEND_REJECTION
     if not duty:
-        # It is certified and waits for others. An allocation is promised to them until it expires.
+        # The payment is certified and waits for other parties. An allocation is promised to them
+        # until it expires.
         is_kept = inputs.is_shadow_mode or instruction.interface == v2.ALLOCATION.entity
         return Action.NOTHING if is_kept and not inputs.is_expired else Action.REVIEW
     if inputs.is_on_hold and not lets_through and not inputs.is_expired:

@@ -20,7 +20,10 @@ class Conditions(NamedTuple):
     """The synchronizer's time."""
     is_shadow_mode: bool
     is_time_stale: bool = False
-    """If so, no verdict may be stored. Finding out that a payment must wait needs no true time."""
+    """Whether `now` is too old to store a verdict with.
+
+    A stale time is enough to find out that a payment must wait.
+    """
 
 
 class Request(NamedTuple):
@@ -35,7 +38,7 @@ class Loaded:
     action: Action
     inputs: Inputs
     verdict: Summary | None
-    """Its rejection, or else its certification."""
+    """The instruction's rejection, or else its certification."""
     reservation: Reservation | None
     revision: Revision
     may_have_lost_evidence: bool
@@ -44,13 +47,16 @@ class Loaded:
     is_time_stale: bool
     question: Question | None = None
     evidence: StoredEvidence | None = None
-    """These two are present if it is to be judged or reviewed."""
+    """This and the previous field are set if the instruction is to be judged or reviewed."""
 
 
 def load(
     conditions: Conditions, requests: Sequence[Request], tx: Transaction
 ) -> list[Loaded | None]:
-    """`None` for one that has ended, or for which there is nothing to do now."""
+    """Load each instruction.
+
+    The result is `None` for an instruction that has ended or needs nothing now.
+    """
     tx.instructions.want_open(each.id for each in requests)
     revision = tx.position.revision  # Read first, so that all the rest is at least as new.
     tx.fetch()
@@ -122,5 +128,8 @@ def _question(
 
 
 def _now_for(instruction: Instruction, conditions: Conditions) -> int:
-    """Another daemon may have stored it before our own clock has shown a time so late."""
+    """Choose the time at which to judge.
+
+    Another daemon may have stored the instruction at a time that our clock has not reached.
+    """
     return max(conditions.now, instruction.created_at)

@@ -37,7 +37,7 @@ class _BatchKey(NamedTuple):
 class _FailedBatches(NamedTuple):
     number: int
     max_size: int
-    """Of the batches that the instruction may still join."""
+    """The size of the largest batch that the instruction may still join."""
 
 
 @dataclass(slots=True)
@@ -88,7 +88,7 @@ class Outbox:
         )
 
     def send(self, party: str, step: Step, command: Command) -> asyncio.Future[bool]:
-        """True once the ledger has taken it, and false if its check failed and it was not sent."""
+        """Return true once the ledger has the step, or false if a failed check stopped it."""
         entry = _Entry(step, command, self._key(party, step))
         self._waiting.put(entry.sender, entry)
         return entry.result
@@ -117,7 +117,7 @@ class Outbox:
         self._waiting.release(entry.sender for entry in batch)
 
     def _admit(self, entry: _Entry, *, is_sent_now: bool) -> bool:
-        """Its sender may have been found unresponsive while it waited for a place."""
+        """Check the sender again, since it may have stopped answering meanwhile."""
         instruction = entry.step.instruction
         if not entry.key.only_sender and self._unresponsive.involve(instruction.transfer):
             self._put_back(entry)

@@ -1,4 +1,7 @@
-"""One instruction's way from the store to the ledger. Each step joins a batch of others."""
+"""Taking one instruction from the store to the ledger.
+
+Each stage is batched with other instructions.
+"""
 
 import logging
 import time
@@ -44,7 +47,7 @@ class _Outdated(Exception):
 
 
 class _NeedsTime(Exception):
-    """It has a verdict by a stale time, and must be judged again by the true one."""
+    """The instruction was judged at a stale time, and must be judged again at the current time."""
 
 
 class Pipeline:
@@ -99,7 +102,7 @@ class Pipeline:
                 gathered = step
             elif not step or await self._send(loaded, step):
                 return
-        raise Unavailable("it changes again each time that it is read")
+        raise Unavailable("the instruction or its evidence keeps changing while it is being judged")
 
     async def _next_step(self, loaded: Loaded) -> Step | Gathered | None:
         """What to send, if anything. New evidence means that the store must be read again."""
@@ -143,7 +146,8 @@ class Pipeline:
 
     async def _store(self, loaded: Loaded, basis: Basis, judgement: Judgement) -> Stored:
         instruction, reason = loaded.instruction, judgement.verdict.reason
-        # A repeat is refused in shadow mode too. That is no limit: its sender asked to pay once.
+        # A repeated payment is refused in shadow mode too, because its sender asked to pay only
+        # once.
         lets_through = (
             self._is_shadow_mode and not loaded.inputs.is_expired and reason not in REPEATS
         )
@@ -170,7 +174,7 @@ class Pipeline:
         return await way_in.send(step, partial(self._dispatcher.submit, loaded))
 
     async def _conditions(self, needs_time: bool) -> Conditions:
-        """Without the Admin API, asking for the time costs a transaction."""
+        """Ask for the time only if needed. Without the Admin API, that costs a transaction."""
         await self._ready()
         policies, clock = await self._runtime.policies(), self._runtime.clock
         if clock.is_stale and clock.latest and not needs_time:
@@ -185,7 +189,7 @@ class Pipeline:
         return await self._runtime.store.run_low_priority(partial(reserve, batch))
 
     async def _check(self, steps: Sequence[Step]) -> Checked:
-        """Time, revocations and the age of documents, before every send and every resend."""
+        """Check the time, revocations and documents' ages before every send and resend."""
         now = (await self._conditions(any(each.good_until < FOR_EVER for each in steps))).now
         await self._runtime.ledger.tokens.metadata()  # Any renewal comes before the check too.
         send_by = time.monotonic() + check.SEND_WITHIN_SECONDS
@@ -214,6 +218,6 @@ def _log_verdict(stored: Stored) -> None:
 
 
 def _source(transfer: Transfer) -> str:
-    """A sender and its bundle's host, so that a slow host delays only its own."""
+    """Pair the sender with its bundle's host, so that a slow host delays no other payments."""
     host = transfer.meta.get(f"{PREFIX}mandate_uri", "")[:300].partition("://")[2]
     return f"{transfer.sender} {host.partition('/')[0] if '/' in host else ''}"

@@ -109,7 +109,10 @@ def _opening(
     terms: tuple[Any, ...],
     meta: tuple[tuple[str, str], ...],
 ) -> tuple[bytes, Piece]:
-    """The start of a case, up to within the meta. An agent's payments to one payee share it."""
+    """Write the start of a case, ending inside the meta.
+
+    An agent's payments to one payee share this text.
+    """
     sender, receiver, instrument, *flags = terms
     names = "signed_by_sender", "leaves_account", "operation", "unsupported"
     parties = {"sender": sender, "receiver": receiver, "instrumentId": _instrument(instrument)}
@@ -173,7 +176,7 @@ def _instrument(instrument: Instrument) -> dict[str, str]:
 
 @lru_cache(maxsize=256)
 def _registry(policy: Policy, merchant: str | None) -> str:
-    """With a `merchant`, also what the rules for grants need."""
+    """Write the registry's policy. With a `merchant`, include what the rules for grants need."""
     limit, id_hash = policy.issuer_key_limit, policy.instrument_id_hash
     members: dict[str, object] = {
         "profile": policy.profile,
@@ -192,12 +195,12 @@ def _registry(policy: Policy, merchant: str | None) -> str:
 
 
 def _history(judgement: Judgement) -> Iterator[dict[str, str]]:
-    """One pending entry stands for all that counted against a total."""
+    """Write what counted against each total as a single pending entry."""
     if judgement.taken_nonce:
         yield {"state": "released", "amount": "0", "nonce": judgement.taken_nonce.hex()}
     for total, spent in judgement.spent:
         while spent:
-            # A total can pass 2^128 - 1, and an entry cannot.
+            # A total can exceed 2^128 - 1, but an entry cannot.
             amount = min(spent, MAX_U128)
             yield {"state": "pending", "amount": str(amount), total.kind: total.name}
             spent -= amount

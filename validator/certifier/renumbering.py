@@ -41,7 +41,7 @@ class History(NamedTuple):
         return [each[:2] for each in await self._first(2, after, mark.through)] == expected
 
     async def last_safe_offset(self, mark: Bookmark) -> int:
-        """One up to which every update is recorded. It goes back in steps that double."""
+        """Find an offset up to which all is recorded, going back in steps that double."""
         # Updates of several synchronizers may come in another order, so none vouches for others.
         known = {*mark.times, *await self.ledger.synchronizers("")} - {ANY_SYNCHRONIZER}
         until, step = min(mark.through, self.end), 1
@@ -58,7 +58,8 @@ class History(NamedTuple):
         if not self.pruned:
             return False
         clock.doubt()
-        await clock.now()  # It answers only once it has caught up with the synchronizer.
+        # The participant gives the time only once it has caught up with the synchronizer.
+        await clock.now()
         first = await self._first(1, self.pruned, await self.ledger.end())
         return not any(mark.has_recorded(each.synchronizer, each.record_time) for each in first)
 

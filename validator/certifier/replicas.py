@@ -39,7 +39,10 @@ class ReplicaSet:
         self.changes = 0
         """How often the members have changed. Each change calls for a new look at what is ours."""
         self.overdue = 0
-        """What has waited since this instant is anyone's: a live daemon may be unable to do it."""
+        """Any daemon may take work that has waited since this instant.
+
+        The daemon responsible may be alive but unable to do it.
+        """
         self._store = store
         self._settings = sha256(repr(deciding(settings)).encode()).hexdigest()
         self._members: tuple[str, ...] = (self.name,)
@@ -66,14 +69,15 @@ class ReplicaSet:
         replicas, follower = await self._store.run(partial(self._beat, take_over_stream))
         if any(r.settings != self._settings for n, r in replicas.items() if n not in self._heard):
             log.error(
-                "a validator on this store has another mode, registry, instruments, hosts or x402"
+                "another validator on this store has another mode, registry, instruments,"
+                " hosts or x402 settings. Give every validator on one store the same settings."
             )
         now = time.monotonic()
         self._heard = {
             name: heard if (heard := self._heard.get(name, (None, 0)))[0] == each else (each, now)
             for name, each in replicas.items()
         }
-        # One with other settings might not serve its share, so we leave nothing to it.
+        # A daemon with other settings might not serve its share, so no work is left to it.
         alike = {name for name, each in replicas.items() if each.settings == self._settings}
         if (members := tuple(sorted(alike))) != self._members:
             log.info("%d validators share the work", len(members))
@@ -84,7 +88,7 @@ class ReplicaSet:
             self.on_role_change()
 
     async def leave(self) -> None:
-        """So that the others need not wait to find us silent."""
+        """Leave the set, so that the others need not wait for our heartbeat to stop."""
         if self._store.is_shared:
             with suppress(StoreError, TimeoutError):
                 async with asyncio.timeout(1):
@@ -105,7 +109,7 @@ class ReplicaSet:
 
 @lru_cache(maxsize=4096)
 def _owner(sender: str, members: tuple[str, ...]) -> str:
-    """By rendezvous hashing, so that a change of members moves only the senders that it must."""
+    """Choose a sender's daemon by rendezvous hashing, so that few senders ever move."""
     return max(
         members, key=lambda name: blake2b(f"{name}{sender}".encode(), digest_size=8).digest()
     )
@@ -131,7 +135,7 @@ def deciding(settings: Settings) -> dict[str, str]:
 
 
 def _trusted(settings: Settings) -> dict[str, str]:
-    """Those that decide verdicts too, and may be written differently on each machine."""
+    """The other settings that decide verdicts, which may be written differently on each machine."""
 
     def shown(endpoint: Endpoint | None) -> object:  # The rest of a URL may be a secret.
         return endpoint and endpoint.model_dump() | {"url": urlsplit(endpoint.url).netloc}

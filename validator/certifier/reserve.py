@@ -18,7 +18,7 @@ _OWNERSHIP = Reason.DELEGATION_MISMATCH, Reason.INTENT_MISMATCH, Reason.CART_INT
 
 
 class Judged(NamedTuple):
-    """A verdict that lacks only its limits."""
+    """A verdict to which only the limits have yet to be applied."""
 
     instruction: Instruction
     basis: Basis
@@ -35,7 +35,10 @@ class Stored(NamedTuple):
 
 
 def reserve(batch: Sequence[Judged], tx: Transaction) -> list[Stored | None]:
-    """In order, so that earlier payments get the budget first. `None` for one that is outdated."""
+    """Reserve in order, so that earlier payments get the budget first.
+
+    The result is `None` for a verdict that is outdated.
+    """
     want_limits(tx, [each.judgement for each in batch])
     holding = still_hold(tx, [(each.instruction, each.basis) for each in batch])
     results = [
@@ -63,7 +66,8 @@ def _store(tx: Transaction, judged: Judged) -> Stored:
     summary = Summary(hash, instruction.id, reason, question.now, verdict.valid_until, is_shadow)
     tx.verdicts.add(summary, instruction.transfer.sender, judged.draft, ending)
     if question.stage is Stage.NEW and instruction.state is State.RESERVED:
-        advance(instruction, Event.CERTIFICATION_GIVEN_UP)  # Shadow mode made that one.
+        # That certification was made in shadow mode.
+        advance(instruction, Event.CERTIFICATION_GIVEN_UP)
     reservation = verdict.reservation if judgement.needs_limits else None
     if reservation:
         tx.totals.reserve(instruction.id, reservation)

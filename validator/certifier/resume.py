@@ -1,4 +1,4 @@
-"""Where each instrument's history goes on, on a participant that may be pruned or restored."""
+"""Finding where to resume each instrument's history after a pruning or a restore."""
 
 import logging
 from collections.abc import Callable, Iterable, Mapping
@@ -44,7 +44,7 @@ def register_instruments(tx: Transaction, settings: Settings) -> None:
 
 
 class Place(NamedTuple):
-    """Where the store stands."""
+    """How far the store has followed the ledger."""
 
     participant: str | None
     bookmarks: Mapping[Instrument, Bookmark]
@@ -65,7 +65,10 @@ class Place(NamedTuple):
         return [each.through for each in self.bookmarks.values()]
 
     def is_added(self, instrument: Instrument) -> bool:
-        """Whether it is new to a store that is not. Its pruned history needs no consent."""
+        """Whether the instrument is new to a store that has history.
+
+        Skipping its pruned history needs no consent.
+        """
         return self.has_history and self.bookmarks[instrument] == Bookmark.at(0)
 
     def other_ledger(self, participant: str, end: int, synchronizers: list[str]) -> str | None:
@@ -113,9 +116,9 @@ class Resumer:
         self._ingest, self._may_skip = ingest, skip_missing_history
 
     async def resume(self, participant: str, events: Message) -> tuple[Place, int]:
-        """The store's place and the ledger's end, once the one leads to the other.
+        """Return the store's place and the ledger's end, once the history between them is readable.
 
-        Raises `HistoryError`, or `Outdated` after it has changed the place.
+        Raises `HistoryError`, or `Outdated` after changing the place.
         """
         # Before the ledger's end is read, since another daemon may be moving the offset on.
         place = await self._store.run(partial(self._place, participant))
@@ -130,7 +133,7 @@ class Resumer:
             self._require_consent(gap)
         if lacking := [each for each, m in place.bookmarks.items() if m.through < history.pruned]:
             await self._skip(place, lacking, history, history.pruned, participant)
-        self._may_skip = False  # The operator's word covers only the gap that they saw.
+        self._may_skip = False  # The operator's consent covers only the gap that they saw.
         await self.check_numbering(place, history)
         return place, history.end
 
@@ -141,7 +144,8 @@ class Resumer:
             if mark in matching or await history.matches(mark):
                 matching.append(mark)
                 continue
-            self._ledger.outages += 1  # So that whatever else keeps an offset drops it.
+            # Counting an outage makes every other part drop the offsets that it keeps.
+            self._ledger.outages += 1
             warn_of_going_back(instrument.id, offset := await history.last_safe_offset(mark))
             if offset == history.pruned and await history.may_lack(mark, self._runtime.clock):
                 # Only we certify, so nothing that was spent is forgotten with what we missed.
@@ -157,7 +161,7 @@ class Resumer:
     def _require_consent(self, gap: str) -> None:
         if not self._may_skip:
             raise HistoryError(gap)
-        log.warning("%s: skipping that history, as told", gap)
+        log.warning("%s: skipping that history, because --skip-missing-history was given", gap)
 
     async def _skip(
         self, place: Place, instruments: list[Instrument], history: History, to: int, id: str

@@ -1,4 +1,4 @@
-"""What the ledger's word does to the totals: it confirms, settles or releases a reservation."""
+"""Confirming, settling or releasing reservations according to what the ledger shows."""
 
 import logging
 from collections.abc import Mapping
@@ -30,15 +30,18 @@ def outcome_of(step: Consumed) -> Outcome:
 
 
 class Settlement:
-    """For one transaction. The caller saves each instruction."""
+    """Updates the totals within one store transaction. The caller saves each instruction."""
 
     def __init__(self, tx: Transaction, ways_in: Mapping[Instrument, WayIn]) -> None:
         self._tx, self._ways_in = tx, ways_in
         self.named_verdicts: list[str | None] = []
-        """Those of the whole batch. If one must be read, as after a restore, all of them are."""
+        """The verdicts that the whole batch names.
+
+        If any must be read, as after a restore, all are read together.
+        """
 
     def certified(self, instruction: Instruction, decision: Decision) -> None:
-        """One of our certifications has landed."""
+        """Record that one of our certifications has landed."""
         tx = self._tx
         reserved = tx.totals.pending(instruction.id)
         for nonce in filter(None, {decision.nonce, reserved and reserved.nonce}):
@@ -54,7 +57,7 @@ class Settlement:
         advance(instruction, Event.CERTIFICATION_LANDED, decision.verdict or UNKNOWN_VERDICT)
 
     def assume_certified(self, instruction: Instruction, *, is_lost: bool) -> None:
-        """It is past its verdict, which lies in history that cannot be read."""
+        """Treat the instruction as certified, since its verdict is in unreadable history."""
         if is_lost and not self._tx.position.hold:
             self._tx.position.hold = Hold.UNCONFIRMED
         self._keep_key_used(instruction)
@@ -74,7 +77,11 @@ class Settlement:
         if outcome is Outcome.UNREADABLE:
             log.warning("%s ended in a way that we cannot read; it counts as settled", id)
         elif outcome is Outcome.COMPLETED and was_ungated:
-            log.error("%s completed without certification: its token skips the gate", id)
+            log.error(
+                "%s completed without certification: its token does not wait for the"
+                " validator's verdict",
+                id,
+            )
         advance(instruction, Event.ENDED, outcome)
         instruction.ended_at, instruction.ended_by = at, update.id
 
@@ -87,7 +94,10 @@ class Settlement:
         return verdict if verdict and verdict.instruction == instruction.id else None
 
     def _keep_key_used(self, certified: Instruction) -> None:
-        """If history was skipped or read out of order, another may own a key that has paid."""
+        """Keep the idempotency key marked as paid.
+
+        If history was skipped or read out of order, another instruction may own the key.
+        """
         keys = self._tx.idempotency_keys
         if (key := key_id_of(certified.transfer)) and (id := keys.owner(key)) != certified.id:
             owner = self._tx.instructions.of_contract(id) if id else None

@@ -51,7 +51,10 @@ def unjudged_step(instruction: Instruction, duty: Duty) -> Step:
 
 
 def rejection_step(instruction: Instruction, verdict: Summary | None) -> Step | None:
-    """`None` if the token offers no way to refuse. The sender can then ask for the verdict."""
+    """Return the step that rejects, or `None` if the token offers no way to refuse.
+
+    The sender can then ask for the verdict.
+    """
     if not instruction.refusal:
         return None
     reason = f"{verdict.reason}: {verdict.reason.sentence}" if verdict and verdict.reason else None

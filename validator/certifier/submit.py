@@ -1,4 +1,4 @@
-"""Sending steps to the ledger. Whatever comes of it, no total changes here."""
+"""Sending steps to the ledger. No total changes here, whatever the result."""
 
 from collections.abc import Sequence
 from hashlib import sha256
@@ -22,7 +22,8 @@ class Submitter:
         steps = [each for each in steps if each[0].instruction.contract_id not in self._consumed]
         if not steps:
             return
-        # The same for each try of the same steps, so that Canton can tell a repeat.
+        # The command id is the same for each attempt at the same steps, so that Canton can
+        # recognise a repeat.
         change = sorted(
             f"{step.instruction.contract_id} {step.verb} {step.decision and step.decision.verdict}"
             for step, _ in steps
@@ -38,5 +39,6 @@ class Submitter:
         except LedgerError as error:
             if error.metadata.get("error_id") == "stdlib.daml.com/deadline-exceeded":
                 self._clock.doubt()
-            raise  # Even for a duplicate: if an earlier try has landed, the stream shows that.
+            # A duplicate is raised too. If an earlier attempt has landed, the stream will show it.
+            raise
         self._consumed.update((step.instruction.contract_id, True) for step, _ in steps)

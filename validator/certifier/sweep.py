@@ -28,7 +28,7 @@ from validator.store.position import Hold
 log = logging.getLogger(__name__)
 
 OVERDUE_SECONDS = 15
-"""Longer than finality, so that what is merely on its way is not sent twice."""
+"""This exceeds the ledger's finality, so that a step on its way is not sent twice."""
 _FEW = 64
 _TICK_SECONDS = 0.25
 _BUSY_POLL_SECONDS = 0.05
@@ -142,7 +142,7 @@ class Sweeper:
         )
 
     async def _poll_changes(self, orders: Listener) -> None:
-        """What another daemon's stream has brought, or a merchant has ordered settled."""
+        """Queue instructions changed by another daemon's stream or by a merchant's order."""
         if (since := self._commits_seen) is None:
             return await asyncio.sleep(_BUSY_POLL_SECONDS)
         marks: list[tuple[int, int]] = []
@@ -162,7 +162,7 @@ class Sweeper:
         return None
 
     async def _take_overdue(self) -> None:
-        """With time to spare, take on whatever has waited for a whole round."""
+        """With time to spare, take on any instruction that has waited for a whole round."""
         await asyncio.sleep(OVERDUE_SECONDS)
         is_idle = not self._replicas.is_alone and self._work.under_way < _FEW
         self._replicas.overdue = self._last_round if is_idle else 0
@@ -180,7 +180,7 @@ class Sweeper:
             await self._follower.caught_up.wait()
             if await self._store.run(partial(holds.lift_hold, hold_id)):
                 self._seen = None
-                log.info("the hold is lifted")
+                log.info("the hold is lifted, and payments are being certified again")
 
     async def _sweep(self, read: _ReadPage) -> bool:
         """Returns whether it found any."""

@@ -39,16 +39,20 @@ class _Silence:
 
 
 def _roles(transfer: Transfer) -> dict[tuple[str, str], str]:
-    """A party that need not confirm as a receiver must not be held back for being a sender."""
+    """List the parties by role.
+
+    A party that is unresponsive as a sender must not hold back payments in which it need not
+    confirm as a receiver.
+    """
     sender, receiver, admin = transfer.sender, transfer.receiver, transfer.instrument.admin
     return {("sender", sender): sender, ("receiver", receiver): receiver, ("admin", admin): admin}
 
 
 class UnresponsiveParties:
-    """Those whose participants did not confirm in time. One step at a time tries them again.
+    """Tracks the parties whose participants did not confirm in time.
 
-    The wait doubles with each try. A new payment is tried at once, since its parties have just
-    confirmed it.
+    Only one step at a time tries such a party again, and the wait doubles with each attempt. A new
+    payment is tried at once, since its parties have just confirmed it.
     """
 
     def __init__(self, clock: SynchronizerClock, on_return: Callable[[], None]) -> None:
@@ -59,7 +63,10 @@ class UnresponsiveParties:
         return bool(self._silent) and any(role in self._silent for role in _roles(transfer))
 
     def blame(self, transfers: Collection[Transfer], parties: frozenset[str]) -> None:
-        """Note who has failed a transaction. Those in the first role that has any are enough."""
+        """Note the parties that made a transaction fail.
+
+        Only those in the first role that has any are noted.
+        """
         roles = {role: party for each in transfers for role, party in _roles(each).items()}
         for kind in "sender", "admin", "receiver":
             named = [role for role, party in roles.items() if role[0] == kind and party in parties]
@@ -71,7 +78,10 @@ class UnresponsiveParties:
                 return
 
     def admit(self, instruction: Instruction, *, is_sent_now: bool) -> None:
-        """Raises `Deferred`, unless it is time for a try. Once one is sent, the next must wait."""
+        """Raise `Deferred` unless it is time for another attempt.
+
+        Once a step is sent, the next must wait.
+        """
         now, waiting = time.monotonic(), []
         for role in _roles(instruction.transfer) if self._silent else ():
             if (silence := self._silent.get(role)) and instruction.created_at <= silence.noticed_at:

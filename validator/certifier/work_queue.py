@@ -23,7 +23,10 @@ class _Job:
 
     @property
     def queue(self) -> str:
-        """Retries queue separately, so that an outage's backlog does not delay new ones."""
+        """Return the queue's key.
+
+        Retries queue separately, so that an outage's backlog does not delay new instructions.
+        """
         return f"{self.sender} again" if self.failures else self.sender
 
 
@@ -49,7 +52,7 @@ class WorkQueue:
             job.woken = True
 
     def retry(self, ids: Iterable[str]) -> None:
-        """Cut short the wait of those that are still waiting."""
+        """Retry at once any of these instructions that are waiting for a retry."""
         for job in filter(None, map(self._jobs.get, ids)):
             self.wake(job.id, job.sender)
 

@@ -162,7 +162,8 @@ async def add(
         save_key(Key.generate(), home.key_file)
         say(f"Made your key, {home.key_file}. Keep a copy of it in a safe place.", err=True)
     if client_file:
-        mcp_settings.with_server(client_file, home.folder_for(name))  # Before anything is signed.
+        # This checks the client's file before anything is signed.
+        mcp_settings.with_server(client_file, home.folder_for(name))
     changes = Changes(
         per_payment=per_payment,
         daily=daily,

@@ -1,4 +1,4 @@
-"""An owner's agents, printed."""
+"""Printing an owner's agents."""
 
 from collections.abc import Sequence
 

@@ -151,7 +151,10 @@ def _show(request: ApprovalInfo, names: Names, *, err: bool) -> None:
 
 
 def _quoted(words: str) -> list[str]:
-    """In short lines, so that no part can wrap round in a terminal and pass for a line of ours."""
+    """Quote the agent's words in short lines.
+
+    A long line could wrap in a terminal and look like our own output.
+    """
     text = printable(json.dumps(words, ensure_ascii=False))
     # A character outside ASCII may take two columns.
     return textwrap.wrap(text, _REASON_COLUMNS if text.isascii() else _REASON_COLUMNS // 2)

@@ -98,7 +98,7 @@ async def explain(
 
 @asynccontextmanager
 async def _opened(config: Path) -> AsyncIterator[Runtime]:
-    """A new store must not pass for one in which nothing happened."""
+    """Open the runtime. A new store is refused, since it would suggest that nothing happened."""
     from validator.operations.backups import require_used
     from validator.runtime.errors import Refusal
 
@@ -270,7 +270,8 @@ async def verdicts(
 
         if selection.since >= selection.until:
             fail(
-                "--until must be after --since, and is itself left out", advice="Give a later one."
+                "--until must be after --since, because verdicts at the --until time are left out",
+                advice="Give a later one.",
             )
 
         def read(after: Mark | None, tx: Transaction) -> tuple[list[Mark], list[Entry]]:

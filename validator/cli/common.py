@@ -110,7 +110,10 @@ def warn(text: object) -> None:
 
 
 def fail(text: object, status: int = BROKEN, *, advice: str | None = None) -> NoReturn:
-    """The line ends with what to do next. Pass an exception itself, so that its kind can tell."""
+    """Print an error that ends with a next step, and exit.
+
+    Pass the exception itself, so that the advice can follow from its type.
+    """
     say(f"error: {with_advice(text, advice)}", err=True)
     sys.exit(status)
 
@@ -120,7 +123,7 @@ def reported() -> Iterator[None]:
     """Errors that a user can act on end the command with one line. Bugs keep their traceback."""
     try:
         yield
-    except BrokenPipeError:  # A reader such as `head` has seen enough.
+    except BrokenPipeError:  # A reader such as `head` has closed the pipe.
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
         sys.exit(BROKEN)
     except ModuleNotFoundError as error:

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 
 def _reported() -> AbstractContextManager[None]:
-    from validator.cli.common import reported  # That module's options use this one.
+    # This is imported late, because that module's options import this module.
+    from validator.cli.common import reported
 
     return reported()
 
@@ -78,12 +79,12 @@ def did_or_party(context: typer.Context, given: Any) -> Any:
 
 
 def party(context: typer.Context, given: Any) -> Any:
-    """Likewise, for an option that takes only a party."""
+    """An option's callback, which replaces a name with its party."""
     return _looked_up(context, given, as_party=True)
 
 
 def _looked_up(context: typer.Context, given: Any, *, as_party: bool) -> Any:
-    # Only a name lacks a colon, and this spares every other command the imports.
+    # Only a name lacks a colon. Returning early spares every other value the slow imports.
     if context.resilient_parsing or not given or ":" in given or not home():
         return given
     from validator.names import is_name
@@ -100,7 +101,7 @@ def complete_name(incomplete: str) -> list[str]:
 
 
 def with_names(line: str) -> str:
-    """Lines that scripts read, and commands to copy, stay as they are."""
+    """Add the user's names to a line, unless scripts read the line or it is a command to copy."""
     words = line.split()
     if all(":" in each for each in words) or words[0] == "canton-mandate":
         return line
@@ -113,5 +114,5 @@ def with_names(line: str) -> str:
         from validator.owner import Home
 
         return Home(path).names().annotate(line)
-    except (OSError, ValueError):  # This may be printing that very error.
+    except (OSError, ValueError):  # The line being printed may be the report of this same error.
         return line

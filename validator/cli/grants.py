@@ -201,7 +201,7 @@ async def narrow(
         await api.register_grant(parent)
         if (status := (await api.grant(parent.leaf.hash)).status) != "active":
             fail(
-                f"the grant is {status}, and so would any part of it be",
+                f"the grant is {status}, so no part of it can be passed on",
                 REFUSED,
                 advice="Ask its delegator for a new one.",
             )

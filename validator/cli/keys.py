@@ -45,7 +45,7 @@ async def new(
     from validator.wallet import Key, save_key
 
     if did and did.startswith("did:key:"):
-        fail("a did:key follows from its key, so it cannot be chosen")
+        fail("a did:key follows from its key, so it cannot be chosen. Leave --did out.")
     key = Key.generate(did)
     save_key(key, file, common.passphrase("New passphrase", twice=True) if passphrase else None)
     say(key.did)

@@ -1,4 +1,7 @@
-"""A mandate's file is a bundle with that one signed body. A grant's has its whole chain."""
+"""Reading mandate and grant files.
+
+A mandate's file is a bundle with one signed body, and a grant's file holds its whole chain.
+"""
 
 import os
 from contextlib import suppress
@@ -33,11 +36,11 @@ def read_mandate(principal: str, paths: list[Path]) -> Mandate:
 
 
 def check_output(path: Path, kind: type[Body] | None) -> None:
-    """Before anything is signed: the file can be written, and replaces only one of its kind."""
+    """Check, before signing, that the file is writable and replaces only a file of its kind."""
     if not path.parent.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
         fail(f"--out: cannot write {path}")
     if path.exists() and not kind:
-        fail(f"--out: {path} exists, and may be all that you have to revoke an earlier grant by")
+        fail(f"--out: {path} exists, and you may need that file to revoke an earlier grant")
     if path.exists() and kind:
         with suppress(Malformed):
             if [type(body) for body in read_bundle(path).bodies()] == [kind]:

@@ -35,7 +35,7 @@ _TOKEN = "CANTON_MANDATE_MCP_TOKEN"
 
 
 def _default_state_dir() -> Path | None:
-    """A server in a container with nowhere to write still runs, and says what it cannot do."""
+    """Return the default folder, or warn and return `None` if it cannot be written."""
     try:
         home = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state"
         (folder := Path(home, "canton-mandate")).mkdir(0o700, parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Commands for an agent's external party: signing it into being, recovering its funds, rekeying."""
+"""Commands that create an agent's external party, recover its funds and replace its keys."""
 
 from __future__ import annotations
 
@@ -99,7 +99,7 @@ async def enroll_external(
     )
     controllers = next((path for path, key in keys.items() if key.did == controller), None)
     if recovery and not controllers:
-        fail("--recovery-key is the controller's to give, with its own --key")
+        fail("only the controller can give --recovery-key. Give the controller's --key too.")
     second = None
     if controllers and "recovery" in how.roles and not request.party:
         second = _recovery_key(recovery, controllers)
@@ -166,7 +166,10 @@ async def join(
         if not all(
             (did or "").startswith("did:key:") for did in (agent, proposal.request.controller)
         ):
-            warn("ask the other holder whether its key above is its own. Its DID cannot show that.")
+            warn(
+                "ask the other signer to confirm that the key shown above is theirs. Their"
+                " DID alone does not prove it."
+            )
         if not yes:
             typer.confirm("Sign it?", abort=True, err=True)
         proposal = await api.sign_onboarding(proposal, keys)

@@ -149,7 +149,7 @@ async def pay(
     )
     if agent:
         acting = acting_as(context, agent, validator, "key", "grant", "mandate")
-        acting.folder.mandate()  # Says so if the agent has none yet.
+        acting.folder.mandate()  # This raises a clear error if the agent has no mandate yet.
         key, grant, validator = acting.folder.key_file, acting.folder.grant_file, acting.validator
         mandate, ledger = [acting.folder.delegation_file], ledger or acting.ledger()
     elif not (key or mandate or grant) and (home := discovery.home()) and home.agents():
@@ -196,7 +196,9 @@ async def pay(
             json=as_json,
             idempotency_key=name,
         )
-        if not given:  # Before anything is sent, since a process that is killed says nothing more.
+        # The key is printed before anything is sent, since a process that is killed cannot print it
+        # later.
+        if not given:
             say(f"Idempotency key: {name}", err=True, dim=True)
         with resume.shown_if_undecided():
             payment = payment or await wallet.pay(
@@ -379,7 +381,8 @@ async def accept(
                 try:
                     await wallet.accept(each.contract_id)
                     accepted += 1
-                except (LedgerError, WalletError) as error:  # One must not block the rest.
+                except (LedgerError, WalletError) as error:
+                    # One failure must not block the other payments.
                     say(f"Could not accept {each.contract_id}: {error}", err=True)
         say(f"Accepted {accepted}. You have {_money(wallet).show(await wallet.balance())}")
 
@@ -408,7 +411,7 @@ async def withdraw(
     async with client(validator, key) as api, connection(ledger) as participant:
         wallet = await api.wallet(participant, instrument, agent=agent)
         if id not in (each.contract_id for each in await wallet.under_way()):
-            id = (await api.verdict(id)).contract_id  # Each step gives a payment a new one.
+            id = (await api.verdict(id)).contract_id  # Each step gives a payment a new contract id.
         await wallet.withdraw(id)
         say(f"Withdrawn. You have {_money(wallet).show(await wallet.balance())}")
 

@@ -79,7 +79,7 @@ def read_receipt(file: Path, verify: Callable[[bytes], Report]) -> Report:
     except UnprovenReceipt as error:
         return error.report
     except InvalidReceipt as error:
-        fail(f"{file} does not hold: {error}", REFUSED)
+        fail(f"{file} is not a valid receipt: {error}", REFUSED)
 
 
 @top_level.command("action-ref")

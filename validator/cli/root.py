@@ -27,7 +27,7 @@ _UsageError: Any = typer.BadParameter.__base__
 
 
 class Root(TyperGroup):
-    """Click's types are `Any` here, for the same reason."""
+    """The top-level command. Click's types are `Any` here, because Typer does not export them."""
 
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         left = {name: each for name, each in self.commands.items() if not each.hidden}

@@ -110,9 +110,12 @@ async def demo(
     from validator.sandbox.demo import Attempt, DemoError, Exchange, Heading, play
 
     if serve and (story or ledger or dar):
-        fail("--serve has a story and a simulator of its own")
+        fail(
+            "--serve runs its own demo on its own simulated ledger. Leave out the demo's"
+            " name, --ledger and --dar."
+        )
     if story not in (None, "coin", "x402"):
-        fail("the demo's only other stories are coin and x402")
+        fail("there is no such demo. Give coin or x402, or leave the name out.")
     if story == "coin":
         from validator.sandbox.demo_coin import play
     if story == "x402":

@@ -5,7 +5,8 @@ import grpc
 from validator.ledger.settings import TlsSettings
 
 _OPTIONS: tuple[tuple[str, object], ...] = (
-    # One transaction over a limit would block the stream for good, so the participant's is ours.
+    # Our side has no size limit, because one transaction over a limit would block the stream for
+    # good. The participant's own limit still applies.
     ("grpc.max_receive_message_length", -1),
     ("grpc.max_metadata_size", 1024 * 1024),
     ("grpc.keepalive_time_ms", 40_000),

@@ -49,9 +49,12 @@ class Ledger:
         self.settings = settings
         self.tokens = Tokens(settings)
         self.on_submission: Callable[[str, int, bool], None] = lambda *_: None
-        """Told of each one: the method, the request's bytes, and whether it was committed."""
+        """Called after each submission.
+
+        It gets the method, the request's bytes, and whether the submission was committed.
+        """
         self.outages = 0
-        """How often a call has found the participant away."""
+        """How often a call has found the participant unreachable."""
         self._user_id = settings.user_id or ("" if settings.is_authenticated else "canton-mandate")
         self._channel = open_channel(settings.address, settings.tls)
         self._admin_channel = settings.admin_address and open_channel(
@@ -73,7 +76,10 @@ class Ledger:
             await self._admin_channel.close(None)
 
     async def wait_until_reachable(self, seconds: float = 10) -> None:
-        """For a ledger that is just starting. If it does not come, the next call says why."""
+        """Wait for a ledger that is just starting.
+
+        If it does not come up, the next call says why.
+        """
         with suppress(TimeoutError):
             await asyncio.wait_for(self._channel.channel_ready(), seconds)
 
@@ -95,7 +101,10 @@ class Ledger:
             raise
 
     async def may_manage_parties(self) -> bool:
-        """Only an administrator is told that a party does not exist."""
+        """Whether our user may manage parties.
+
+        Only an administrator is told that a party does not exist.
+        """
         return await self.lacks_party(f"{uuid.uuid4().hex}::1220{'0' * 64}")
 
     async def version(self) -> str:
@@ -107,12 +116,15 @@ class Ledger:
         return str(response.version)
 
     async def rights(self) -> list[admin.Right]:
-        """Those of the token's own user."""
+        """Return the rights of the access token's own user."""
         request = protos.admin.ListUserRightsRequest()
         return list((await self._call(self._users.ListUserRights, request)).rights)
 
     async def lacks_user(self, user: str) -> bool:
-        """Only an administrator is told that a user does not exist."""
+        """Whether the participant says that there is no such user.
+
+        Only an administrator is told that.
+        """
         request = protos.admin.ListUserRightsRequest(user_id=user)
         try:
             await self._call(self._users.ListUserRights, request)
@@ -123,7 +135,10 @@ class Ledger:
         return False
 
     async def uploaded(self, interfaces: Iterable[Name]) -> list[Name]:
-        """Those that can be asked for. One that is not uploaded would fail a whole request."""
+        """Return the interfaces that are uploaded.
+
+        Asking for any other would fail the whole request.
+        """
         service, request = (
             protos.api.PackageServiceStub(self._channel),
             protos.api.ListPackagesRequest(),
@@ -162,13 +177,16 @@ class Ledger:
         return party
 
     async def let_user_act(self, user: str, party: str) -> None:
-        """The user is created if it is new."""
+        """Let a user act as a party, creating the user if it is new."""
         await self._create_user(user)
         fields: Message = {"user_id": user, "rights": [{"can_act_as": {"party": party}}]}
         await self._call(self._users.GrantUserRights, protos.admin.GrantUserRightsRequest(**fields))
 
     async def _create_user(self, user: str) -> None:
-        """If we may not, the user may still exist, and have the right to allocate for itself."""
+        """Create a user if we may.
+
+        If we may not, the user may still exist and be able to allocate for itself.
+        """
         fields: Message = {"user": {"id": user}}
         try:
             await self._call(self._users.CreateUser, protos.admin.CreateUserRequest(**fields))
@@ -186,7 +204,10 @@ class Ledger:
             await self._call(packages.UploadDarFile, request)
 
     async def _chosen_synchronizers(self) -> list[str]:
-        """With none connected, the participant is left to say what it can do."""
+        """Choose where to allocate.
+
+        If no synchronizer is connected, the participant is left to report that.
+        """
         named = self.settings.synchronizer
         return [named] if named else await self.synchronizers("") or [""]
 
@@ -227,7 +248,8 @@ class Ledger:
             async for each in stream:
                 if each.HasField("active_contract"):
                     found.append(each.active_contract)
-                elif each.HasField("incomplete_unassigned"):  # On its way between synchronizers.
+                elif each.HasField("incomplete_unassigned"):
+                    # The contract is being moved between synchronizers.
                     event = each.incomplete_unassigned.created_event
                     found.append(protos.api.ActiveContract(created_event=event))
                 if len(found) == limit:
@@ -237,7 +259,10 @@ class Ledger:
     def updates(
         self, events: Message, after: int, until: int | None = None
     ) -> AsyncGenerator[api.GetUpdatesResponse, None]:
-        """Transactions as their effects: only a choice's result tells how a transfer ended."""
+        """Stream transactions with their effects.
+
+        Only a choice's result tells how a transfer ended.
+        """
         transactions = {"event_format": events, "transaction_shape": _EFFECTS}
         fields: Message = {
             "begin_exclusive": after,
@@ -374,7 +399,9 @@ class Ledger:
                 may_renew = False
             except TimeoutError:
                 code = grpc.StatusCode.DEADLINE_EXCEEDED
-                raise LedgerError(code, "the ledger fell silent") from None
+                raise LedgerError(
+                    code, "the ledger fell silent: its stream sent nothing within the timeout"
+                ) from None
             finally:
                 call.cancel()
 

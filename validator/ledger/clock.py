@@ -39,7 +39,8 @@ class SynchronizerClock:
         self._party = party
         self._max_age = int(max_age_seconds * SECOND)
         self._newest = 0
-        self._lead: int | None = None  # Of the synchronizer's clock over our monotonic one.
+        # This is how far the synchronizer's clock is ahead of our monotonic clock.
+        self._lead: int | None = None
         self._probes: SingleFlight[None] = SingleFlight()
 
     def observe(self, record_time: int, *, live: bool) -> None:
@@ -74,7 +75,7 @@ class SynchronizerClock:
 
     @property
     def latest(self) -> int:
-        """A time that the synchronizer has reached, however long ago. It costs nothing."""
+        """Return a time that the synchronizer has reached, without asking the ledger."""
         return self._newest
 
     async def reach(self, instant: int) -> int:

@@ -18,13 +18,16 @@ if TYPE_CHECKING:
     from validator.ledger.protos import api
 
 MAX_PER_KEY = 8
-"""Of the contracts with one key, only this many of the newest are remembered."""
+"""Only this many of the newest contracts are remembered for each key."""
 _MAX_OFFSETS_REPLAYED = 10_000
-"""Further behind than this, a snapshot is less to read than all that has come and gone."""
+"""When the index is further behind than this, a snapshot is less to read than the updates."""
 
 
 class ContractIndex:
-    """`key_of` gives `None` for a contract that is of no interest."""
+    """An index of active contracts.
+
+    `key_of` returns `None` for a contract that is to be left out.
+    """
 
     def __init__(
         self,
@@ -43,11 +46,11 @@ class ContractIndex:
         self._catching_up = asyncio.Lock()
 
     async def find(self, key: str) -> api.ActiveContract | None:
-        """The newest with this key, as of the ledger's end."""
+        """Return the newest contract with this key, as of the ledger's end."""
         return next(iter(await self.find_all([key])), None)
 
     async def find_all(self, keys: Collection[str]) -> list[api.ActiveContract]:
-        """The newest for each of these keys that has one."""
+        """Return the newest contract for each of these keys that has any."""
         end = await self._ledger.end()
         async with self._catching_up:
             if self._outages != self._ledger.outages:  # A restore may have changed the offsets.
@@ -92,7 +95,7 @@ class ContractIndex:
     def _add(self, created: api.CreatedEvent, synchronizer: str) -> None:
         if (key := self._key_of(created)) is None:
             return
-        # As bytes, since a message keeps the whole response that it came in alive.
+        # The contract is kept as bytes, since a message keeps its whole response alive.
         contract = protos.api.ActiveContract(created_event=created, synchronizer_id=synchronizer)
         contracts = self._by_key.setdefault(key, {})
         contracts[created.contract_id] = contract.SerializeToString()

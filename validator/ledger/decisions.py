@@ -34,7 +34,7 @@ class Decision:
     valid_until: int | None = None
     nonce: bytes | None = None
     charged: tuple[str, ...] = ()
-    """The totals that it took, other than those that the transfer's meta names."""
+    """The totals that were charged, other than those that the transfer's meta names."""
 
     @property
     def meta(self) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""The one place where a failed call becomes something to act on."""
+"""Classifying each failed ledger call by what the caller should do about it."""
 
 from collections.abc import Iterable
 from enum import Enum, auto
@@ -17,13 +17,13 @@ class Fault(Enum):
     TRANSIENT = auto()
     """Try again."""
     TIMEOUT = auto()
-    """Try again, though it may have happened."""
+    """Try again, although the request may have taken effect."""
     CREDENTIALS = auto()
     """Get a new token. If that is refused too, the operator must act."""
     DUPLICATE = auto()
     """The participant says that an earlier try succeeded. Only the stream can confirm that."""
     STATE = auto()
-    """The ledger is not as the request assumed. It may come to be."""
+    """The ledger's state is not what the request assumed, but may become so."""
     PRUNED = auto()
     """The history is gone."""
     INVALID = auto()
@@ -88,7 +88,7 @@ class LedgerError(Exception):
         super().__init__(message[:500].encode("unicode_escape").decode())
         self.code = code
         self.error_id = error_id
-        """Canton's, such as `CONTRACT_NOT_FOUND`."""
+        """Canton's id for the error, such as `CONTRACT_NOT_FOUND`."""
         self.metadata = dict(metadata)
         self.contracts = frozenset(contracts)
         """The contracts that the error names."""
@@ -121,7 +121,7 @@ class LedgerError(Exception):
 
     @property
     def unresponsive_parties(self) -> frozenset[str]:
-        """Those whose participants did not confirm in time, so that the transaction failed."""
+        """The parties that failed the transaction by not confirming it in time."""
         is_timeout = self.error_id == "MEDIATOR_SAYS_TX_TIMED_OUT" and not self.is_relayed
         listed = self.metadata.get("unresponsiveParties", "") if is_timeout else ""
         return frozenset(filter(None, listed.split(",")))

@@ -43,13 +43,13 @@ def _signatures(signatures: Signatures) -> list[Message]:
 
 
 class ExternalParties:
-    """Its calls raise `LedgerError`."""
+    """The ledger calls for external parties. Each raises `LedgerError` on failure."""
 
     def __init__(self, ledger: Ledger, synchronizer: str | None = None) -> None:
         self._ledger, self._synchronizer = ledger, synchronizer or ledger.settings.synchronizer
 
     async def synchronizer(self) -> str:
-        """The one that was given, or else the only one that the participant is connected to."""
+        """Return the given synchronizer, or else the participant's only connected one."""
         if not self._synchronizer:
             if len(connected := await self._ledger.synchronizers("")) != 1:
                 cause = (
@@ -111,7 +111,10 @@ class ExternalParties:
         return str(id)
 
     async def allocate(self, topology: bytes, signatures: Signatures) -> None:
-        """Without every signature this can succeed and allocate nothing, so look afterwards."""
+        """Allocate a party.
+
+        If a signature is missing, the call can succeed and allocate nothing, so check afterwards.
+        """
         signed: Message = {"transaction": topology, "signatures": _signatures(signatures)}
         fields: Message = {"synchronizer": await self.synchronizer()}
         fields["onboarding_transactions"] = [signed]

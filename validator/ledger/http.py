@@ -25,7 +25,7 @@ def origin_of(url: str, *, whole_host: bool = False) -> str:
 def http_client(
     url: str, ca_file: Path | None, *, seconds: float, retries: int = 0
 ) -> httpx.AsyncClient:
-    """It takes no proxy from the environment. `retries` are of the connection alone."""
+    """Make a client that ignores proxies in the environment. `retries` apply only to connecting."""
     verify = tls_context(ca_file) if url.startswith("https") else False
     transport = httpx.AsyncHTTPTransport(verify=verify, retries=retries)
     return httpx.AsyncClient(base_url=url, transport=transport, timeout=seconds)
@@ -34,7 +34,10 @@ def http_client(
 async def read_answer(
     http: httpx.AsyncClient, request: httpx.Request, limit: int
 ) -> tuple[int, bytes]:
-    """Status and body, within the client's timeout in all. Over `limit`, a `ValueError`."""
+    """Return the status and the body within the client's timeout.
+
+    A body over `limit` raises `ValueError`.
+    """
     request.headers["Accept-Encoding"] = "identity"
     async with (
         asyncio.timeout(http.timeout.read),

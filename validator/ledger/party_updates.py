@@ -26,7 +26,7 @@ class NewHolding(NamedTuple):
     owner: str
     instrument: Instrument
     amount: int
-    """With the ledger's ten decimals."""
+    """The amount in units of the ledger's ten decimal places."""
     is_locked: bool
     lock_expires_at: int | None
 
@@ -35,7 +35,7 @@ class Start(NamedTuple):
     """A use of a transfer factory by the transfer's sender alone."""
 
     transfer: Transfer
-    """With its whole meta."""
+    """The transfer, with its whole meta."""
     extra_meta: dict[str, str]
     is_paid: bool
     offer: str | None
@@ -43,16 +43,16 @@ class Start(NamedTuple):
 
 class PartyUpdate(NamedTuple):
     update: Update
-    """Its events are those of offers."""
+    """The update, with only the events that concern offers."""
     synchronizer_times: dict[str, int]
     holdings: tuple[NewHolding, ...] = ()
-    """Those that it leaves."""
+    """The holdings that the update leaves behind."""
     consumed: tuple[str, ...] = ()
     starts: tuple[Start, ...] = ()
     signed_hash: str = ""
-    """What an external party signed for it."""
+    """The hash that an external party signed for this update."""
     stream_id: str = ""
-    """Its id, which `update` lacks for a reassignment."""
+    """The update's id, which `update` lacks for a reassignment."""
     traffic_bytes: int = 0
 
 

@@ -105,7 +105,7 @@ _LAG_SECONDS = 0.1, 0.2, 0.4, 0.8
 
 
 def is_template(event: api.CreatedEvent, template: Name) -> bool:
-    """In whichever version of the package the contract was created."""
+    """Whether the contract is of this template, in any version of the package."""
     named = event.package_name, event.template_id.module_name, event.template_id.entity_name
     return named == (template.package, template.module, template.entity)
 

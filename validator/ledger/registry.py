@@ -61,7 +61,7 @@ class Disclosure:
 
     @classmethod
     def of(cls, contract: "api.ActiveContract") -> Self:
-        """From a contract that was read with its blob."""
+        """Make a disclosed contract from a contract that was read with its blob."""
         event, name = contract.created_event, contract.created_event.template_id
         template_id = f"{name.package_id}:{name.module_name}:{name.entity_name}"
         return cls(

@@ -50,7 +50,7 @@ async def _replace_factory(ledger: Ledger, instrument: Instrument) -> None:
 
 
 async def _released_payments(ledger: Ledger, instrument: Instrument) -> dict[str, Choice]:
-    """Each with the choice that moves it."""
+    """List the payments on the old templates, each with the choice that moves it."""
     contracts = await ledger.contracts(event_format([instrument.admin], interfaces=INTERFACES))
     return {
         event.contract_id: choice

@@ -32,7 +32,7 @@ _PAUSE_SECONDS = 1
 
 
 class Tokens:
-    """Nothing here puts a token or a secret in a message."""
+    """Supplies access tokens. No message from here contains a token or a secret."""
 
     def __init__(self, settings: LedgerSettings) -> None:
         self._settings = settings
@@ -51,7 +51,7 @@ class Tokens:
         """Returns whether another token may be had."""
         if refused != self._metadata:
             return bool(refused)
-        # One that was refused as soon as it was issued will not be bettered by asking at once.
+        # If a token was refused as soon as it was issued, asking again at once will not help.
         if self._settings.token or time.monotonic() - self._obtained_at < _PAUSE_SECONDS:
             return False
         self._renew_at = self._expires_at = -math.inf
@@ -69,12 +69,17 @@ class Tokens:
         try:
             token, life, renew_after = await self._obtain()
             if not _TOKEN.fullmatch(token := token.strip().removeprefix("Bearer ")):
-                raise Malformed("it is empty, or has characters that no token has")
+                raise Malformed(
+                    "it is empty, or has characters that an access token cannot contain"
+                )
         except Malformed as error:
             failure = LedgerError(grpc.StatusCode.UNAVAILABLE, f"cannot get a token: {error}")
             if time.monotonic() >= self._expires_at:
                 raise failure from None
-            log.warning("the present token must do for now: %s", failure)
+            log.warning(
+                "cannot renew the ledger's access token, so the present token is still used: %s",
+                failure,
+            )
             self._renew_at = min(time.monotonic() + _PAUSE_SECONDS, self._expires_at)
             return
         if token != self._token:
@@ -82,7 +87,7 @@ class Tokens:
         self._renew_at, self._expires_at = asked_at + renew_after, asked_at + life
 
     async def _obtain(self) -> tuple[str, float, float]:
-        """A token, for how many seconds it can be used, and after how many to get the next."""
+        """Return a token, its lifetime, and the time until its renewal, both in seconds."""
         if oauth := self._settings.oauth:
             token, life = await _from_oauth(oauth)
             return token, life, life / 2

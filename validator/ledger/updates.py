@@ -36,7 +36,7 @@ class Result(Enum):
     PAID = auto()
     UNPAID = auto()
     OTHER = auto()
-    """It goes on in another contract, or we cannot tell."""
+    """The payment goes on in another contract, or we cannot tell what became of it."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -44,11 +44,11 @@ class Consumed:
     contract_id: str
     result: Result = Result.OTHER
     verb: str | None = None
-    """That of the standard's choice, such as `Accept`. A template's own choice has none."""
+    """The verb of the standard's choice, such as `Accept`. A template's own choice has no verb."""
     actors: frozenset[str] = frozenset()
     decision: Decision | None = None
     created: tuple[Created, ...] = ()
-    """Within the choice."""
+    """The contracts that were created within the choice."""
 
     def decision_of(self, certifier: str) -> Decision | None:
         """The verdict that `certifier` gave with this step.

@@ -36,7 +36,7 @@ class Name:
     package: str
     """The package's name, which is what queries and commands use."""
     package_id: str
-    """Which is what events carry."""
+    """The package's id, which is what events carry."""
     module: str
     entity: str
 
@@ -93,7 +93,7 @@ class Primitive:
 
 @dataclass(frozen=True)
 class Nested:
-    """Where a type contains itself. It is written whole, but read only if the reader goes on."""
+    """A reference by which a type contains itself. It is written whole, but read only on demand."""
 
     inner: Callable[[], Type]
 
@@ -156,7 +156,7 @@ class TextMap:
 
 @dataclass(frozen=True)
 class Map:
-    """In Python, a list of pairs, since a key may be a record."""
+    """A Daml map. In Python it is a list of pairs, since a key may be a record."""
 
     key: Type
     item: Type
@@ -174,7 +174,10 @@ class Map:
 
 
 class Record:
-    """Its fields may come without labels, without trailing empty ones, or with newer ones."""
+    """A Daml record.
+
+    Its fields may arrive without labels, without trailing empty fields, or with newer fields.
+    """
 
     def __init__(self, name: Name, /, **fields: Type) -> None:
         self.name = name
@@ -220,7 +223,7 @@ class Record:
 
 
 class _Remembered:
-    """Comparing a value's bytes is much quicker than walking it again."""
+    """Caches what it has read, since comparing bytes is quicker than walking a value again."""
 
     def __init__(self, inner: Type) -> None:
         self._inner = inner

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 View = dict[str, Any]
 
 PAYING_LEGS = "canton-mandate/paying-legs"
-"""In the meta of a CIP-0056 view that shows only the first of several legs."""
+"""The meta key that marks a CIP-0056 view which shows only the first of several legs."""
 
 # CIP-0112 first, since its view shows accounts and every leg.
 INTERFACES = (
@@ -48,7 +48,7 @@ class Created:
 
     contract_id: str
     interface: Name
-    """The newest that it shows."""
+    """The newest interface that the contract shows."""
     transfer: Transfer
     at_gate: bool = False
     completes: bool = False
@@ -60,7 +60,10 @@ class Created:
     inputs: tuple[str, ...] = ()
     """The holdings that it names."""
     paying_instruments: frozenset[str] = frozenset()
-    """For a CIP-0112 allocation, the ids of all that it pays in. `transfer` has only the first."""
+    """For a CIP-0112 allocation, the ids of all the instruments that it pays in.
+
+    `transfer` has only the first.
+    """
 
     def is_open_to(self, party: str, verb: str) -> bool:
         return any(set(group) == {party} for group in self.actions.get(verb, ()))
@@ -77,7 +80,7 @@ class Created:
         return self.is_open_to(self.transfer.receiver, "Accept")
 
     def continues(self, earlier: Transfer) -> bool:
-        """Whether it is the same payment, one step on."""
+        """Whether this contract is the same payment as `earlier`, one step later."""
         now = self.transfer
         # Store format 3 did not keep these two keys, so a payment under way may lack them.
         newer = {key: now.meta[key] for key in (IDEMPOTENCY_KEY, REQUEST) if key in now.meta}
@@ -115,11 +118,12 @@ def read_created(event: api.CreatedEvent) -> Created | None:
         view = _QUICK_VIEWS[interface].read_fields(shown[interface])
         view[_PENDING] = _pending_actions(shown)
     except Unreadable as error:
-        # Not its other view either, which might show less than it pays.
+        # The contract's other view is not used instead, because it might show less than is paid.
         log.warning("cannot read the view of %s: %.200r", event.contract_id, str(error))
         return None
     created = _READERS[interface](event, interface, view)
-    # Even rejecting a look-alike would lend our authority to a stranger's code.
+    # A contract that the admin has not signed is ignored. Even rejecting it would run a stranger's
+    # code with our authority.
     return created if created.transfer.instrument.admin in event.signatories else None
 
 
@@ -192,7 +196,7 @@ def _allocation_v2(event: api.CreatedEvent, interface: Name, view: View) -> Crea
     allocation = view["allocation"]
     sides, funding = allocation["transferLegSides"], allocation["nextIterationFunding"]
     paying = [side for side in sides if side["side"] != v2.RECEIVES]
-    # One that pays nothing is read as nothing paid to its own account.
+    # An allocation that pays nothing is read as a payment of zero to its own account.
     instrument = next(iter([*(funding or ()), *(side["instrumentId"] for side in sides)]), "")
     nothing = {"otherside": allocation["authorizer"], "amount": "0", "instrumentId": instrument}
     side = paying[0] if paying else nothing | {"meta": {"values": {}}}

@@ -23,5 +23,8 @@ def action_ref(preimage: object) -> bytes:
 
 
 def pseudonym(identity: str) -> str:
-    """It has no salt, so whoever can guess the identity can confirm the guess."""
+    """Hash an identity.
+
+    There is no salt, so whoever can guess the identity can confirm the guess.
+    """
     return str(int.from_bytes(sha256(in_nfc(identity).encode()).digest()) % FELT_PRIME)

@@ -1,4 +1,4 @@
-"""Between decimal amounts, as people and the ledger write them, and whole smallest units."""
+"""Converting between decimal amounts and whole numbers of the smallest unit."""
 
 import re
 

@@ -25,9 +25,9 @@ from validator.mandates.times import Timestamp
 VERSION = 1
 
 APPROVE_OVER = "transfer;approve_over="
-"""With units after it, this operation stands in for `transfer`.
+"""This prefix, followed by a number of units, replaces `transfer` among a delegation's operations.
 
-A validator that does not know it finds no `transfer` among the operations, and so refuses.
+A validator that does not know it finds no `transfer`, and so refuses the payment.
 """
 _APPROVE_OVER = re.compile(re.escape(APPROVE_OVER) + "(0|[1-9][0-9]{0,38})")
 
@@ -224,7 +224,10 @@ def _id_hash(admin: str, id: str) -> bytes:
 
 
 def choose_instrument(name: str | None, among: Collection[Instrument]) -> Instrument:
-    """The one that `ID` or `ID@ADMIN` names. If there is only one, it needs no name."""
+    """Return the instrument that `ID` or `ID@ADMIN` names.
+
+    If there is only one, it needs no name.
+    """
     found = [each for each in among if name in (None, each.id, str(each))]
     if len(found) != 1:
         raise Malformed(f"name one of the instruments: {', '.join(map(str, among))}")

@@ -25,7 +25,7 @@ MAX_BUNDLE_VALUES = 2000
 _MEMBERS = {"version", "signatures", Delegation.NAME, Intent.NAME, Cart.NAME}
 _FLAT_CART = re.compile(rb'"cart": ?(\{[^{}]*\})')
 _SMALL_BYTES = 2 * MAX_BUNDLE_VALUES - 2
-"""No JSON of this size has too many values."""
+"""JSON of at most this size cannot exceed the limit on the number of values."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,7 +65,10 @@ def _verifies(key: bytes, digest: bytes, signature: bytes) -> bool:
 
 @dataclass(frozen=True, slots=True)
 class Bundle:
-    """A bundle's members. Each is parsed when asked for, so an unneeded one cannot spoil it."""
+    """A bundle's members.
+
+    Each is parsed on demand, so a malformed member that is not needed does no harm.
+    """
 
     _members: Mapping[str, Any]
     _parsed: dict[object, Any] = field(default_factory=dict, compare=False)
@@ -88,7 +91,7 @@ class Bundle:
         return body
 
     def bodies(self) -> list[Delegation | Intent | Cart]:
-        """All that it has, in that order."""
+        """Return the bodies that the bundle has, in the order delegation, intent, cart."""
         kinds: list[type[Delegation | Intent | Cart]] = [Delegation, Intent, Cart]
         return [self.body(kind) for kind in kinds if self.has(kind)]
 

@@ -1,4 +1,7 @@
-"""The one form in which JSON is hashed and signed: RFC 8785, of values that all read alike."""
+"""The canonical form in which JSON is hashed and signed.
+
+It is RFC 8785, restricted to values that every parser reads alike.
+"""
 
 import base64
 import unicodedata
@@ -35,7 +38,10 @@ def _check(value: object, depth: int) -> None:
 
 
 def in_nfc(value: Any) -> Any:
-    """For a value's producer. Whoever verifies it must not."""
+    """Normalise a value's text to NFC.
+
+    Only the producer of a value may do this, never its verifier.
+    """
     if isinstance(value, dict):
         normal = {in_nfc(name): in_nfc(item) for name, item in value.items()}
         if len(normal) < len(value):
@@ -51,7 +57,7 @@ def to_base64url(data: bytes) -> str:
 
 
 def parse_base64url(value: object) -> bytes:
-    """Only the one spelling, so that nothing signed can be altered and still verify."""
+    """Accept only the canonical spelling, so that altered text can never verify."""
     text = parse_text(value)
     try:
         if to_base64url(data := base64.urlsafe_b64decode(text + "=" * (-len(text) % 4))) == text:

@@ -61,7 +61,10 @@ def parse_subject(value: object) -> str:
 
 
 def alias_key(did: str) -> str:
-    """Equal for DIDs that may be one identity, which must not get a party and a budget each."""
+    """Return a key that is equal for DIDs that may be one identity.
+
+    Such DIDs must not get a party and a budget each.
+    """
     did = canonical_did(did)
     if did.startswith("did:tenzro:"):
         return did.lower()

@@ -16,7 +16,7 @@ _URI = re.compile(r"(?:https|ipfs)://(?![/?#])[!-~]+")
 
 
 class Malformed(ValueError):
-    """A value is not of its form. The message names the cause, on one line."""
+    """A value does not have the required form. The message names the cause, on one line."""
 
 
 def quote(value: object, limit: int = 80) -> str:
@@ -36,7 +36,7 @@ def parse_member(name: str, parse: Callable[[object], T], value: object) -> T:
 
 
 def remembered(parse: Callable[[object], T]) -> Callable[[object], T]:
-    """The same DIDs, roots and times come with every payment. Only short texts are kept."""
+    """Cache a parser's results for short texts, which recur with every payment."""
     cached = lru_cache(maxsize=4096)(parse)
 
     @wraps(parse)

@@ -90,7 +90,10 @@ _DECIMALS = "delegate_pseudonym", "cap_per_tx", "cap_per_period", "delegation_no
 
 @dataclass(frozen=True, kw_only=True)
 class Grant:
-    """Each value has one spelling, so `to_json` gives back exactly what `from_json` took."""
+    """A delegation grant.
+
+    Each value has one spelling, so `to_json` gives back exactly what `from_json` took.
+    """
 
     delegator: str
     delegatee: str
@@ -105,7 +108,7 @@ class Grant:
     expires_at: int
     """In Unix seconds."""
     scope: tuple[str, ...]
-    """For people. Nothing enforces it."""
+    """A description for people, which nothing enforces."""
     parent_grant_hash: str | None = None
 
     @classmethod
@@ -136,7 +139,10 @@ class Grant:
 
     @property
     def nullifier(self) -> str:
-        """With the delegator in it, so that whoever has seen a nonce cannot spend it in a copy."""
+        """Return the value that marks the grant as used.
+
+        It includes the delegator, so that whoever has seen a nonce cannot use it up in a copy.
+        """
         return sha256(
             f"{canonical_did(self.delegator)} {self.delegation_nonce}".encode()
         ).hexdigest()
@@ -214,7 +220,7 @@ def too_deep(chain: list[Grant]) -> str | None:
 
 
 def widened(chain: list[Grant]) -> str | None:
-    """How a sub-grant is more than a part of its parent, if one is."""
+    """Say how a sub-grant exceeds its parent, if any sub-grant in the chain does."""
     if len({each.delegation_nonce for each in chain}) < len(chain):
         return "a sub-grant has the delegation_nonce of an ancestor"
     for parent, child in pairwise(chain):

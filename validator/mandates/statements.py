@@ -16,38 +16,41 @@ def _digest(kind: str, value: Any) -> bytes:
 
 
 def party_digest(party: str) -> bytes:
-    """This party is mine."""
+    """The digest by which a DID states that a party is its own."""
     return _digest("party", party)
 
 
 def controller_digest(agent: str, controller: str) -> bytes:
-    """This DID may enrol me as its agent."""
+    """The digest by which an agent lets a controller enrol it."""
     return _digest("controller", {"agent": agent, "controller": controller})
 
 
 def revocation_digest(signer: str, subjects: Iterable[str]) -> bytes:
-    """Certify nothing more under these. It has no expiry, since repeating it does no harm."""
+    """The digest by which a DID revokes these subjects.
+
+    It has no expiry, since repeating it does no harm.
+    """
     return _digest("revocation", {"signer": signer, "subjects": list(subjects)})
 
 
 def request_digest(
     *, did: str, created: int, nonce: str, method: str, host: str, target: str, body: bytes
 ) -> bytes:
-    """I make this HTTP request."""
+    """The digest by which a DID authenticates an HTTP request."""
     request = {"method": method, "host": host, "target": target, "body": sha256(body).hexdigest()}
     return _digest("request", request | {"did": did, "created": str(created), "nonce": nonce})
 
 
 def payment_digest(intent: dict[str, Any]) -> bytes:
-    """I pay for this resource on these terms."""
+    """The digest by which a DID agrees to pay for a resource on these terms."""
     return _digest("payment", intent)
 
 
 def nonce_digest(key_hash: str) -> bytes:
-    """Its signature is kept secret, and gives a retry the same payment intent as the first try."""
+    """The digest whose secret signature gives every retry the same payment intent."""
     return _digest("nonce", key_hash)
 
 
 def grant_digest(grant: dict[str, Any]) -> bytes:
-    """Its delegatee may pay on these terms."""
+    """The digest by which a delegator lets the delegatee pay on the grant's terms."""
     return _digest("grant", grant)

@@ -25,7 +25,10 @@ class Timestamp:
 
     text: str
     instant: int
-    """Rounded up. For a whole `now`, that keeps `start <= now` and `now < end` exact."""
+    """The instant, rounded up.
+
+    For a whole `now`, that keeps `start <= now` and `now < end` exact.
+    """
 
     @staticmethod
     @remembered
@@ -84,7 +87,7 @@ _MAX_DURATION = timedelta(days=100 * 365)
 
 
 def parse_duration(text: str) -> timedelta:
-    """`7d`, `90m` or `1h30m`, in weeks, days, hours, minutes and seconds."""
+    """Parse a duration such as `7d` or `1h30m`, in weeks, days, hours, minutes and seconds."""
     if not re.fullmatch(r"(?:[0-9]{1,6}[wdhms]){1,5}", text):
         raise Malformed(f"{quote(text)} is not a duration such as 30s, 15m, 12h, 7d or 2w")
     parts = re.findall(r"([0-9]+)(.)", text)

@@ -26,7 +26,10 @@ from validator.store import Transaction
 from validator.store.approvals import Approval
 
 MAX_OPEN_REQUESTS = 10
-"""For each agent. Declines that still stand count too, so other amounts are no way to nag."""
+"""The limit for each agent.
+
+Recent declines count too, so that an agent cannot pester its owner by changing the amount.
+"""
 PENDING_LASTS = DAY
 DECLINE_LASTS = 3600 * SECOND
 MAX_APPROVAL_LASTS = DAY
@@ -82,7 +85,10 @@ async def ask(runtime: Runtime, caller: str, request: ApprovalRequest) -> Approv
 
 
 async def _standing_intent(runtime: Runtime, enrolment: Enrolment, bundle: Bundle) -> str | None:
-    """The owner's cart will vouch for it, so it must not be one that the agent wrote itself."""
+    """Return the agent's intent.
+
+    The owner's cart will vouch for it, so the agent must not have written it itself.
+    """
     if not bundle.has(Intent):
         return None
     intent, signature = bundle.body(Intent), bundle.signature(Intent)
@@ -127,7 +133,10 @@ def _add(tx: Transaction, terms: ApprovalTerms, controller: str, now: int) -> Ap
 
 
 def describe(tx: Transaction, row: Approval, now: int) -> ApprovalInfo:
-    """Only the nonce says that it is used, so a payment that comes to nothing gives it back."""
+    """Describe a request.
+
+    It counts as used only while its nonce is taken, so a failed payment frees it again.
+    """
     state: ApprovalState = row.state
     if row.bundle and tx.totals.is_taken(Bundle.parse(row.bundle.encode()).body(Cart).nonce):
         state = "used"

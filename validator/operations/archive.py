@@ -14,7 +14,7 @@ from validator.store.archive_file import ArchiveFile
 from validator.store.archives import Page
 
 RETRY_PERIOD = 30 * DAY
-"""A payment that may be retried stays so long after its end, whatever the operator asks."""
+"""A payment that may be retried is never archived sooner than this after its end."""
 
 
 class Archived(NamedTuple):
@@ -37,7 +37,9 @@ async def archive(store: Store, path: Path, before: int) -> Archived:
             last = ended[-1][0]
             old = [(id, at, may_be_retried) for id, at, may_be_retried in ended if at < before]
             ids = [id for id, at, retried in old if not retried or at <= now - RETRY_PERIOD]
-            if ids and not file:  # Only now, since `audit` will insist on finding it.
+            # The file is created only when there is something to move, since `audit` will then
+            # require it.
+            if ids and not file:
                 file = stack.enter_context(ArchiveFile(path, create=True))
                 await store.run(partial(_note, file.id, path.resolve(), before))
             if ids and file:

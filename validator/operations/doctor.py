@@ -161,7 +161,10 @@ class _Doctor:
         return f"can act as {party}"
 
     async def _prove_submission(self, party: str) -> None:
-        """A right is not enough if the party is external, or needs several participants' word."""
+        """Submit a ping as the party.
+
+        A right is not enough if the party is external, or needs several participants to confirm.
+        """
         try:
             await ping(self._ledger, party)
         except LedgerError as error:
@@ -179,7 +182,7 @@ class _Doctor:
         return []
 
     async def external_rights(self) -> str:
-        """Over every external party, and those of the future."""
+        """Check the user's rights over every external party, including parties created later."""
         ledger, settings = self._ledger, self._settings
         synchronizer = await ExternalParties(
             ledger, settings.external_parties.synchronizer
@@ -233,7 +236,11 @@ class _Doctor:
         return f"{instrument.id} has {needed.package}"
 
     async def instrument(self, ours: InstrumentSettings) -> str:
-        """A wrong id, or a provider left out, would certify nothing and give no error."""
+        """Check an instrument's settings.
+
+        With a wrong id or a missing provider, nothing would be certified and no error would say
+        why.
+        """
         interfaces = await self._ledger.uploaded([v1.HOLDING, v2.HOLDING])
         events = event_format([ours.party], interfaces=interfaces)
         holdings: list[View] = []
@@ -265,7 +272,7 @@ class _Doctor:
         settings, methods = self._settings.resolvers, self._settings.registry.did_methods
         if "web" in methods and not settings.hosts:
             raise _Fault(
-                "did:web is allowed, and no host is",
+                "did:web is allowed, but no host is listed from which to fetch its documents",
                 "List the agents' hosts under resolvers.hosts.",
             )
         others = sorted(methods - {"key", "web", "jwk", "tenzro", "pdis"})

@@ -30,7 +30,7 @@ async def enroll(
 
 
 class Refusals(Refusal):
-    """Every request at fault. Each fault begins with its request's key."""
+    """Lists every request that was refused. Each fault begins with its request's key."""
 
     def __init__(self, faults: list[str]) -> None:
         super().__init__("; ".join(faults))
@@ -44,7 +44,10 @@ async def enroll_all(
     by: str | None = None,
     only_check: bool = False,
 ) -> list[Enrolment]:
-    """Enrol all or none. Raises `Refusals`, as it does with no faults after `only_check`."""
+    """Enrol all or none.
+
+    Raises `Refusals`, which has no faults if `only_check` found nothing wrong.
+    """
     enrolments: dict[str, Enrolment] = {}
     faults: dict[str, str] = {}
     parties: dict[str, str] = {}
@@ -148,7 +151,10 @@ async def _prepare(runtime: Runtime, request: EnrolmentRequest, only_check: bool
 
 
 async def resolve_terms(runtime: Runtime, request: EnrolmentRequest) -> Enrolment:
-    """With the party that the DID has already, or an empty one."""
+    """Resolve an enrolment's terms.
+
+    Their party is the one that the DID already has, or else is empty.
+    """
     earlier = await runtime.store.run(lambda tx: tx.enrolments.of_identity(request.did))
     if earlier and earlier.did != request.did:
         raise Refusal(_ALIAS.format(earlier.did))
@@ -199,7 +205,7 @@ def _ledger_user(request: EnrolmentRequest, settings: Settings) -> str | None:
 
 
 async def _allocate(runtime: Runtime, request: EnrolmentRequest, terms: Enrolment) -> str:
-    """On the synchronizers that have the token: those that host its admin or its provider."""
+    """Allocate the party on the synchronizers that host the token's admin or its provider."""
     ledger, settings, hosting = runtime.ledger, runtime.settings, set()
     for instrument, ours in settings.followed.items():
         if terms.instrument in (None, instrument) and not settings.ledger.synchronizer:

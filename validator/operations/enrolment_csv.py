@@ -38,7 +38,10 @@ class BadRows(Malformed):
 def read_enrolments(
     path: Path, *, update: bool = False, ignored: Collection[str] = (), names: Names | None = None
 ) -> dict[str, EnrolmentRequest]:
-    """The requests, under `line N: `. Raises `Malformed`, naming each line at fault."""
+    """Return the requests, each under the key `line N: `.
+
+    Raises `Malformed`, naming each line at fault.
+    """
     ignored = {each.strip().lower() for each in ignored}
     if ours := ignored & {*_COLUMNS}:
         raise Malformed(f"the column {min(ours)} cannot be ignored. Remove it from the file")
@@ -75,7 +78,10 @@ def _values(header: list[str], cells: list[str], ignored: set[str], names: Names
             raise Malformed(f"{quote(cell)} is under no heading")
         if column in ignored:
             if _DID.search(cell.partition("\n")[2]):
-                raise Malformed(f"a quotation mark under {quote(column)} takes in later rows")
+                raise Malformed(
+                    f"a quotation mark under {quote(column)} is not closed, so the cell takes in"
+                    " later rows"
+                )
         elif column == "requires":
             values[column] = re.findall(r"[^\s,;|]+", cell)
         elif column in ("did", "controller", "party") and is_name(cell):

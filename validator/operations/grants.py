@@ -57,7 +57,10 @@ def _checked(chain: Sequence[RegisteredGrant]) -> list[Grant]:
 
 
 def revokers(tx: Transaction, hash: str, settings: Settings) -> list[frozenset[str]]:
-    """For each grant of a registered chain, whose revocation of it counts. Else nothing."""
+    """Say for each grant of a registered chain who may revoke it.
+
+    The result is empty for an unknown grant.
+    """
     if not (grants := [each.signed.grant for each in tx.grants.chain(hash) if each.signed]):
         return []
     payers = tx.enrolments.of_dids([grants[-1].delegatee])

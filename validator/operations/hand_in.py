@@ -50,7 +50,7 @@ async def hand_in(runtime: Runtime, caller: str, content: bytes) -> str:
 
 
 def _spent_intents(tx: Transaction, did: str) -> list[str]:
-    """The roots of those whose whole budget has settled."""
+    """Return the roots of the intents whose whole budget has settled."""
     intents = tx.mandates.of_principal(did, Intent.NAME)
     totals = {each.root: intent_total(bytes.fromhex(each.root)).id for each in intents}
     tx.totals.want(totals.values())

@@ -43,7 +43,10 @@ async def signing_for(runtime: Runtime, request: EnrolmentRequest) -> Signing | 
     if not ours or not terms.controller:
         raise Refusal("an external party needs a controller, and one instrument")
     if signing is Signing.AGENT and ours.signer:
-        raise Refusal(f"{ours.id} waits for no verdict, so `agent` signing would limit nothing")
+        raise Refusal(
+            f"the token of {ours.id} does not wait for verdicts, so `agent` signing would"
+            " limit nothing"
+        )
     if not ours.signer and signing is not Signing.AGENT:
         raise Refusal(f"{ours.id} has no signer in the settings, so it allows only `agent` signing")
     if not ours.signer and (ours.provider or not (ours.registry_url or ours.reference_token)):
@@ -56,7 +59,10 @@ def _is_enrolled(request: EnrolmentRequest, tx: Transaction) -> bool:
         return False
     party = tx.external_parties.get(earlier.party)
     if request.signing and request.signing != (party and party.signing):
-        raise Refusal(f"{earlier.did} keeps its party {earlier.party}, and how that party signs")
+        raise Refusal(
+            f"{earlier.did} keeps its party {earlier.party}, and how that party signs"
+            " cannot be changed"
+        )
     return True
 
 
@@ -69,13 +75,19 @@ async def onboard(
     *,
     by: str | None = None,
 ) -> Enrolment | Onboarding:
-    """Sign with the keys at hand. While others are missing, it gives what waits for them."""
+    """Sign with the keys that were given.
+
+    If signatures are still missing, return the proposal that waits for them.
+    """
     terms = await resolve_terms(runtime, request)
     documents = {"agent": terms.did, "controller": terms.controller or ""}
     listed = {role: (await runtime.document(did)).signing_keys for role, did in documents.items()}
     at_hand = {role: key for role in listed for key in keys if key.public_key in listed[role]}
     if len(at_hand) < len(keys) or not listed["agent"]:
-        raise Refusal("each --key must be another of these: the agent's, and its controller's")
+        raise Refusal(
+            "each --key must be either the agent's key or its controller's, and neither"
+            " may be given twice"
+        )
     if signer := terms.instrument and runtime.settings.signers.get(terms.instrument):
         at_hand["certifier"] = signer_keys.signing_key(signer)
     if recovery_key:
@@ -118,7 +130,10 @@ async def pending(runtime: Runtime, did: str) -> Onboarding:
 
 
 async def add_signatures(runtime: Runtime, did: str, given: OnboardingSignatures) -> Onboarding:
-    """Each signature proves its own signer. The last one allocates the party, if we may."""
+    """Add signatures, each of which proves its own signer.
+
+    After the last, allocate the party if we may.
+    """
     proposal = await pending(runtime, did)
     if given.recovery_key and "recovery" in proposal.signing.roles:
         if "controller" not in given.signatures:
@@ -199,7 +214,7 @@ async def _bind(
     listed: Mapping[str, Sequence[bytes]],
     by: str | None,
 ) -> Enrolment:
-    """An existing party must be of the form that we would have given it."""
+    """Bind an existing party, which must have the keys and the host that we would have given it."""
     signing = proposal.signing
     certifier = bytes.fromhex(proposal.keys.get("certifier", ""))
     known, owner = {**listed, "certifier": [certifier]}, signing.namespace_role

@@ -31,7 +31,7 @@ _STATES = {None: "pending", Outcome.COMPLETED: "settled", Outcome.FAILED: "retur
 
 
 async def enroll(runtime: Runtime, owner: str, new: NewAgent) -> EnrolmentInfo | Onboarding:
-    """Safe to repeat. It never changes an enrolment that exists."""
+    """Enrol an owner's agent. This is safe to repeat, and never changes an existing enrolment."""
     settings = runtime.settings
     earlier = await runtime.store.read(lambda tx: tx.enrolments.of_identity(new.did))
     if earlier and (earlier.did, earlier.controller) == (new.did, owner):
@@ -40,7 +40,8 @@ async def enroll(runtime: Runtime, owner: str, new: NewAgent) -> EnrolmentInfo |
     await runtime.store.read(check_room)
     if did_method(new.did) not in settings.registry.did_methods:
         raise Refusal(f"this validator does not accept did:{did_method(new.did)}: use a did:key")
-    # Otherwise an owner could enrol someone else's DID first, and so keep that one out.
+    # The agent must consent. Otherwise an owner could enrol someone else's DID first, and so lock
+    # its holder out.
     consent = Signature(new.did, parse_member("consent", parse_signature, new.consent))
     if not await runtime.verifies(consent, controller_digest(new.did, owner)):
         raise Forbidden(f"{new.did} has not signed that {owner} is its controller")
@@ -106,7 +107,7 @@ async def payments(runtime: Runtime, caller: str, did: str, before: str, count: 
         records = []
         pairs = ((each, instructions.get(each.instruction)) for each in verdicts)
         listed = [(v, found) for v, found in pairs if found and _is_listed(found, v.hash, party)]
-        # Verdicts that follow each other quickly can have one time, and their endings cannot.
+        # Verdicts in quick succession can have the same time, so their endings break the tie.
         listed.sort(key=lambda pair: (pair[0].judged_at, pair[1].ended_at or FOR_EVER))
         for verdict, found in reversed(listed):
             payee, reason = payees.get(found.transfer.receiver), verdict.reason

@@ -47,7 +47,7 @@ def funds_report(
 
 
 def payment_report(settings: Settings, caller: str, id: str, tx: Transaction) -> api.PaymentInfo:
-    # In this order, since a read with no lock may see a payment land between the two.
+    # The order of these reads matters, since with no lock a payment may land between the two.
     submission = tx.submissions.get(id)
     owner = tx.idempotency_keys.owner(bytes.fromhex(id))
     instruction = tx.instructions.of_contract(owner) if owner else None
@@ -116,6 +116,7 @@ def _add_instruction(
     elif instruction.certified:
         info.status, info.contract_id = "certified", instruction.contract_id
     elif not submission or not submission.kind.is_judged:
-        info.status, info.contract_id = "signed", instruction.contract_id  # It waits at the gate.
+        # The payment waits on the ledger for its verdict.
+        info.status, info.contract_id = "signed", instruction.contract_id
     elif instruction.rejection:
         info.status, info.transaction = "waiting", None

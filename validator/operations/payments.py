@@ -40,7 +40,7 @@ _MAX_AMOUNT = 10**38
 
 
 class InsufficientFunds(QuotaExceeded):
-    """Waiting offers may bring more."""
+    """The party has too little, although offers that it has not accepted may bring more."""
 
 
 async def pay(runtime: Runtime, caller: str, request: api.PaymentRequest) -> api.PaymentInfo:
@@ -53,7 +53,8 @@ async def pay(runtime: Runtime, caller: str, request: api.PaymentRequest) -> api
     if party.signing == Signing.AGENT:
         with suppress(Unknown):
             return (await watch(runtime, caller, id, None)).model_copy(update={"is_repeat": True})
-        # The instruction is judged when it appears. This only spares it a certain rejection.
+        # The instruction is judged when it appears. This dry run only avoids sending a payment that
+        # is sure to be rejected.
         asked = api.DryRun(
             receiver=transfer.receiver,
             amount=transfer.amount,
@@ -76,7 +77,10 @@ async def pay(runtime: Runtime, caller: str, request: api.PaymentRequest) -> api
 
 
 async def _may_spare_rejection(runtime: Runtime, agent: str) -> bool:
-    """A rejection that is spared leaves no verdict, and a listed owner is shown every refusal."""
+    """Whether a doomed payment may be refused without a verdict.
+
+    A listed owner must be shown every refusal, which needs a verdict.
+    """
     [enrolment] = await runtime.store.read(lambda tx: tx.enrolments.of_dids([agent]))
     settings = runtime.settings
     return settings.mode != "shadow" and enrolment.controller not in settings.agent_quotas
@@ -140,7 +144,8 @@ def _start(
         not kind.is_judged,
     )
     if as_payload and now < transfer.execute_before < submission.deadline:
-        # Its funds are tied up until it cannot land, so that is no later than it must be.
+        # The funds are tied up until the transaction can no longer land, so the deadline is as
+        # early as possible.
         submission.deadline = submission.lapses_at = transfer.execute_before
     tx.submissions.put_contents(id, dict(transfer.meta))
     if kind.is_judged:
@@ -165,7 +170,10 @@ def _start(
 def _admit(
     runtime: Runtime, tx: Transaction, name: str, kind: Kind | None, now: int
 ) -> ExternalParty:
-    """Each kind has quotas of its own, so that a stranger's offers cannot use up the payments'."""
+    """Check the quota for this kind of submission.
+
+    Each kind has its own, so that a stranger's offers cannot use up the quota for payments.
+    """
     if not (party := tx.external_parties.get(name)) or not is_usable(tx, party):
         raise NotReady("the validator is on hold, or has yet to catch up with the party's history")
     limits = runtime.settings.external_parties
@@ -187,7 +195,10 @@ async def answer_offer(
     agent, kind = answer.agent or caller, Kind(answer.verb)
     party = await runtime.store.read(partial(external_party, runtime.settings, agent, caller))
     if agent != caller and kind is not Kind.WITHDRAW:
-        raise Forbidden("for an agent, its controller may only withdraw")
+        raise Forbidden(
+            "a controller may only withdraw its agent's payments, and cannot accept or"
+            " reject for the agent"
+        )
     await _catch_up(runtime)
     id, now = step_id(party.party, kind, offer), await runtime.clock.now()
 
@@ -201,7 +212,8 @@ async def answer_offer(
             raise Unknown(f"there is no payment under way with that id to {kind}")
         if earlier:
             submissions.keep_on_record(earlier)
-        quota = kind if agent == caller else None  # No agent can use up its controller's say.
+        # The controller has no quota, so that an agent cannot block it by using one up.
+        quota = kind if agent == caller else None
         submission = submissions.new(id, _admit(runtime, tx, party.party, quota, now), kind, now)
         submission.offer = offer
         submissions.save(submission, wake=True)
@@ -246,7 +258,8 @@ async def cancel(runtime: Runtime, caller: str, id: str) -> api.PaymentInfo:
         if (submission := submissions.tx.submissions.get(id)) and submission.is_open:
             if submissions.may_be_signed(submission):
                 raise Refusal(
-                    "it may have been signed, so it ends only on the ledger or at its deadline"
+                    "the payment cannot be cancelled: it may have been signed, so it ends only on"
+                    " the ledger or at its deadline"
                 )
             submissions.end(submission, "its sender has withdrawn it")
             submissions.share_out_inputs(submission.party, now)
@@ -258,7 +271,7 @@ async def cancel(runtime: Runtime, caller: str, id: str) -> api.PaymentInfo:
 async def watch(
     runtime: Runtime, caller: str, id: str, while_status: api.PaymentStatus | None
 ) -> api.PaymentInfo:
-    """Wait for a short while until its status is another, or it needs the agent."""
+    """Wait briefly until the payment's status changes, or until it needs the agent."""
     deadline = time.monotonic() + WAIT_SECONDS
     with runtime.signals.listen(id) as changes:
         while True:
@@ -276,7 +289,7 @@ async def funds(runtime: Runtime, caller: str, agent: str) -> api.FundsInfo:
 
 
 async def _catch_up(runtime: Runtime) -> None:
-    """Until the store has all that the ledger has now of the external parties."""
+    """Wait until the store has everything that the ledger now has about the external parties."""
     end, deadline = await runtime.ledger.end(), time.monotonic() + WAIT_SECONDS
     with runtime.signals.listen(STREAMED) as changes:
         while not await runtime.store.read(partial(_has_reached, end)):

@@ -7,7 +7,7 @@ from validator.runtime.settings import Settings
 from validator.store import Transaction
 
 _TURNOVER = 10
-"""A party is never deleted, so an owner may fill each of its places only this many times."""
+"""A party is never deleted, so an owner may create only this many times its quota of agents."""
 
 
 def authorities_over(enrolment: Enrolment, settings: Settings) -> frozenset[str]:
@@ -25,7 +25,11 @@ def is_known(tx: Transaction, did: str, settings: Settings) -> bool:
 
 
 def require_room_for_agent(tx: Transaction, owner: str, agent: str, settings: Settings) -> None:
-    """One that is still being enrolled counts too, so that requests at once cannot pass it."""
+    """Enforce the owner's quota.
+
+    An agent that is still being enrolled counts too, so that concurrent requests cannot exceed the
+    quota.
+    """
     if (quota := settings.agent_quotas.get(owner)) is None:
         raise Forbidden(f"{owner} may not enrol agents. Ask the operator to list it in `owners`.")
     agents = tx.enrolments.agents_of(owner)

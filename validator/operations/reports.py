@@ -42,7 +42,11 @@ MAX_INTENTS_SHOWN = 200
 
 
 def enrolment_of(tx: Transaction, did: str, caller: str | None, settings: Settings) -> Enrolment:
-    """A `caller` of `None` is the operator. Others cannot tell a stranger's agent from none."""
+    """Return an enrolment that the caller may see.
+
+    A `caller` of `None` is the operator. Other callers get the same error for a stranger's agent as
+    for an unknown DID.
+    """
     enrolment = tx.enrolments.of_identity(did)
     if not enrolment or not may_see(caller, enrolment, settings):
         raise Unknown(f"{did} is not enrolled" + (", or is not yours to see" if caller else ""))
@@ -61,7 +65,7 @@ async def agent(runtime: Runtime, did: str, caller: str | None) -> AgentInfo:
 def status_of(
     tx: Transaction, enrolment: Enrolment, settings: Settings, root: str | None = None
 ) -> AgentStatus:
-    """The worst among the agent, its controller, and a mandate's `root`."""
+    """Return the most restrictive status among the agent, its controller and a mandate's `root`."""
     signers = set(map(canonical_did, authorities_over(enrolment, settings)))
     subjects = filter(None, [enrolment.did, enrolment.controller, root])
     found = tx.revocations.among([canonical_did(each) for each in subjects])
@@ -159,7 +163,7 @@ def _describe(tx: Transaction, instruction: Instruction, caller: str | None) -> 
         verdict = _verdict_report(
             stored.reason, json.loads(stored.record)["expect"]["check"], caller
         )
-    else:  # It waits, or a lost store judged it.
+    else:  # The instruction waits for its verdict, or was judged by a store that has been lost.
         verdict = VerdictInfo(
             decision=("reject" if instruction.rejection else "certify") if hash else None
         )

@@ -59,7 +59,7 @@ def add_revocation(
 async def revoke(
     runtime: Runtime, subjects: Sequence[str], *, permanent: bool = True, by: str | None = None
 ) -> Revoked:
-    """As the operator. Unless `permanent`, it is a suspension, which `resume` ends."""
+    """Revoke as the operator. Unless `permanent`, this is a suspension, which `resume` ends."""
 
     def add(tx: Transaction) -> Revoked:
         listed = [_as_enrolled(tx, each) for each in subjects]
@@ -123,7 +123,8 @@ async def accept_statement(runtime: Runtime, statement: RevocationStatement) -> 
     log.info("%s revoked %s", signer, " ".join(revoked.subjects))
     await wait_for_earlier_checks(runtime.store)
     if unknown := [each for each in revoked.unseen if each.startswith("did:")]:
-        # An error, because a controller's agents are all enrolled, so the one it meant still pays.
+        # This is an error because all of a controller's agents are enrolled, so the agent that it
+        # meant to revoke can still pay.
         raise Refusal(
             f"no payment is stopped now by revoking {unknown[0]}, which is not enrolled here: is it"
             " spelt right? It has been recorded all the same, with any other subjects."
@@ -134,7 +135,7 @@ async def accept_statement(runtime: Runtime, statement: RevocationStatement) -> 
 def _check_has_effect(
     tx: Transaction, signer: str, subject: str, revoked: Revoked, settings: Settings
 ) -> None:
-    """A signer must not be told that something is revoked which goes on paying."""
+    """Refuse a revocation that would have no effect, so that the signer is not misled."""
     issuers, is_did = settings.registry.trusted_issuers, subject.startswith("did:")
     own = tx.enrolments.of_identity(signer)
     has_agents = signer in issuers or tx.enrolments.is_controller(signer)
@@ -155,7 +156,10 @@ def _check_has_effect(
 
 
 async def wait_for_earlier_checks(store: Store) -> None:
-    """A daemon may have checked a certification just before the revocation, and not sent it yet."""
+    """Wait until earlier checks have expired.
+
+    A daemon may have checked a certification just before the revocation, and not sent it yet.
+    """
     deadline = time.monotonic() + SEND_WITHIN_SECONDS
     while time.monotonic() < deadline:
         if not await store.run(lambda tx: tx.instructions.any_certification_unsent()):

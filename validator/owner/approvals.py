@@ -57,7 +57,7 @@ def _route(id: str) -> str:
 
 
 def _checked(request: ApprovalInfo, id: str) -> ApprovalInfo:
-    """The id is the hash of the terms, so those that we sign are those that were shown."""
+    """Check that the id is the hash of the terms, so that we sign the terms that were shown."""
     did = request.receiver_did
     if not request.digest == request.id == id or (
         did and party_hint(did) != hint_of(request.receiver)
@@ -71,7 +71,10 @@ def _checked(request: ApprovalInfo, id: str) -> ApprovalInfo:
 def _intent_for(
     owner: Owner, request: ApprovalInfo, registry: RegistryInfo, until: datetime
 ) -> Signed[Intent]:
-    """The agent's standing intent, whose budget then counts the payment, or one for this alone."""
+    """Return the agent's own intent, or else a new intent for this payment alone.
+
+    The budget of the agent's own intent then counts the payment.
+    """
     id_hash = bytes.fromhex(registry.instrument(str(request.instrument)).instrument_id_hash)
     if request.intent:
         standing = Mandate.from_bundles(request.agent, [request.intent.encode()]).intent

@@ -47,7 +47,7 @@ class Plan:
 
 
 async def require_listed(owner: Owner) -> None:
-    """A validator answers no question of an owner whom its operator has not listed."""
+    """Raise unless the operator has listed this owner. The validator answers no other owner."""
     try:
         await owner.api.agent()
     except ValidatorError as error:
@@ -98,7 +98,8 @@ async def plan_new(
         await _sentences(owner, name, terms),
     )
     if units and (wallet := await funds.own_wallet(owner, str(chosen.instrument))):
-        if not record:  # Otherwise an interrupted try may have sent them.
+        # If a record exists, an interrupted attempt may already have sent the funds.
+        if not record:
             await funds.require_funds(wallet, terms, units)
         sentences.append(f"You send it {terms.show(units)} now.")
     if signing and signing.validator_has_custody:
@@ -156,10 +157,11 @@ async def change(owner: Owner, plan: Plan) -> None:
 
 
 async def replace_mandates(owner: Owner, agent: AgentFolder, terms: Terms) -> None:
-    """The new ones are saved before the old ones end, so the agent is never without any."""
+    """Save the new mandates before revoking the old, so that the agent always has a mandate."""
     registry, record = await owner.api.registry(), agent.record()
     delegation, grant = terms.sign(owner.key, record.did, registry.chain, now_of(registry))
-    # Noted first, so that a repeat revokes it even if we are stopped before it is saved.
+    # The grant is recorded first, so that a repeat revokes it even if we are stopped before saving
+    # it.
     agent.update(grants=(*record.grants, grant.leaf.hash))
     await owner.api.hand_in(delegation.to_bundle())
     await owner.api.register_grant(grant)

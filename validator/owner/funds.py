@@ -24,7 +24,7 @@ class NoWallet(WalletError):
 
 
 async def fund(owner: Owner, name: str, amount: str) -> str:
-    """Returns the amount, for people."""
+    """Send the funds, and return the amount as text for people."""
     agent = owner.home.agent(name)
     terms = terms_of(agent, await owner.api.registry())
     units = terms.units("AMOUNT", amount)
@@ -39,7 +39,7 @@ async def fund(owner: Owner, name: str, amount: str) -> str:
 
 
 async def finish_interrupted(owner: Owner, agent: AgentFolder) -> None:
-    """A transfer that the agent has not accepted would keep the owner's funds locked."""
+    """Finish an interrupted transfer, which would otherwise keep the owner's funds locked."""
     begun = (record := agent.record()).funding
     wallet = await own_wallet(owner, record.instrument) if begun else None
     if begun and wallet and await wallet.first_payment(begun.idempotency_key):
@@ -51,7 +51,10 @@ async def finish_interrupted(owner: Owner, agent: AgentFolder) -> None:
 
 
 async def send(owner: Owner, agent: AgentFolder, units: int) -> None:
-    """After an interruption, the same amount finishes the first transfer and makes no other."""
+    """Send funds.
+
+    After an interruption, sending the same amount finishes the first transfer and makes no other.
+    """
     record, terms = agent.record(), terms_of(agent, await owner.api.registry())
     if not (wallet := await own_wallet(owner, record.instrument)):
         raise NoWallet(
@@ -87,7 +90,7 @@ async def require_funds(wallet: Wallet, terms: Terms, units: int) -> None:
 
 
 async def own_wallet(owner: Owner, instrument: str) -> Wallet | None:
-    """`None` if the owner is not enrolled, or keeps this token in a wallet of its own."""
+    """Return the owner's wallet, or `None` if it is not enrolled or keeps this token elsewhere."""
     try:
         return await owner.api.wallet(owner.ledger, instrument)
     except (WalletError, ValidatorError) as error:
@@ -97,7 +100,7 @@ async def own_wallet(owner: Owner, instrument: str) -> Wallet | None:
 
 
 async def deliver(payment: Payment, receiver: Wallet | None) -> PaymentState:
-    """Follow a payment to its end, accepting it for the receiver if we have that one's wallet."""
+    """Follow a payment to its end, accepting it if we have the receiver's wallet."""
     with suppress(TimeoutError):
         async with asyncio.timeout(WAIT_SECONDS):
             await payment.verdict()

@@ -1,7 +1,7 @@
-"""From the first digits of an id to the request that the owner was shown under them.
+"""Finding the request that the owner was shown, from the first digits of its id.
 
 Only a whole id commits to its terms. A validator could find other terms with the same first digits,
-so the ids that were listed are kept in the owner's folder, and they come first.
+so the ids that were listed are kept in the owner's folder and are searched first.
 """
 
 import re

@@ -18,7 +18,10 @@ _SERVERS = "mcpServers"
 
 
 def server_settings(agent: AgentFolder) -> dict[str, Any]:
-    """A client starts it in a folder and an environment of its own, so nothing is relative."""
+    """Return the server's settings.
+
+    Every path is absolute, since a client starts the server in its own folder and environment.
+    """
     script = Path(sys.executable).with_name("canton-mandate")
     command = [str(script)] if script.exists() else [sys.executable, "-m", "validator"]
     server = {"command": command[0], "args": [*command[1:], "mcp", "--agent", str(agent.path)]}
@@ -75,7 +78,7 @@ def _finite(text: str) -> float:
 
 
 def _may_replace(server: object, agent: AgentFolder) -> bool:
-    """Only this agent's own server, or that of an agent whose folder is gone."""
+    """Whether the entry belongs to this agent, or to an agent whose folder is gone."""
     args = server.get("args") if isinstance(server, dict) else None
     if not isinstance(args, list) or "--agent" not in args[:-1]:
         return False

@@ -1,4 +1,4 @@
-"""From what an owner calls a payee to what a grant lists, and back."""
+"""Converting between an owner's name for a payee and the entry that a grant lists."""
 
 from validator.api import RegistryInfo
 from validator.mandates import Malformed

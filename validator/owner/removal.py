@@ -1,4 +1,4 @@
-"""Ending an agent for good, and bringing its funds home."""
+"""Revoking an agent permanently, and returning its funds to the owner."""
 
 import asyncio
 import time
@@ -52,7 +52,7 @@ async def remove(owner: Owner, name: str, to: str | None = None) -> str:
                 " it may still have funds. Ask the operator whether its controller was changed, or"
                 f" the store was restored. If it is no longer yours, move {agent.originals} away."
             )
-        else:  # It may hold a place as an application.
+        else:  # An unfinished enrolment may still count against the owner's quota.
             with suppress(ValidatorError):
                 await owner.api.revoke([did])
         names = owner.home.names()
@@ -68,7 +68,10 @@ async def remove(owner: Owner, name: str, to: str | None = None) -> str:
 
 
 def _last_mandate(agent: AgentFolder, to: str | None) -> set[str]:
-    """Revoking the one that an earlier call signed would take back the offer that it made."""
+    """Return the closing mandate of an earlier call.
+
+    Revoking it would take back the offer that was made under it.
+    """
     record = agent.record()
     return set(record.closing) if to and to == record.closing_to else set()
 
@@ -87,7 +90,8 @@ async def _bring_funds_home(owner: Owner, agent: AgentFolder, to: str | None) ->
     home, record = await _unless_unknown(owner, owner.key.did), agent.record()
     registry, goes_home = await owner.api.registry(), to in (None, home)
     terms = Terms(instrument=registry.instrument(record.instrument), ends=now_of(registry))
-    if home and goes_home:  # It needs no mandate for that, so it can be revoked first.
+    # Returning funds to the owner needs no mandate, so the agent can be revoked first.
+    if home and goes_home:
         await owner.api.revoke([record.did])
     async with owner.wallet_of(agent) as (api, wallet):
         await _withdraw_all(wallet, unless_to=to or home)
@@ -126,7 +130,10 @@ async def _bring_funds_home(owner: Owner, agent: AgentFolder, to: str | None) ->
 
 
 async def _withdraw_all(wallet: Wallet, *, unless_to: str | None) -> None:
-    """The validator is returning some of them itself, so failures are waited out."""
+    """Withdraw the open payments.
+
+    Failures are waited out, since the validator is returning some of the payments itself.
+    """
     deadline = time.monotonic() + funds.WAIT_SECONDS
     while time.monotonic() < deadline:
         own = [each for each in await wallet.under_way() if each.transfer.sender == wallet.party]
@@ -141,7 +148,10 @@ async def _withdraw_all(wallet: Wallet, *, unless_to: str | None) -> None:
 async def _closing_mandate(
     owner: Owner, api: ValidatorClient, agent: AgentFolder, to: str, units: int
 ) -> Mandate:
-    """For one payment of all its funds to one party. All its other mandates are revoked."""
+    """Sign a mandate for one payment of all the agent's funds to one party.
+
+    All its other mandates are revoked.
+    """
     registry, did = await owner.api.registry(), agent.record().did
     report, now = await status.set_paused(owner, agent.name, False), now_of(registry)
     spent = max(

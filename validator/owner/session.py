@@ -21,7 +21,7 @@ class Owner:
     key: StoredKey
     validator: str
     api: ValidatorClient
-    """It speaks for `key`."""
+    """The validator's client, which signs its requests with `key`."""
     ledger: Ledger
     """Used only for the owner's own funds, and for an agent with an ordinary party."""
     ca_file: Path | None = None

@@ -40,7 +40,7 @@ class Status:
     party: str | None
     state: State
     terms: Terms | None = None
-    """Absent until it has been given any."""
+    """The agent's terms, absent until it has been given any."""
     is_paused: bool = False
     balance: int = 0
     spent: int = 0

@@ -25,7 +25,10 @@ _GRANT_DEPTH = 3
 
 @dataclass(frozen=True, kw_only=True)
 class Changes:
-    """As a person writes them. What is `None` stays as it is."""
+    """Changes to an agent's terms, as a person writes them.
+
+    A field that is `None` stays as it is.
+    """
 
     per_payment: str | None = None
     daily: str | None = None
@@ -40,7 +43,7 @@ class Changes:
 
 @dataclass(frozen=True, kw_only=True)
 class Terms:
-    """Amounts are in units, and payees are as a grant lists them."""
+    """An agent's terms. Amounts are in units, and payees are written as a grant lists them."""
 
     instrument: InstrumentInfo
     ends: datetime
@@ -69,7 +72,10 @@ class Terms:
         )
 
     def with_limits(self, changes: Changes, now: datetime) -> Self:
-        """The amounts and the end. Payees and hosts must be looked up first."""
+        """Apply the changes to the amounts and the end time.
+
+        Payees and hosts must be looked up first.
+        """
         terms = self
         if changes.per_payment is not None:
             terms = replace(terms, per_payment=self.units("--per-payment", changes.per_payment))
@@ -95,7 +101,9 @@ class Terms:
                 f"the agent needs 1 to {MAX_LIST_LENGTH} payees. Give --payee for each of them."
             )
         if len(self.allow + self.allow_unsigned) > MAX_HOSTS:
-            raise Malformed(f"an agent can fetch from {MAX_HOSTS} hosts. Leave some --allow out.")
+            raise Malformed(
+                f"an agent can fetch from at most {MAX_HOSTS} hosts. Leave some --allow out."
+            )
 
     def units(self, flag: str, amount: str, *, may_be_zero: bool = False) -> int:
         with naming(flag):
@@ -113,7 +121,7 @@ class Terms:
         return show_amount(self.decimal(units), self.instrument.id)
 
     def describe(self, name: str, payees: Sequence[str]) -> Iterator[str]:
-        """`payees` are its own, as they should be shown."""
+        """Describe the terms in sentences. `payees` are the payees as they should be shown."""
         yield f"{name} may pay up to {self.show(self.per_payment)} at a time,"
         yield f"and up to {self.show(self.daily)} in any 24 hours,"
         yield f"until {self.ends:%Y-%m-%d %H:%M} UTC."
@@ -130,7 +138,10 @@ class Terms:
     def sign(
         self, owner: Signer, agent: str, chain: str, now: datetime
     ) -> tuple[Signed[Delegation], GrantChain]:
-        """The delegation has the limits, whose totals outlast it. The grant has the payees."""
+        """Sign a delegation with the limits and a grant with the payees.
+
+        The totals spent outlast the delegation.
+        """
         delegation = make_delegation(
             controller=owner.did,
             agent=agent,

@@ -1,4 +1,7 @@
-"""The rules for the bundle: each body that a root calls for is there, well formed, and that one."""
+"""The rules for the bundle.
+
+Each body that the meta names by its root must be present, be well formed and have that root.
+"""
 
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -36,7 +39,8 @@ class Contents:
 def roots_called_for(claim: Claim) -> dict[type[Body], bytes]:
     meta = claim.meta
     roots: dict[type[Body], bytes | None] = {
-        # Section 6(b) hangs on the controller, so the CIP ignores a delegation without one.
+        # Section 6(b) applies only if the meta names a controller, so the CIP otherwise ignores a
+        # delegation.
         Delegation: meta.delegation_root if meta.controller_did else None,
         Intent: meta.intent_mandate_root,
         Cart: meta.cart_mandate_root,

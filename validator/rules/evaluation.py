@@ -30,7 +30,10 @@ class Evaluation(Checklist):
         return next((each for each in self.evidence.enrolments if each.party == sender), None)
 
     def is_party_of(self, did: str, party: str) -> bool:
-        """Anyone can have any hint in their own namespace, so the whole party id must be known."""
+        """Whether the party is known to be the DID's.
+
+        Anyone can use any hint in their own namespace, so the hint alone is not enough.
+        """
         if hint_of(party) != party_hint(did):
             return False
         if enrolment := self.enrolments.get(did):

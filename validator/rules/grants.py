@@ -18,11 +18,14 @@ from validator.rules.reasons import Reason
 from validator.rules.verdict import Checklist, Limit, Wanted
 
 GRACE_SECONDS = 600
-"""The draft leaves the grace to `maxTimeoutSeconds`, which an agent and its merchant choose."""
+"""This is fixed, since an agent and its merchant choose the draft's `maxTimeoutSeconds`."""
 
 
 def check_chain(checklist: Checklist, chain: Sequence[RegisteredGrant]) -> list[SignedGrant]:
-    """What a chain must be, whoever pays under it. Registration asks the same."""
+    """Check the rules that a chain must meet whoever pays under it.
+
+    Registration applies the same rules.
+    """
     altered = [
         each.hash for each in chain if not each.signed or each.signed.grant.hash != each.hash
     ]
@@ -108,7 +111,8 @@ def check_grant_revocation(evaluation: Evaluation, claim: Claim, *, with_grace: 
         revoked |= evaluation.revoked_among([grant.delegator], signers)
         if not evaluation.revoked_among([entry.hash], signers):
             continue
-        # By the ledger's record time, since the agent writes the intent's `issued_at` itself.
+        # This uses the ledger's record time, since the agent writes the intent's `issued_at`
+        # itself.
         if with_grace and entry.revoked_at and recorded_at and recorded_at <= entry.revoked_at:
             end = Timestamp.at(entry.revoked_at + GRACE_SECONDS * SECOND)
             evaluation.require_window(reason, clause, None, end)
@@ -118,7 +122,10 @@ def check_grant_revocation(evaluation: Evaluation, claim: Claim, *, with_grace: 
 
 
 def _check_terms(evaluation: Evaluation, grant: Grant, amount: int) -> None:
-    """By what the operator calls the receiver and the instrument, never by what they claim."""
+    """Check the grant's terms against the operator's names for the receiver and the instrument.
+
+    Names that the payment itself claims are never used.
+    """
     receiver, ticker, clause = evaluation.transfer.receiver, evaluation.policy.ticker, "grant §4.1"
     names = {
         MERCHANT_URN + name

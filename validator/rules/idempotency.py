@@ -8,7 +8,7 @@ _CLAUSE = "idempotency"
 
 
 def check_idempotency_key(evaluation: Evaluation) -> None:
-    """It comes first, so that a repeat is reported as one and not as a replayed cart."""
+    """This rule runs first, so that a repeat is reported as a repeat and not as a replayed cart."""
     if not (first := evaluation.evidence.first_payment):
         return
     terms = evaluation.transfer.terms

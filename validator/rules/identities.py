@@ -11,7 +11,7 @@ from validator.rules.verdict import Wanted
 
 
 def check_identities(evaluation: Evaluation, claim: Claim, contents: Contents) -> Wanted | None:
-    """Says what is wanted if the evidence does not reach far enough for these rules."""
+    """Check the DIDs, or return what must be resolved first if the evidence is incomplete."""
     dids = _dids_to_resolve(evaluation, claim, contents)
     allowed = evaluation.policy.did_methods
     refused = {did for did in dids if did_method(did) not in allowed}
@@ -48,7 +48,8 @@ def _check_revocation(evaluation: Evaluation, claim: Claim, dids: list[str]) -> 
 
 def _revoked_here(evaluation: Evaluation, claim: Claim, dids: list[str]) -> set[str]:
     meta, authorities = claim.meta, claim.authorities
-    # The enrolled controller counts too, or leaving it out of the meta would shed its word.
+    # The enrolled controller counts too. Otherwise an agent could escape its revocations by leaving
+    # it out of the meta.
     enrolled = claim.enrolment.controller if claim.enrolment else None
     if claim.enrolment:
         authorities |= evaluation.authorities(claim.principal, enrolled)
@@ -81,7 +82,7 @@ def _dids_to_resolve(evaluation: Evaluation, claim: Claim, contents: Contents) -
 
 
 def _check_controller(evaluation: Evaluation, claim: Claim) -> None:
-    """Otherwise an agent could name no controller, or one that it made up."""
+    """Check the claimed controller, since an agent could otherwise name none or make one up."""
     named = claim.meta.controller_did
     enrolled = claim.enrolment.controller if claim.enrolment else None
     documented = set(map(canonical_did, _identity(evaluation, claim.principal).controllers))

@@ -47,7 +47,7 @@ class Transfer:
     sender: str
     receiver: str
     amount: str
-    """The ledger's decimal, unparsed: a bad one gets a verdict."""
+    """The ledger's decimal, left unparsed so that a malformed amount gets a verdict."""
     instrument: Instrument
     execute_before: int
     meta: Mapping[str, str]
@@ -56,7 +56,7 @@ class Transfer:
     """Set if funds leave the sender's account although the receiver is the sender."""
     operation: Literal["transfer", "allocation"] = "transfer"
     unsupported: str | None = None
-    """Why its amount or payee is not fixed, if so."""
+    """The reason why the transfer's amount or payee is not fixed, if it is not."""
 
     @property
     def terms(self) -> Terms:
@@ -70,7 +70,7 @@ class Stage(StrEnum):
     NEW = "new"
     """It has no certification: every rule applies."""
     RESERVED = "reserved"
-    """Its certification is stored and about to be sent: it has its share of the totals."""
+    """The certification is stored and about to be sent, and its amount is already reserved."""
     CERTIFIED = "certified"
     """Its certification is on the ledger: only expiry or a revocation takes it back."""
 
@@ -78,7 +78,7 @@ class Stage(StrEnum):
 class Profile(StrEnum):
     STRICT = "strict"
     CIP = "cip"
-    """The CIP to the letter, which lets an agent escape its limits."""
+    """Follow the CIP exactly as written, which lets an agent escape its limits."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,7 +113,7 @@ class Requirement(StrEnum):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Enrolment:
-    """The operator's word that a DID has this party and this controller."""
+    """The operator's record that a DID has this party and this controller."""
 
     did: str
     party: str
@@ -132,9 +132,12 @@ class Revocation:
     subject: str
     """A canonical DID, or a root in lower-case hex."""
     signer: str | None = None
-    """Absent for the operator's. Another's counts only where its signer is an authority."""
+    """Who revoked, or `None` for the operator.
+
+    Anyone else's revocation counts only where the signer is an authority.
+    """
     agent: str | None = None
-    """An agent that its signer once controlled, and for whose payments it goes on counting."""
+    """An agent that the signer once controlled, and for which the revocation still counts."""
 
     def counts(self, signers: Container[str | None], agent: str | None) -> bool:
         """Whether it stops a payment of `agent`, whose authorities are `signers`."""
@@ -152,7 +155,7 @@ class Identity:
 
 @dataclass(frozen=True, slots=True)
 class NotFound:
-    """A definite no. An outage is never this."""
+    """A definite answer that something does not exist. An outage is never reported this way."""
 
     cause: str
 
@@ -165,9 +168,9 @@ class TooLarge:
 @dataclass(frozen=True, slots=True)
 class RegisteredGrant:
     hash: str
-    """The one that it is stored under."""
+    """The hash under which the grant is stored."""
     signed: SignedGrant | None
-    """`None` if what is stored is no grant."""
+    """The signed grant, or `None` if what is stored is not a valid grant."""
     revoked_at: int | None = None
     """The newest record time that the store had seen when it was revoked."""
 
@@ -177,11 +180,11 @@ class Evidence:
     enrolments: tuple[Enrolment, ...] = ()
     revocations: frozenset[Revocation] = frozenset()
     identities: Mapping[str, Identity | NotFound] = field(default_factory=dict)
-    """By canonical DID. One that is absent has not been asked for yet."""
+    """The identities by canonical DID. A DID that is absent has not been resolved yet."""
     bundle: bytes | NotFound | TooLarge | None = None
     """`None` if it has not been asked for yet."""
     grants: tuple[RegisteredGrant, ...] = ()
-    """The one that the meta cites, last, after as many of its ancestors as are known."""
+    """The known ancestors of the grant that the meta cites, followed by that grant."""
     recorded_at: int | None = None
     """The instruction's record time."""
     first_payment: FirstPayment | None = None

@@ -101,7 +101,10 @@ def _limits(
 
 
 def _review_certified(evaluation: Evaluation) -> None:
-    """A certified payment may wait for its receiver beyond its cart's expiry, but not these."""
+    """Check expiry and revocation for a certified payment.
+
+    It may wait for its receiver beyond its cart's expiry, but must still pass these checks.
+    """
     evaluation.require_unexpired()
     if has_agent_keys(evaluation.transfer.meta):
         claim = read_claim(evaluation)

@@ -48,7 +48,7 @@ def check_keyless_revocation(evaluation: Evaluation) -> None:
 
 
 def _goes_home(evaluation: Evaluation) -> bool:
-    """Holdings can always be merged, and a revoked agent's funds can return to its controller."""
+    """Whether the transfer merges holdings, or returns funds to an unrevoked controller."""
     transfer, enrolment = evaluation.transfer, evaluation.sender_enrolment
     if transfer.receiver == transfer.sender:
         return not transfer.leaves_account

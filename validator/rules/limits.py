@@ -24,12 +24,12 @@ def grant_total(hash: str) -> Total:
 
 
 def nullifier_total(nullifier: str) -> Total:
-    """A total, so that the ledger gives a spent grant back as it does any other charge."""
+    """Represent a grant's single use as a total, so that it can be rebuilt from the ledger."""
     return Total("grant_nullifier", nullifier)
 
 
 def totals_in_meta(principal: str, intent_root: bytes | None) -> tuple[str, ...]:
-    """The totals that a payment's own meta names, and that the ledger can therefore give back."""
+    """The totals that a payment's own meta names, which can be rebuilt from the ledger."""
     intent = [intent_total(intent_root).id] if intent_root else []
     return (principal_total(principal).id, *intent)
 

@@ -159,7 +159,7 @@ def check_cart_origin(
 def check_intent_origin(
     evaluation: Evaluation, claim: Claim, intent: Intent, signature: Signature | None
 ) -> None:
-    """Otherwise an agent could write itself a new intent, and with it a fresh budget."""
+    """Check who signed the intent, since an agent could otherwise write itself a fresh budget."""
     if claim.cart_is_approved:
         evaluation.require(
             Reason.INTENT_UNAUTHORIZED, STRICT, True, signer=claim.meta.mandate_issuer

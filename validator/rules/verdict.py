@@ -11,7 +11,7 @@ from validator.mandates import Delegation, Intent
 from validator.rules.reasons import Reason
 
 AMOUNT_NAMES = frozenset({"amount", "limit", "spent", "cart"})
-"""Of the values that checks compare, those that are counts of units."""
+"""The names of the compared values that are amounts in units."""
 
 
 class Check(NamedTuple):
@@ -19,7 +19,11 @@ class Check(NamedTuple):
 
     reason: Reason
     clause: str
-    """Of CIP-PR-202, `grant` and one of the delegation draft, or `strict` for a rule of our own."""
+    """The source of the rule.
+
+    It is a clause of CIP-PR-202, `grant` with a clause of the delegation draft, or `strict` for a
+    rule of our own.
+    """
     passed: bool
     compared: Mapping[str, object]
 
@@ -64,7 +68,7 @@ class Total(NamedTuple):
 
     @property
     def id(self) -> str:
-        """Opaque, so that it can stand on the ledger."""
+        """An opaque id, which is safe to write on the ledger."""
         return _id_of(self)
 
 
@@ -89,7 +93,7 @@ class Reservation(NamedTuple):
 
     amount: int
     totals: tuple[str, ...]
-    """Their ids."""
+    """The ids of those totals."""
     nonce: bytes | None = None
 
 
@@ -104,11 +108,11 @@ class Verdict(NamedTuple):
     valid_until: int | None = None
     """The earliest end among the windows that were checked."""
     mandates: tuple[Delegation | Intent, ...] = ()
-    """What a certification is under."""
+    """The mandates under which the payment is certified."""
 
     @property
     def checks(self) -> tuple[Check, ...]:
-        """In the order applied. Only the last can have failed."""
+        """The checks in the order in which they were applied. Only the last can have failed."""
         return tuple(map(Check._make, self.entries))
 
     @property
@@ -131,7 +135,7 @@ class Verdict(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Wanted:
-    """No verdict yet: the next rule needs these resolved or fetched."""
+    """A request for the evidence that the next rule needs before there can be a verdict."""
 
     dids: frozenset[str] = frozenset()
     bundle: bool = False

@@ -1,4 +1,4 @@
-"""Who is making a change, for the log of changes. A DID stands for itself."""
+"""Naming who makes a change, for the log of changes. A caller with a DID is named by that DID."""
 
 import getpass
 import os

@@ -13,7 +13,7 @@ class Refusal(Exception):
 
 
 class Forbidden(Refusal):
-    """It is not the caller's to ask."""
+    """The caller is not allowed to make this request."""
 
 
 class Unknown(Refusal):

@@ -25,7 +25,7 @@ _HOLDS = {
 
 class Trouble(NamedTuple):
     text: str
-    """Says nothing of the operator's hosts or files, so anyone may read it."""
+    """The message. It names no host or file of the operator's, so anyone may read it."""
     detail: str = ""
     stops_work: bool = True
 
@@ -38,7 +38,7 @@ class Health:
     troubles: list[Trouble] = field(default_factory=list)
     waiting: dict[Wait, int] = field(default_factory=lambda: dict.fromkeys(Wait, 0))
     longest_wait: float = 0
-    """In seconds, of those that wait for us."""
+    """The longest time, in seconds, that an instruction has been waiting for us."""
     record_time: int = 0
     is_on_hold: bool = False
     has_store: bool = True

@@ -28,7 +28,10 @@ _SOURCES = {
     Exception: "bug",
 }
 _SUBMISSION_KINDS = {"submit": "verdicts", "transact": "ping", "execute": "signed"}
-"""By the client's method. The daemon reads a transaction back only to learn the time."""
+"""The kind of submission for each client method.
+
+The daemon reads a transaction back only to learn the time.
+"""
 _RESULTS = "failed", "committed"
 _FRESH_SECONDS = 10
 _SILENT_SECONDS = 2
@@ -43,7 +46,7 @@ class Metrics:
         self.interruption: str | None = None
         """Why the stream is not being followed."""
         self.party_stream_error: str | None = None
-        """The same for the stream of the external parties."""
+        """Why the external parties' stream is not being followed."""
         self._clock = clock
         self._interrupted_at: float | None = time.monotonic()
         self._asked_at: float | None = None
@@ -107,7 +110,7 @@ class Metrics:
 
     @property
     def lag(self) -> float:
-        """In seconds: for how long the stream has been lost, or else how late its updates come."""
+        """The seconds for which the stream has been lost, or else by which its updates are late."""
         if lost_at := self._lost_at:
             return time.monotonic() - lost_at
         delay, seen_at = self._latest_delay

@@ -95,7 +95,10 @@ class Runtime:
             raise Refusal(f"{did}: {error}") from None
 
     async def verifies(self, signature: Signature, digest: bytes) -> bool:
-        """Whether its signer made it. A cached document may lack a new key, so it cannot say no."""
+        """Whether the signature is its signer's.
+
+        A cached document may lack a new key, so a failure is checked against a fresh document.
+        """
         for fresh in False, True:
             document = await self.document(signature.signer, fresh=fresh)
             if document.active and signature.verifying_key(digest, document.signing_keys):
@@ -104,6 +107,6 @@ class Runtime:
 
 
 def ease_garbage_collection() -> None:
-    """For a process that is only a daemon. Reading an update makes many short-lived objects."""
+    """Collect garbage less often, since reading an update makes many short-lived objects."""
     gc.freeze()
     gc.set_threshold(20_000, 3, 3)

@@ -10,11 +10,11 @@ from contextlib import contextmanager, suppress
 ORDER = "order"
 """A request has changed an instruction, so that the certifier can go on with it."""
 SIGNING = "signing"
-"""The same for an external party's other transactions."""
+"""A request has changed a transaction of an external party that is not a payment."""
 CATCH_UP = "catch up"
 """A request needs the external parties' stream to reach the ledger's end."""
 STREAMED = "streamed"
-"""That stream has moved on. Any other topic is a payment's id or hash."""
+"""The external parties' stream has moved on. Any other topic is a payment's id or hash."""
 
 _LOOK_AGAIN_SECONDS = 0.25
 
@@ -38,7 +38,7 @@ class Signals:
             listener.set()
 
     def send_each(self, topics: Iterable[str]) -> None:
-        """Any thread may call this one."""
+        """Send a hint for each topic. Any thread may call this method."""
         for topic in topics:
             if self._loop and topic in self._listeners and not self._loop.is_closed():
                 self._loop.call_soon_threadsafe(self.send, topic)

@@ -42,7 +42,10 @@ def digest(transfer: Transfer, stated: Mapping[str, str]) -> bytes:
 def attested_decision(
     transfer: Transfer, meta: Mapping[str, str], keys: Iterable[bytes], record_time: int
 ) -> Decision | None:
-    """`meta` is that of the choice's `extraArgs`. A copy that is used much later is not ours."""
+    """Return the verdict if it carries our signature.
+
+    `meta` is that of the choice's `extraArgs`. A copy that is used much later does not count.
+    """
     stated = {key: value for key, value in meta.items() if key != SIGNATURE}
     try:
         signature = Signature("", parse_signature(meta.get(SIGNATURE)))
@@ -56,5 +59,5 @@ def attested_decision(
 
 
 def stated_decision(meta: Mapping[str, str]) -> Decision | None:
-    """Whoever has written it."""
+    """Return the verdict that the meta states, without checking who wrote it."""
     return Decision.read("Accept", {"context": {"values": {}}, "meta": {"values": meta}})

@@ -20,7 +20,10 @@ from validator.signing.holdings import amount_held, contract_ids_in
 from validator.signing.prepared import Prepared, Unsafe, by_position, malformed
 
 SIGNABLE = v1.START_TRANSFER, v1.ACCEPT_TRANSFER, v1.REJECT_TRANSFER, v1.WITHDRAW_TRANSFER
-"""The only roots. Checking balances is not enough: a command can give away future payments."""
+"""The only choices that may be a transaction's root.
+
+Checking balances is not enough, because a command can give away future payments.
+"""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +37,7 @@ class Expected:
     """The contract that is accepted, rejected or withdrawn."""
     max_record_time: int | None = None
     preapproval_packages: frozenset[str] = frozenset()
-    """Those in which a receiver's own preapproval may stand in for the admin's factory."""
+    """The packages in which a receiver's own preapproval may replace the admin's factory."""
 
 
 @dataclass
@@ -77,7 +80,7 @@ def one_root(case: _Case) -> str | None:
 
 
 def no_rollback(case: _Case) -> str | None:
-    """What a rolled-back node creates would count as change."""
+    """Refuse rollbacks, since a holding that a rolled-back node creates would count as change."""
     return (
         "a part of it is rolled back"
         if any(True for _ in case.prepared.nodes("rollback"))
@@ -166,7 +169,10 @@ def consumed_contracts(case: _Case) -> str | None:
 
 
 def inputs_consumed(case: _Case) -> str | None:
-    """Two transactions for one payment exclude each other only because both consume these."""
+    """Require the inputs to be consumed.
+
+    Only that keeps two transactions for one payment from both landing.
+    """
     if case.transfer and not (case.named_inputs and case.consumed.keys() >= {*case.named_inputs}):
         return "it does not consume every input that it names"
     return None
@@ -181,7 +187,10 @@ def created_contracts(case: _Case) -> str | None:
 
 
 def net_loss(case: _Case) -> str | None:
-    """Fees are included. An offer's locked funds count as lost, as its receiver can take them."""
+    """Check what the party loses, including fees.
+
+    An offer's locked funds count as lost, since its receiver can take them.
+    """
     party, transfer = case.expected.party, case.transfer
     if any(case.held(case.earlier.get(id)) is None for id in case.named_inputs):
         return "an input cannot be read as the party's holding"
@@ -231,7 +240,7 @@ def hash_to_sign(prepared: Prepared, expected: Expected, scheme: int) -> bytes:
 
 
 def root_arguments(prepared: Prepared, wanted: Choice) -> dict[str, Any]:
-    """For a signer that leaves some of the arguments to whoever prepares the transaction."""
+    """Return the root's arguments, for a signer that lets the preparer choose some of them."""
     try:
         return wanted.argument.read(prepared.roots[0].body.chosen_value)
     except (Unreadable, IndexError, AttributeError):
@@ -239,6 +248,6 @@ def root_arguments(prepared: Prepared, wanted: Choice) -> dict[str, Any]:
 
 
 def completes_at_once(prepared: Prepared) -> bool:
-    """Of a transfer that has passed the checks: whether it pays, and does not merely offer."""
+    """Whether a transfer that has passed the checks pays at once, instead of making an offer."""
     output = v1.TRANSFER_RESULT.read(prepared.roots[0].body.exercise_result)["output"]
     return bool(output[0] == "TransferInstructionResult_Completed")

@@ -26,7 +26,10 @@ _NOT_BY_KEY = b"\0\0"
 
 
 def best_scheme(prepared: Prepared) -> int:
-    """Version 3 covers `max_record_time` too. The synchronizer's id ends in its protocol."""
+    """Choose the hashing scheme from the protocol version that ends the synchronizer's id.
+
+    Version 3 also covers `max_record_time`.
+    """
     protocol = prepared.metadata.synchronizer_id.rpartition("::")[2].partition("-")
     is_number = protocol[1] and protocol[0].isascii() and protocol[0].isdecimal()
     return V3 if is_number and int(protocol[0][:9]) >= _FIRST_PROTOCOL_WITH_V3 else V2

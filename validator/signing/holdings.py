@@ -21,7 +21,7 @@ def _fields(value: api.Value | None) -> dict[str, api.Value]:
 
 
 def amount_held(create: Any, owner: str, instrument: Instrument) -> int | None:
-    """With the ledger's ten decimals. `None` unless it is the owner's holding of the instrument."""
+    """Return the amount at ten decimals, or `None` if the owner or the instrument differs."""
     fields = _fields(create.argument)
     fields = _fields(fields.get("amulet")) or fields
     if instrument.admin not in create.signatories or not {"owner", "amount"} <= fields.keys():
@@ -37,7 +37,7 @@ def amount_held(create: Any, owner: str, instrument: Instrument) -> int | None:
 
 
 def contract_ids_in(plain: Any) -> Iterator[str]:
-    """In a value as `by_position` gives it."""
+    """Find the contract ids in a value that `by_position` has returned."""
     if isinstance(plain, tuple) and plain[0] == "contract_id" and isinstance(plain[1], str):
         yield plain[1]
     elif isinstance(plain, tuple | list):

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 MAX_BYTES = 512 * 1024
 MAX_NODES = 2000
 MAX_DEPTH = 100
-"""Of the tree of nodes, and of each value."""
+"""The greatest depth of the tree of nodes, and of each value."""
 
 _TOO_SMALL_TO_CRASH = 1024
 _VARINT, _WITH_LENGTH, _FIXED_LENGTHS = 0, 2, {1: 8, 5: 4}
@@ -102,7 +102,7 @@ def decode(data: bytes) -> Prepared:
 
 
 def _limit_nesting(data: memoryview, descriptor: Any, depth: int) -> None:
-    """The protobuf parser recurses without a limit here, and a deep message would crash it."""
+    """Check the depth first, since the protobuf parser would crash on a deep message."""
     if depth > 4 * MAX_DEPTH:
         raise malformed("it is nested too deeply")
     at = 0

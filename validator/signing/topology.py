@@ -22,13 +22,13 @@ _ED25519_IN_DER = bytes.fromhex("302a300506032b6570032100")
 
 class Signing(StrEnum):
     JOINT = "joint"
-    """Two of the agent's, the certifier's, the controller's and the controller's recovery key."""
+    """Any two of the agent's, the certifier's, the controller's and the recovery key sign."""
     CERTIFIER = "certifier"
-    """The certifier's key or the controller's, so the validator has custody."""
+    """The certifier's key or the controller's signs alone, so the validator has custody."""
     CUSTODIAL = "custodial"
     """As `certifier`, but in the certifier's namespace, so only its key can replace keys."""
     AGENT = "agent"
-    """The agent's key, for a token that itself waits for each verdict."""
+    """The agent's key signs alone, which suits a token that itself waits for each verdict."""
 
     @property
     def roles(self) -> tuple[str, ...]:
@@ -50,7 +50,9 @@ class Signing(StrEnum):
 
     @property
     def namespace_role(self) -> str:
-        """Whose key names the party. x402's reference facilitator settles only what it signed."""
+        """The role whose key names the party. x402's reference facilitator settles only what that
+        key signed.
+        """
         return "certifier" if self is Signing.CUSTODIAL else "controller"
 
 
@@ -69,7 +71,10 @@ class Topology:
 
     @classmethod
     def read(cls, mapping: protocol.PartyToParticipant, serial: int) -> Topology:
-        """Raises `Malformed` for one that is not of the form that `transaction` gives."""
+        """Read a party's mapping.
+
+        Raises `Malformed` unless it has the form that `transaction` gives.
+        """
         confirms = protos.protocol.Enums.PARTICIPANT_PERMISSION_CONFIRMATION
         if [each.permission for each in mapping.participants] != [confirms]:
             raise Malformed("it is not hosted by one participant that may only confirm")

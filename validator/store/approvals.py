@@ -32,7 +32,7 @@ class Approval(NamedTuple):
     state: Literal["pending", "approved", "declined"]
     expires_at: int
     bundle: str | None
-    """The signed intent and cart of one that is approved."""
+    """The signed intent and cart, if the request is approved."""
 
 
 class Approvals(Table):
@@ -54,7 +54,7 @@ class Approvals(Table):
         return next(iter(self._where("id = ?", id)), None)
 
     def of_agent(self, agent: str, now: int) -> list[Approval]:
-        """Those that have not expired, the oldest first."""
+        """Return the agent's requests that have not expired, the oldest first."""
         return self._where("agent = ? AND expires_at > ? ORDER BY number", agent, now)
 
     def pending_for(self, controller: str, now: int) -> list[Approval]:
@@ -66,7 +66,7 @@ class Approvals(Table):
         return self._where("number > ? ORDER BY number LIMIT ?", number, count)
 
     def delete_expired(self, before: int) -> None:
-        """The newest row stays, since the next number follows from it."""
+        """Delete expired requests, except the newest row, from which the next number follows."""
         sql = "DELETE FROM approvals WHERE expires_at < ? AND number < ?"
         self._db.execute(sql, before, self.last_number)
 

@@ -11,7 +11,7 @@ _ID = "SELECT value FROM facts WHERE name = 'archive'"
 
 
 class ArchiveFile(Store):
-    """It is one plain file, which may be copied, moved and made read-only."""
+    """An archive in one plain file, which may be copied, moved and made read-only."""
 
     def __init__(self, path: Path, *, create: bool = False) -> None:
         if not create and not path.is_file():
@@ -32,4 +32,4 @@ class ArchiveFile(Store):
         self.id = str(row[0])
 
     def _check_mark(self, witnessed: Mark) -> None:
-        """A copy of an archive is as good as the original."""
+        """Skip the check for a restore, because a copy of an archive is as good as the original."""

@@ -8,7 +8,10 @@ ANY_SYNCHRONIZER = ""
 
 
 class Bookmark(NamedTuple):
-    """Offsets are a participant's own, and change when it is restored. Record times do not."""
+    """A place in the history.
+
+    Offsets are a participant's own and change when it is restored, but record times do not.
+    """
 
     offset: int
     update_id: str
@@ -22,7 +25,7 @@ class Bookmark(NamedTuple):
 
     @classmethod
     def at(cls, offset: int, record_time: int = 0) -> Self:
-        """For a place of which only the time is known."""
+        """Make a bookmark for a place of which only the time is known."""
         return cls(offset, "", offset, {ANY_SYNCHRONIZER: record_time} if record_time else {}, {})
 
     @classmethod
@@ -40,7 +43,7 @@ class Bookmark(NamedTuple):
         return bool(self.skip) and record_time <= _time_of(self.skip, synchronizer)
 
     def after(self, offset: int, update_id: str, synchronizer: str, record_time: int) -> Self:
-        """Once the stream has shown an update, or with no `update_id`, only an offset."""
+        """Return the bookmark after an update or, with no `update_id`, after an offset alone."""
         if offset <= self.through:
             return self
         if not update_id:

@@ -1,4 +1,7 @@
-"""Bundles that were handed to the validator. Their bytes are evidence, and their rows a quota's."""
+"""Bundles that were handed in to the validator.
+
+Their bytes are stored as evidence, and their rows count against a quota.
+"""
 
 import re
 from collections.abc import Collection, Iterable, Sequence
@@ -71,7 +74,7 @@ class Bundles(Table):
         return self._evidence.get(key, only_handed_in=True) if key else None
 
     def want_delegations(self, roots: Iterable[bytes]) -> None:
-        """Find out at once which are unknown, since a stranger can cite any number."""
+        """Find out in one query which are unknown, since a stranger can cite any number."""
         found, wanted = self._db.caches.setdefault(self, {}), {each.hex() for each in roots}
 
         def remember(rows: list[Row]) -> None:
@@ -84,7 +87,7 @@ class Bundles(Table):
             self._db.prefetch(remember, sql, list(wanted), list(wanted))
 
     def with_delegation(self, root: bytes) -> Piece | None:
-        """The newest, since a delegation may have been signed again with a new key."""
+        """Return the newest bundle, since a delegation may be signed again with a new key."""
         found = self._db.caches.setdefault(self, {})
         if root not in found:
             sql = """SELECT hash, received_at FROM bundles WHERE delegation_root = ?
@@ -100,7 +103,7 @@ class Bundles(Table):
         return int(self._db.one(sql, canonical_did(owner))[0])
 
     def release_used(self, keys: list[bytes]) -> None:
-        """A bundle with a cart gives its place back once a verdict has it as evidence.
+        """Stop counting a bundle with a cart against its quota once a verdict has it as evidence.
 
         One such bundle stays on record for each delegation, for payments that cite it with no URI.
         """
@@ -122,9 +125,10 @@ class Bundles(Table):
     def forget_finished(
         self, owner: str, now: int, revokers: Collection[str], spent: Collection[str]
     ) -> None:
-        """Those that can pay for nothing more: expired, used, spent or revoked.
+        """Remove the bundles that are expired, used, spent or revoked.
 
-        `revokers` are the DIDs whose revocations count, and `spent` the roots of used-up intents.
+        `revokers` are the DIDs whose revocations count, and `spent` has the roots of used-up
+        intents.
         """
         owner, signers = canonical_did(owner), ["", *map(canonical_did, revokers)]
         finished = [key for (key,) in self._db.all(_FINISHED, owner, now, list(spent), signers)]

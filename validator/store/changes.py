@@ -10,7 +10,7 @@ from validator.text import printable
 class Change(NamedTuple):
     number: int
     made_at: int
-    """By the wall clock, since a revocation must not wait for the ledger."""
+    """The time by the wall clock, since a revocation must not wait for the ledger."""
     actor: str
     action: str
     subject: str

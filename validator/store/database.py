@@ -1,4 +1,7 @@
-"""What the store needs of a database. All that differs between two kinds is behind this."""
+"""The interface between the store and a database.
+
+It hides all that differs between SQLite and PostgreSQL.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -32,7 +35,7 @@ class StoreUnavailable(StoreError):
 
 
 class Mark(NamedTuple):
-    """Written with every change, so that a copy from an earlier time can be told from the store."""
+    """A marker written with every change, by which an earlier copy of the store is recognised."""
 
     commits: int
     place: str
@@ -63,7 +66,7 @@ class Database(ABC):
     """
 
     name: str
-    """For messages. It holds no password."""
+    """The database's name for messages, without any password."""
     is_shared = False
     """Whether several daemons may run on it."""
 
@@ -84,7 +87,7 @@ class Database(ABC):
 
     @abstractmethod
     def claim(self) -> None:
-        """Become a daemon on this database, until closed or killed."""
+        """Register this process as a daemon on the database, until it is closed or killed."""
 
     @abstractmethod
     def tune(self) -> None:
@@ -99,7 +102,7 @@ class Database(ABC):
 
     @abstractmethod
     def witness(self, commits: int) -> None:
-        """Note that so many commits are durable."""
+        """Note that this many commits are durable."""
 
     def is_copy(self, stored: Mark, witnessed: Mark) -> bool:
         return stored.commits < witnessed.commits or stored.place != witnessed.place
@@ -127,7 +130,7 @@ class Database(ABC):
         """Run statements in order, in one round trip."""
 
     def allow_long_transaction(self) -> None:
-        """Before work that may compute for seconds, which a server would take for a freeze."""
+        """Call this before slow work, which a server would mistake for a frozen client."""
         return
 
     @contextmanager
@@ -237,7 +240,7 @@ class Database(ABC):
 
 
 class Table:
-    """One subject's queries."""
+    """The queries for one subject, such as enrolments or verdicts."""
 
     def __init__(self, database: Database) -> None:
         self._db = database

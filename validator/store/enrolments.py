@@ -59,7 +59,7 @@ class Enrolments(Table):
         return bool(self._select("WHERE controller = ? LIMIT 1", did))
 
     def agents_of(self, controller: str) -> set[str]:
-        """With those that it has applied for, and that are not enrolled yet."""
+        """Return the controller's agents, including those whose enrolment is not finished."""
         sql = """SELECT did FROM enrolments WHERE controller = ?
             UNION SELECT did FROM applications WHERE owner = ?"""
         return {did for (did,) in self._db.all(sql, controller, controller)}
@@ -75,7 +75,7 @@ class Enrolments(Table):
         return self._select("ORDER BY did")
 
     def page(self, after: str, containing: str, count: int) -> list[Enrolment]:
-        # Not LIKE, in which a DID's own % would be a wildcard.
+        # This avoids LIKE, in which a DID's own % would be a wildcard.
         names = "did || ' ' || party"
         where = f"WHERE did > ? AND (? = '' OR REPLACE({names}, ?, '') <> {names})"
         return self._select(f"{where} ORDER BY did LIMIT {count}", after, containing, containing)

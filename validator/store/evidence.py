@@ -104,7 +104,7 @@ class Evidence(Table):
         return Piece(key, decompress(row[2], base), row[2], base)
 
     def remove_unused_bundles(self, keys: list[bytes]) -> None:
-        """Those that no hand-in and no verdict refers to, with bases that nothing shares."""
+        """Remove the bundles that no hand-in or verdict refers to, and their unused bases."""
         if not keys:
             return
         sql = "SELECT DISTINCT base FROM evidence WHERE hash IN ? AND base IS NOT NULL"

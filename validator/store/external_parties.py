@@ -23,7 +23,7 @@ class ExternalParty(NamedTuple):
     signing: str
     instrument: Instrument
     first_offset: int
-    """It has no history before this."""
+    """The party has no history before this offset."""
     offset: int = 0
     is_replayed: bool = False
     usable_from: int = 0
@@ -34,7 +34,7 @@ class ExternalParty(NamedTuple):
 
 class StreamPosition(NamedTuple):
     revision: int
-    """It changes with the set of parties, and whenever the stream must go back."""
+    """A number that changes with the set of parties, and whenever the stream must go back."""
     offset: int
     record_time: int
 
@@ -67,7 +67,7 @@ class ExternalParties(Table):
             self._facts.set(_RECORDED_UNTIL, str(record_time))
 
     def add(self, new: ExternalParty) -> None:
-        """The stream goes back to its first offset."""
+        """Add a party, and take the stream back to the party's first offset."""
         shared, is_first = self.position.offset, not self.position.revision
         start, (admin, id) = new.first_offset, (new.instrument.admin, new.instrument.id)
         self.note_recorded(Bookmark.at(start) if is_first else self.bookmark, 0)

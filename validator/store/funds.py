@@ -8,7 +8,7 @@ from validator.store.rows import Rows
 
 MAX_HOLDINGS = 2000
 MAX_OFFERS = 200
-"""Anyone can send a party any number of either, so a request reads only so many."""
+"""Anyone can send a party any number of holdings or offers, so a request reads only this many."""
 _STREAM_TIME = "SELECT CAST(value AS BIGINT) FROM facts WHERE name = 'parties_record_time'"
 
 
@@ -27,7 +27,7 @@ class Offer(NamedTuple):
     sender: str
     receiver: str
     amount: str
-    """As the ledger writes it."""
+    """The amount as the ledger writes it."""
     execute_before: int
     awaits_receiver: bool
 
@@ -77,7 +77,7 @@ class Funds(Table):
         return self._offers("id IN ?", ids) if ids else []
 
     def offers_of(self, party: str, now: int) -> list[Offer]:
-        """Its own, and then the largest of those to it that have not expired."""
+        """Return the party's own offers, and then the largest unexpired offers made to it."""
         own = f"party = ? AND sender = ? ORDER BY execute_before LIMIT {MAX_OFFERS}"
         incoming = f"""party = ? AND sender <> ? AND execute_before > ?
             ORDER BY length(amount) DESC, amount DESC LIMIT {MAX_OFFERS}"""

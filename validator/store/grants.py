@@ -14,7 +14,7 @@ from validator.store.rows import Rows
 
 _PAGE = 1000
 _NOBODY = ""
-"""The owner of a grant that has given its place in a quota back."""
+"""The owner recorded for a grant that no longer counts against any quota."""
 _CITED = """(EXISTS (SELECT 1 FROM open_instructions WHERE grant_hash = grants.hash)
     OR EXISTS (SELECT 1 FROM ended_instructions WHERE grant_hash = grants.hash))"""
 _CHAINS = """WITH RECURSIVE chain (wanted) AS (
@@ -43,7 +43,10 @@ class Grants(Table):
         self._nullifiers = Rows(database, "nullifiers", "nullifier TEXT, payment TEXT")
 
     def put(self, entry: RegisteredGrant, owner: str) -> None:
-        """`owner` is whose quota it takes. A grant may be signed again, with a new key."""
+        """Store a grant against the quota of `owner`.
+
+        A grant may be signed again, with a new key.
+        """
         signed = entry.signed
         self._db.execute(
             "INSERT INTO grants VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (hash) DO UPDATE SET"
@@ -75,7 +78,7 @@ class Grants(Table):
             )
 
     def note_all_listings(self) -> None:
-        """For a store from before there were listings."""
+        """Add the listings to a store from a format that had none."""
         sql, last = f"SELECT hash FROM grants WHERE hash > ? ORDER BY hash LIMIT {_PAGE}", ""
         while hashes := [hash for (hash,) in self._db.all(sql, last)]:
             self.want_chains(hashes)
@@ -113,7 +116,10 @@ class Grants(Table):
         self._nullifiers.want(nullifiers)
 
     def chain(self, hash: str | None) -> tuple[RegisteredGrant, ...]:
-        """A grant, last, after its ancestors. It stops at one that is missing or unreadable."""
+        """Return a grant's ancestors followed by the grant.
+
+        The walk stops at a grant that is missing or unreadable.
+        """
         found: list[RegisteredGrant] = []
         # A sender wrote the first hash, and an edited row could make a loop.
         while hash and _HASH.fullmatch(hash) and len(found) <= MAX_CHAIN_LENGTH:
@@ -147,7 +153,7 @@ class Grants(Table):
             self.remove_unneeded(some)
 
     def remove_unneeded(self, hashes: list[str]) -> None:
-        """Delete those that hold no place and that nothing refers to, and then their parents."""
+        """Delete unreferenced grants that count against no quota, and then their parents."""
         sql = f"SELECT hash, parent FROM grants WHERE hash IN ? AND {_UNNEEDED}"
         while hashes and (parents := dict(self._db.all(sql, hashes))):
             self._db.defer("DELETE FROM grants WHERE hash IN ?", list(parents))
@@ -158,7 +164,7 @@ class Grants(Table):
         self._rows.forget()
 
     def bind(self, nullifier: str, payment: str) -> None:
-        """For good, whatever becomes of the payment."""
+        """Bind a nullifier to a payment permanently, whatever becomes of the payment."""
         if not self._nullifiers.get(nullifier):
             self._nullifiers.put((nullifier, payment))
 

@@ -13,7 +13,10 @@ Mark = tuple[int, str]
 
 SCANNED_PER_PAGE = 1000
 _PREFIX = 12
-"""How much of a receiver its indexes hold. The whole party would add 140 bytes to each payment."""
+"""How much of a receiver's id the indexes hold.
+
+The whole id would add 140 bytes to each payment.
+"""
 _INSTRUCTIONS = "open_instructions", "ended_instructions"
 
 
@@ -31,7 +34,7 @@ class History(Table):
         self, selection: Selection, after: Mark | None, count: int, *, newest_first: bool
     ) -> list[Mark]:
         since, until = selection.since, selection.until
-        if after:  # As a bound on the time too, which every index can seek by.
+        if after:  # The position also bounds the time, because every index can seek by time.
             since, until = (since, after[0] + 1) if newest_first else (after[0], until)
         beyond, order = ("<", "DESC") if newest_first else (">", "ASC")
         conditions: dict[str, tuple[object, ...] | None] = {
@@ -93,7 +96,7 @@ class History(Table):
         return [unpack(hash) for (hash,) in self._db.all(sql, pack(instruction))]
 
     def instructions_named(self, id: str) -> list[str]:
-        """By a contract's id, an update's, a payment's hash or a verdict's."""
+        """Find instructions by contract id, update id, payment hash or verdict hash."""
         plain = self._db.all(
             """SELECT id FROM open_instructions WHERE id = ? OR created_by = ?
             UNION SELECT instruction FROM contracts WHERE id = ?
@@ -109,7 +112,7 @@ class History(Table):
         return sorted({each for (each,) in plain} | {unpack(each) for (each,) in packed})
 
     def tallies(self, first_minute: int, minutes_each: int) -> list[tuple[int, str, int]]:
-        """For each stretch from then on, by its number, how many had each reason or none."""
+        """Count the verdicts by reason in each numbered interval from `first_minute` on."""
         rows = self._db.all(
             "SELECT (minute - ?) / ?, reason, SUM(verdicts) FROM tallies WHERE minute >= ?"
             " GROUP BY 1, 2",

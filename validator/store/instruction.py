@@ -32,10 +32,10 @@ class Duty(StrEnum):
 
     JUDGE = "judge"
     APPROVE = "approve"
-    """As the receiver's provider alone, with no verdict."""
+    """Approve as the receiver's provider, which needs no verdict."""
     SECOND_WITHDRAWAL = "second withdrawal"
     SECOND_REJECTION = "second rejection"
-    """As a provider, once the account's owner has begun it."""
+    """Confirm, as a provider, a rejection that the account's owner has begun."""
 
 
 class Wait(StrEnum):
@@ -43,11 +43,11 @@ class Wait(StrEnum):
 
     VERDICT = "verdict"
     LEDGER = "ledger"
-    """To take a step that we have decided on."""
+    """It waits for the ledger to take a step that we have decided on."""
     MERCHANT = "merchant"
-    """To order a held x402 payment settled."""
+    """It waits for the merchant to order a held x402 payment settled."""
     COUNTERPARTY = "counterparty"
-    """Its receiver, its executor, or its sender's withdrawal."""
+    """It waits for its receiver, its executor, or its sender's withdrawal."""
 
 
 @dataclass(slots=True, kw_only=True)
@@ -55,11 +55,11 @@ class Instruction:
     """A transfer, or an allocation from its instruction to its settlement."""
 
     id: str
-    """Its first contract id."""
+    """The instruction's first contract id."""
     contract_id: str
-    """Its current or last one."""
+    """The instruction's current or last contract id."""
     interface: str
-    """That contract's: `TransferInstruction`, `AllocationInstruction` or `Allocation`."""
+    """The contract's interface: `TransferInstruction`, `AllocationInstruction` or `Allocation`."""
     duty: Duty | None = None
     refusal: str | None = None
     """The verb of the choice by which we could end it, if the token offers us one."""
@@ -67,7 +67,10 @@ class Instruction:
     """Whether a certification has reached the ledger."""
     certification: str | None = None
     rejection: str | None = None
-    """Each is a verdict's hash. A rejection supersedes a certification."""
+    """This field and `certification` each hold a verdict's hash.
+
+    A rejection supersedes a certification.
+    """
     outcome: Outcome | None = None
     ended_at: int | None = None
     ended_by: str | None = None
@@ -82,7 +85,7 @@ class Instruction:
     """The size of its current contract, which each of our steps pays to send. 0 if unknown."""
     changed_in: int = 0
     changed_by: str = ""
-    """The commit in which the ledger or a merchant last moved it, and the daemon that knows so."""
+    """The commit in which the ledger or a merchant last moved it, and the daemon that knows."""
 
     @property
     def state(self) -> State:

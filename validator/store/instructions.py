@@ -63,7 +63,7 @@ class Instructions(Table):
         self._open.want(ids)
 
     def want_progress(self, ids: Iterable[str]) -> None:
-        """For `is_unchanged`."""
+        """Name in advance the rows that `is_unchanged` will read."""
         self._progress.want(ids)
 
     def want_contracts(self, *, created: list[str], consumed: list[str]) -> None:
@@ -83,17 +83,23 @@ class Instructions(Table):
             self._open.put(open_row(instruction))
 
     def announce(self, instruction: Instruction, commit: int) -> None:
-        """Save it so that whichever daemon has it looks at it again."""
+        """Save the instruction so that the daemon responsible for it looks at it again."""
         instruction.changed_in, instruction.changed_by = commit, ""
         self.save(instruction)
 
     def link(self, contract_id: str, id: str) -> None:
-        """Note that a contract is, or was, one of this instruction's. Its first needs no row."""
+        """Record that a contract belongs or belonged to this instruction.
+
+        The first contract needs no row.
+        """
         if contract_id != id:
             self._contracts.put((contract_id, id))
 
     def note_step(self, update_id: str, id: str) -> None:
-        """For an update between an instruction's first and its last, which its own row names."""
+        """Record an update between an instruction's first and last.
+
+        The instruction's own row names those two.
+        """
         self._steps.put(step := (update_id, id), step)
 
     def merge(self, other: str, *, into: str) -> None:
@@ -131,12 +137,12 @@ class Instructions(Table):
         return {id: each for id in ids if (each := self.get(id))}
 
     def waiting(self) -> dict[Wait, tuple[int, int]]:
-        """How many wait for each thing, and the record time of the oldest."""
+        """Count the instructions by what they wait for, with the record time of the oldest."""
         sql = f"SELECT {_WAIT}, COUNT(*), MIN(created_at) FROM open_instructions GROUP BY 1"
         return {Wait(wait): (count, oldest) for wait, count, oldest in self._db.all(sql)}
 
     def longest_waiting(self, count: int) -> list[tuple[str, Wait]]:
-        """Of those that wait for us."""
+        """Return the instructions that have waited longest for us."""
         sql = f"""SELECT id, {_WAIT} FROM open_instructions
             WHERE wait IN ? AND {_WAIT} <> '{Wait.COUNTERPARTY}' ORDER BY created_at, id LIMIT ?"""
         ours = [Wait.VERDICT.value, Wait.LEDGER.value, APPROVAL]
@@ -147,12 +153,12 @@ class Instructions(Table):
         return Wait(row[0]) if row else None
 
     def open(self, *, after: Instruction | None = None) -> list[Instruction]:
-        """A page of those that have not ended."""
+        """Return a page of the instructions that have not ended."""
         rows = self._open.select(f"id > ? ORDER BY id LIMIT {PAGE}", after.id if after else "")
         return [read_open(row) for row in rows]
 
     def unlanded(self) -> list[Instruction]:
-        """A page of those with a certification that the ledger has not shown."""
+        """Return a page of the instructions with a certification that the ledger has not shown."""
         return [read_open(row) for row in self._open.select(f"{_UNLANDED} LIMIT {PAGE}")]
 
     def any_certification_unsent(self) -> bool:
@@ -160,19 +166,19 @@ class Instructions(Table):
         return bool(self._db.one(f"SELECT 1 FROM open_instructions WHERE {_UNLANDED} LIMIT 1"))
 
     def superseded(self) -> list[Instruction]:
-        """Those that we cannot end, whose certification was given up and has not landed."""
+        """Return instructions that we cannot end, whose abandoned certification has not landed."""
         where = f"{_UNLANDED} AND rejection > '' AND refusal IS NULL LIMIT {PAGE}"
         return [read_open(row) for row in self._open.select(where)]
 
     def next_deadline(self, after: int) -> int | None:
-        """The first of those that we may have to end."""
+        """Return the next deadline among the instructions that we may have to end."""
         sql = """SELECT MIN(execute_before) FROM open_instructions
             WHERE needs_us = 1 AND execute_before > ?"""
         [deadline] = self._db.one(sql, after)
         return None if deadline is None else int(deadline)
 
     def needing_a_look(self, after: Reference | None) -> list[Reference]:
-        """A page of those that wait for a step of ours, or that a revocation could take back."""
+        """Return a page of instructions that wait for us, or that a revocation could undo."""
         return self._references(after, f"wait <> '{Wait.COUNTERPARTY}' OR {_REVOCABLE}")
 
     def waiting_for_us(self, after: Reference | None) -> list[Reference]:

@@ -19,7 +19,10 @@ class Summary(NamedTuple):
     root: str
     kind: Literal["delegation", "intent"]
     ceiling: int | None
-    """For 24 hours or in all. Unknown if only the ledger told us of it."""
+    """The limit for 24 hours or in total.
+
+    It is unknown if we know the mandate only from the ledger.
+    """
     description: str
     starts_at: int
     ends_at: int
@@ -49,12 +52,12 @@ class Mandates(Table):
         self._signed.put((*key, body.NAME, str(ceiling), text, start, end), key)
 
     def note_delegation(self, principal: str, root: bytes) -> None:
-        """One that the ledger shows in use. A new delegation must know of it to revoke it."""
+        """Record a delegation that the ledger shows in use, so that a new one can revoke it."""
         key = principal, root.hex()
         self._seen_on_ledger.put((*key, Delegation.NAME, None, '""', -FOR_EVER, FOR_EVER), key)
 
     def of_principal(self, did: str, kind: str, count: int = FOR_EVER) -> list[Summary]:
-        """The latest to end, last."""
+        """Return the principal's mandates, ending with the one that ends last."""
         rows = self._db.all(
             "SELECT root, kind, ceiling, description, starts_at, ends_at FROM mandates"
             " WHERE principal = ? AND kind = ? ORDER BY ends_at DESC, root LIMIT ?",
@@ -73,7 +76,7 @@ class Mandates(Table):
         ]
 
     def keep_latest_intents(self, did: str, count: int) -> None:
-        """A DID with no controller can sign itself any number."""
+        """Keep only the latest intents, since a DID with no controller can sign any number."""
         self._db.defer(
             "DELETE FROM mandates WHERE principal = ? AND kind = 'intent' AND root NOT IN"
             " (SELECT root FROM mandates WHERE principal = ? AND kind = 'intent'"

@@ -11,7 +11,10 @@ from validator.store.position import Position
 from validator.store.rows import Inserts
 
 _MAX_TRANSFERS = 100
-"""Of those that claim one intent. An honest sender makes one, or a few if it retries."""
+"""The most transfers that are read for one intent.
+
+An honest sender makes one, or a few if it retries.
+"""
 
 
 class Payment(NamedTuple):
@@ -20,7 +23,7 @@ class Payment(NamedTuple):
     """Whether its certification pays the receiver at once."""
     is_ordered: bool
     answer: str | None
-    """The success that was handed out."""
+    """The successful answer that the caller was given."""
     answered_to: str | None
     """The hash of that caller's idempotency key, if it sent one."""
 
@@ -33,15 +36,18 @@ class Payments(Table):
         self._new = Inserts(database, "payments", columns)
 
     def hold(self, instruction: Instruction, *, completes: bool) -> None:
-        """The caller saves the instruction."""
-        # The sender wrote it, and an index takes neither any length nor any character.
+        """Record a payment as held. The caller saves the instruction."""
+        # The sender wrote this text, and an index cannot hold every length or every character.
         hash = instruction.transfer.meta[X402_PAYMENT]
         hash = hash if re.fullmatch("[0-9a-f]{64}", hash) else ""
         self._new.put((instruction.id, hash, instruction.transfer.sender, int(completes)))
         instruction.is_held = True
 
     def find(self, sender: str, hash: str) -> Payment | None:
-        """Of several transfers for one intent, the one that has come furthest."""
+        """Return the transfer for this intent.
+
+        If there are several, return the one that has come furthest.
+        """
         rows = self._db.all(
             f"""SELECT instruction, completes, order_number, answer, answered_to FROM payments
             WHERE hash = ? AND sender = ? ORDER BY order_number IS NULL LIMIT {_MAX_TRANSFERS}""",
@@ -63,7 +69,10 @@ class Payments(Table):
         return min(found, key=rank, default=None)
 
     def order(self, id: str) -> None:
-        """Let its certification be sent. Whichever daemon has it notices the change."""
+        """Let the payment's certification be sent.
+
+        The daemon responsible for it notices the change.
+        """
         commit = self._position.commits + 1
         self._db.defer("UPDATE payments SET order_number = ? WHERE instruction = ?", commit, id)
         if instruction := self._instructions.get_open(id):

@@ -23,7 +23,7 @@ class Hold(StrEnum):
 
 
 class Facts(Table):
-    """Single values. All of them come with a transaction's first read, and are checked then."""
+    """The store's single values. All are fetched and checked with a transaction's first read."""
 
     def __init__(self, database: Database) -> None:
         super().__init__(database)
@@ -117,7 +117,7 @@ class Position(Table):
 
     @property
     def record_time(self) -> int:
-        """The newest that the store has seen."""
+        """The newest record time that the store has seen."""
         return int(self._facts.get("record_time") or 0)
 
     @record_time.setter
@@ -135,7 +135,7 @@ class Position(Table):
 
     @property
     def interfaces(self) -> str:
-        """Names those whose contracts have all been looked at."""
+        """Names the interfaces whose contracts have all been read."""
         return self._facts.get("interfaces") or ""
 
     @interfaces.setter
@@ -144,7 +144,7 @@ class Position(Table):
 
     @property
     def settings(self) -> str:
-        """Those of the last daemon to start, as far as they decide verdicts."""
+        """The settings that decide verdicts, as the last daemon to start had them."""
         return self._facts.get("settings") or "{}"
 
     @settings.setter
@@ -172,7 +172,10 @@ class Position(Table):
 
     @property
     def rewinds(self) -> int:
-        """How often a bookmark was replaced. A stream from before that has other offsets."""
+        """How often a bookmark was replaced.
+
+        A stream that was opened before a replacement has other offsets.
+        """
         return self._facts.count("rewinds")
 
     def want_offsets(self) -> None:

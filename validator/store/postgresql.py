@@ -70,7 +70,7 @@ class Postgresql(Database):
         super().__init__()
         try:
             self._options: dict[str, Any] = _DEFAULTS | conninfo_to_dict(url)
-        except psycopg.Error:  # Its message quotes the URL.
+        except psycopg.Error:  # The driver's message is dropped, because it quotes the URL.
             raise StoreError(f"a store's URL is {URL_FORMS}, with % escapes") from None
         host = str(self._options.get("host", "this machine")).rpartition("@")[2]
         self.name = f"{str(self._options.get('dbname', '')).rpartition('@')[2]} on {host}"
@@ -85,10 +85,10 @@ class Postgresql(Database):
             raise
 
     def tune(self) -> None:
-        """The server's settings are its administrator's."""
+        """Do nothing, because the server's settings belong to its administrator."""
 
     def claim(self) -> None:
-        """Any number may."""
+        """Do nothing, because any number of daemons may share the database."""
 
     def tables(self) -> set[str]:
         sql = "SELECT tablename FROM pg_tables WHERE schemaname = current_schema()"

@@ -8,9 +8,9 @@ from validator.store.position import Facts
 
 class Replica(NamedTuple):
     settings: str
-    """A digest of those that decide a verdict."""
+    """A digest of the settings that decide verdicts."""
     beats: int
-    """A count, since their clocks need not agree."""
+    """The number of heartbeats. It is a count because the daemons' clocks need not agree."""
 
 
 class Replicas(Table):
@@ -33,7 +33,7 @@ class Replicas(Table):
         self._db.defer("DELETE FROM replicas WHERE name = ?", name)
 
     def follower(self, settings: str) -> str | None:
-        """The daemon that writes the ledger's stream for those with these settings."""
+        """Return the daemon that records the stream for all daemons with these settings."""
         return self._facts.get(f"follower {settings}")
 
     def appoint_follower(self, settings: str, name: str) -> None:

@@ -22,7 +22,10 @@ class Revocations(Table):
         return self._facts.count("revocations")
 
     def add(self, revocation: Revocation, *, permanent: bool = True) -> bool:
-        """Returns whether it is news. One that is not permanent never weakens one that is."""
+        """Add a revocation, and return whether it changed anything.
+
+        A suspension never replaces a permanent revocation.
+        """
         row = revocation.subject, revocation.signer or _OPERATOR
         if revocation.agent:
             sql = "INSERT INTO inherited_revocations VALUES (?, ?, ?) ON CONFLICT DO NOTHING"
@@ -56,7 +59,7 @@ class Revocations(Table):
         return bool(self._db.one(sql, revocation.subject, revocation.signer or _OPERATOR))
 
     def all(self) -> list[tuple[Revocation, bool]]:
-        """Each with whether it is permanent."""
+        """Return every revocation, each with whether it is permanent."""
         rows = self._db.all(f"SELECT * FROM {_ALL} ORDER BY 1, 2, 3")
         return [(_revocation(*row), bool(permanent)) for *row, permanent in rows]
 

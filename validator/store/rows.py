@@ -48,7 +48,10 @@ class Inserts:
         return self._changes
 
     def put(self, row: Row, key: object = None) -> None:
-        """It replaces an unwritten row with the same key, which by default is the first column."""
+        """Queue a row.
+
+        It replaces an unwritten row with the same key, which by default is the first column.
+        """
         self.changes[key or row[0]] = row
 
     def _statements(self) -> Iterator[Statement]:
@@ -57,7 +60,7 @@ class Inserts:
 
 
 class Rows(Inserts):
-    """A table by its first column, which is unique."""
+    """A table's rows, keyed by the first column, which is unique."""
 
     def __init__(self, database: Database, table: str, columns: str) -> None:
         super().__init__(database, table, columns)
@@ -116,7 +119,7 @@ class Rows(Inserts):
         self.changes[key] = self._cache[key] = None
 
     def forget(self) -> None:
-        """After the table has been changed with SQL of its own."""
+        """Drop the cached rows. Call this after changing the table with other SQL."""
         self._db.caches.pop(self, None)
 
     def _statements(self) -> Iterator[Statement]:

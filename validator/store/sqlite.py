@@ -29,7 +29,10 @@ _SETTINGS = """PRAGMA synchronous = FULL; PRAGMA cache_size = -32000; PRAGMA tem
 
 
 class Sqlite(Database):
-    """Beside the file is `NAME-lock`, which a daemon locks and which counts the commits."""
+    """A SQLite database.
+
+    Beside its file is `NAME-lock`, which a daemon locks and which counts the commits.
+    """
 
     def __init__(self, path: str) -> None:
         super().__init__()
@@ -37,7 +40,7 @@ class Sqlite(Database):
         self._lock: int | None = None
         try:
             if path != MEMORY and not Path(path).exists():
-                Path(path).touch(mode=0o600)  # It shows who pays whom.
+                Path(path).touch(mode=0o600)  # The file is private, because it shows who pays whom.
             self._connection = sqlite3.connect(
                 path, LOCK_WAIT_SECONDS, isolation_level=None, check_same_thread=False
             )
@@ -63,7 +66,8 @@ class Sqlite(Database):
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise StoreError(
-                f"another validator is running on {self.name}: several need PostgreSQL"
+                f"another validator is running on {self.name}: several need PostgreSQL,"
+                " because a SQLite store serves only one validator"
             ) from None
 
     def close(self) -> None:
@@ -82,7 +86,8 @@ class Sqlite(Database):
         return not 0 <= witnessed.commits <= stored.commits
 
     def witness(self, commits: int) -> None:
-        # Not synced, since a count that lags is harmless. The first is, since none at all is not.
+        # The count is not synced, since a count that lags is harmless. The first count is synced,
+        # since a missing count looks like a restore.
         if self._lock is not None:
             with suppress(OSError):
                 is_first = not os.pread(self._lock, 1, 0)

@@ -33,7 +33,7 @@ T = TypeVar("T")
 
 _MAX_SHARING_A_COMMIT = 256
 _MAX_SECONDS_OF_A_TURN = 0.1
-"""Other daemons, and the operator's revocations, wait for the lock meanwhile."""
+"""Turns are short, since other daemons and the operator's revocations wait for the lock."""
 _SHORT_TURN_SECONDS = 0.025
 _LOOP_ROUNDS_BETWEEN_TURNS = 6
 
@@ -104,7 +104,10 @@ class Store:
         self._abandon_queues()
 
     def _abandon_queues(self) -> None:
-        """As in any outage, work that was under way may have been committed."""
+        """Fail the queued work.
+
+        As in any outage, work that was under way may have been committed.
+        """
         for queue in self._reads, self._queue, self._low_priority:
             while queue:
                 if not (future := queue.popleft()[1]).done() and not future.get_loop().is_closed():
@@ -116,7 +119,10 @@ class Store:
         return self._database.is_shared
 
     def claim(self) -> None:
-        """Become a daemon of this store. Raises `StoreError` if it cannot have another."""
+        """Register as a daemon of this store.
+
+        Raises `StoreError` if the store cannot have another daemon.
+        """
         self._database.claim()
 
     @contextmanager
@@ -134,14 +140,20 @@ class Store:
         return await self._enqueue(self._queue, work)
 
     async def run_low_priority(self, work: Work[T]) -> T:
-        """As `run`, but behind all other work: for what a flood can cause any amount of."""
+        """As `run`, but after all other work.
+
+        Use this for work of which a flood can cause any amount.
+        """
         return await self._enqueue(self._low_priority, work)
 
     run_patiently = run_low_priority
-    """Its released name."""
+    """The released name of `run_low_priority`."""
 
     async def run_each(self, works: Iterable[Work[T]]) -> list[T | BaseException]:
-        """As `run` for each, in few commits. One that fails gives its exception."""
+        """Run each piece of work as `run` does, in few commits.
+
+        Work that fails has its exception as its result.
+        """
         futures = [self._enqueue(self._queue, work) for work in works]
         return await asyncio.gather(*futures, return_exceptions=True)
 
@@ -240,7 +252,7 @@ class Store:
             return [(None, error)] * len(works)
 
     def _commit(self, works: list[Work[Any]]) -> list[_Outcome]:
-        """The outcomes of as many as there was time for."""
+        """Run as much of the work as there is time for in one commit, and return its outcomes."""
         try:
             with self._locked() as tx:
                 if len(works) == 1:

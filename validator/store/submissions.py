@@ -17,7 +17,7 @@ class Kind(StrEnum):
     PAYMENT = "payment"
     """A transfer that we judge. Its instruction has the same id."""
     PAYLOAD = "payload"
-    """The same, but it is handed to the agent with our signature, for someone else to execute."""
+    """A payment that is handed to the agent with our signature, for someone else to execute."""
     GATED = "gated"
     """A transfer of a token that will itself wait for our verdict."""
     SELF = "self"
@@ -45,19 +45,19 @@ class Submission:
     possibly_signed: bool = False
     receiver: str = ""
     amount: int = 0
-    """With the ledger's ten decimals."""
+    """The amount in units of the ledger's ten decimal places."""
     execute_before: int = 0
     offer: str | None = None
     may_have_inputs: bool = True
-    """A payment may only once it has been certified."""
+    """Whether it may be given inputs. A payment may have inputs only once it has been certified."""
     inputs: list[str] = field(default_factory=list)
     hash: str | None = None
     scheme: int = 0
-    """These two are of its latest prepared transaction."""
+    """This field and the one before it describe the latest prepared transaction."""
     is_direct: bool = False
     needs_cosignature: bool = False
     signatures: dict[str, str] = field(default_factory=dict)
-    """By public key, in hex. Ours is among them only for a payload."""
+    """The signatures by public key, in hex. Ours is among them only for a payload."""
     failures: int = 0
     error: str | None = None
     update_id: str | None = None
@@ -104,7 +104,7 @@ class Submissions(Table):
         self._contents.put((id, json.dumps(meta), prepared))
 
     def open_of(self, party: str) -> list[Submission]:
-        """Oldest first."""
+        """Return the party's open submissions, oldest first."""
         return self._select("party = ? AND is_open = 1 ORDER BY created_at, id", party)
 
     def count(self, party: str, kind: Kind, now: int) -> tuple[int, int]:
@@ -115,7 +115,7 @@ class Submissions(Table):
         return int(open or 0), int(recent)
 
     def unjudged(self) -> list[Submission]:
-        """The open ones that have no instruction."""
+        """Return the open submissions that have no instruction."""
         judged = f"'{Kind.PAYMENT}', '{Kind.PAYLOAD}'"
         return self._select(f"is_open = 1 AND kind NOT IN ({judged}) LIMIT {_PAGE}")
 

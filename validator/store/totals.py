@@ -52,7 +52,10 @@ class Totals(Table):
         self._totals.want(total for each in reservations.values() for total in each.totals)
 
     def want_to_end(self, instructions: str, *parameters: object) -> None:
-        """What ends the reservations of the `instructions`, a query with a column `wanted`."""
+        """Name in advance the rows needed to end some reservations.
+
+        `instructions` is a query with a column `wanted`.
+        """
         self._reservations.want_selected(instructions, *parameters)
         theirs = f"instruction IN ({instructions})"
         self._totals.want_selected(self._db.words_in("totals", "reservations", theirs), *parameters)
@@ -64,7 +67,7 @@ class Totals(Table):
         self._totals.want(totals)
 
     def want_spending(self, totals: Iterable[tuple[str, int]]) -> None:
-        """For each total, what had settled by an instant."""
+        """Name in advance the rows that say what had settled in each total by an instant."""
         cache, by_instant = self._db.caches.setdefault(self, {}), defaultdict(list)
         for total, instant in dict.fromkeys(totals):
             if instant not in cache.get(total, ()):
@@ -118,7 +121,8 @@ class Totals(Table):
             return
         for total in reservation.totals:
             pending, settled, last = self._read(total)
-            # The sums must grow with time. Out of order, an amount counts a little longer.
+            # The sums must grow with time, so an amount that settles out of order counts a little
+            # longer.
             last = at if last is None else max(at, last)
             settled += reservation.amount
             self._write(total, pending - reservation.amount, settled, last)

@@ -44,7 +44,7 @@ class StoredVerdict:
 
     @property
     def hash(self) -> str:
-        """What the ledger keeps of it."""
+        """The hash that the ledger keeps of the verdict."""
         return sha256(_TAG + self.record.encode()).hexdigest()
 
 
@@ -119,7 +119,7 @@ class Verdicts(Table):
         self._tallies.put((*key, earlier[2] + 1 if earlier else 1), key)
 
     def add_uncounted(self, verdict: Summary, sender: str, draft: Draft, ending: str) -> None:
-        """Without adding to the console's tallies, which have it already."""
+        """Add a verdict without counting it in the console's tallies, which already include it."""
         for piece in filter(None, [draft.base, *draft.pieces]):
             self._evidence.put(piece)
         row = (
@@ -141,7 +141,7 @@ class Verdicts(Table):
         self.add(Summary(each.hash, *terms), sender, Draft.whole(each.record), "")
 
     def want(self, hashes: Collection[str | None]) -> None:
-        """For `summary` and `bundle_of`."""
+        """Name in advance the rows that `summary` and `bundle_of` will read."""
         self._heads.want(pack(each) for each in hashes if each)
 
     def summary(self, hash: str | None) -> Summary | None:
@@ -157,7 +157,7 @@ class Verdicts(Table):
         if key := self.bundle_key(hash):
             return self._evidence.get(key)
         row = self._heads.get(pack(hash))
-        # One that was stored before format 4 has no base, and has its bundle within its text.
+        # A verdict that was stored before format 4 has no base, and has its bundle within its text.
         stored = self.get(hash) if row and not row[7] else None
         content = stored and stored_bundle(stored.record)
         return bundle_piece(content) if content else None
@@ -166,7 +166,10 @@ class Verdicts(Table):
         return self.among([hash]).get(hash) if hash else None
 
     def latest_on(self, instruction: Instruction) -> StoredVerdict | None:
-        """The hash may have come from the ledger, so it must not show another payment's verdict."""
+        """Return the instruction's latest verdict.
+
+        The hash may have come from the ledger, so it must not reveal another payment's verdict.
+        """
         verdict = self.get(instruction.rejection or instruction.certification)
         return verdict if verdict and verdict.instruction == instruction.id else None
 
@@ -178,7 +181,7 @@ class Verdicts(Table):
         return [_summary(row) for row in rows]
 
     def hashes_after(self, hash: str, count: int) -> list[tuple[str, int]]:
-        """Of all that are stored, each with the id of the sender that it is listed under."""
+        """Return a page of verdicts' hashes, each with the id of the sender it is listed under."""
         sql = "SELECT hash, sender_id FROM verdicts WHERE hash > ? ORDER BY hash LIMIT ?"
         return [(unpack(each), id) for each, id in self._db.all(sql, pack(hash), count)]
 
@@ -191,7 +194,7 @@ class Verdicts(Table):
         return keys
 
     def _select(self, where: str, *parameters: object) -> dict[str, StoredVerdict]:
-        """By the hash that each is stored under, which is its own unless it has been edited."""
+        """Return verdicts by their stored hash, which is the true hash unless they were edited."""
         rows = self._db.all(f"SELECT * FROM verdicts WHERE {where}", *parameters)
         self._evidence.want(self.pieces_of(rows))
         return {
@@ -210,7 +213,10 @@ class Verdicts(Table):
         return decompress(row[9], self._evidence.get(row[7]) if row[7] else None)
 
     def _text(self, row: Row) -> str:
-        """Empty if its evidence is damaged, so that it fails to have its hash like any edit."""
+        """Return a verdict's text, or nothing if its evidence is damaged.
+
+        The damage then shows as a wrong hash, like any edit.
+        """
 
         def content(key: bytes) -> bytes:
             piece = self._evidence.get(key)

@@ -52,7 +52,7 @@ CREATE TABLE webhook_minutes (minute BIGINT PRIMARY KEY, verdicts BIGINT NOT NUL
 """
 
 ONGOING = -1
-"""In place of a verdict's minute, for a state that lasts, such as a budget that is nearly used."""
+"""Replaces a verdict's minute for a state that lasts, such as a nearly used budget."""
 _LATE_MINUTES = 60
 """How long after a newer verdict an older one may be committed and still be found."""
 
@@ -64,7 +64,7 @@ class Endpoint(NamedTuple):
     secret: str
     events: frozenset[str]
     since: int
-    """It hears of no verdict from before this instant of synchronizer time."""
+    """The endpoint is told of no verdict from before this instant of synchronizer time."""
     is_disabled: bool = False
     dropped: int = 0
     attempted_at: int = 0
@@ -95,7 +95,10 @@ class Listed(NamedTuple):
 
 class Webhooks(Table):
     def add_endpoint(self, new: Endpoint) -> None:
-        """One that exists keeps its messages, takes the new events, and is enabled."""
+        """Add an endpoint.
+
+        An existing endpoint keeps its messages, takes the new events, and is enabled.
+        """
         self._db.defer(
             "INSERT INTO webhook_endpoints VALUES (?, ?, ?, ?, ?, ?, 0, 0, 0, 0, '')"
             " ON CONFLICT (id) DO UPDATE SET events = excluded.events",
@@ -142,7 +145,7 @@ class Webhooks(Table):
         self._db.defer("UPDATE webhook_endpoints SET dropped = dropped + ? WHERE id = ?", count, id)
 
     def enable(self, id: str, since: int) -> None:
-        """It does not hear of the refusals from the time when it was disabled."""
+        """Enable an endpoint. It is not told of the refusals from the time when it was disabled."""
         self._db.defer(
             "UPDATE webhook_endpoints SET is_disabled = 0, since = ?"
             " WHERE id = ? AND is_disabled = 1",

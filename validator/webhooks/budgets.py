@@ -20,14 +20,14 @@ from validator.webhooks.events import Event, enqueue, listeners, money
 
 NEARLY_USED_PERCENT = 80
 RECOVERED_PERCENT = 70
-"""Lower, so that an agent that hovers at the threshold does not cause a message each time."""
+"""This is below the warning threshold, so that hovering there does not repeat the message."""
 _MAX_MANDATES = 200
 _FOR_ONE_APPROVAL = re.compile("The approved payment [0-9a-f]{8}")
 """How `owner.approvals` describes an intent that is meant to be used up, and to end soon."""
 _AGENTS_AT_ONCE = 50
 
 _States = dict[str, Event | None]
-"""By subject, what holds now. `None` is not worth an event, but is no recovery either."""
+"""The current state of each subject. `None` is not worth an event, but is not a recovery either."""
 
 
 class _Change(NamedTuple):
@@ -45,7 +45,10 @@ async def review_page(runtime: Runtime, after: str) -> str:
 
 
 async def review(runtime: Runtime, did: str) -> None:
-    """It takes the store's lock only if there is something to record."""
+    """Review one agent's budgets.
+
+    This takes the store's lock only if there is something to record.
+    """
     changes = partial(_changes, runtime.settings, did, await runtime.clock.estimate())
 
     def record(tx: Transaction) -> None:
@@ -80,7 +83,10 @@ def _changes(settings: Settings, did: str, now: int, tx: Transaction) -> list[_C
 
 
 def _unrevoked(tx: Transaction, settings: Settings, agent: Enrolment, now: int) -> list[Summary]:
-    """A pause is no revocation. One that has just ended stays, since replicas' clocks differ."""
+    """Return the agent's unrevoked mandates, even if it is paused.
+
+    A mandate that has just ended is included, since replicas' clocks differ.
+    """
     mandates = [
         each
         for kind in (Delegation.NAME, Intent.NAME)
@@ -136,7 +142,10 @@ def _endings(
 
 
 def _is_replaced(mandate: Summary, mandates: list[Summary]) -> bool:
-    """By one for the same purpose that goes on without a gap. Delegations have no description."""
+    """Whether a mandate for the same purpose follows without a gap.
+
+    Delegations have no description.
+    """
     return any(
         (other.kind, other.description) == (mandate.kind, mandate.description)
         and other.starts_at <= mandate.ends_at < other.ends_at

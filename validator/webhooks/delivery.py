@@ -18,7 +18,10 @@ log = logging.getLogger(__name__)
 _HOUR = 3600
 RETRY_SECONDS = 5, 30, 120, 600, 1800, _HOUR, 2 * _HOUR, 4 * _HOUR, 8 * _HOUR, 10 * _HOUR
 CLAIM_SECONDS = 60
-"""Longer than any attempt. If the process dies in one, the message is due again after this."""
+"""This is longer than any attempt.
+
+If the process dies during an attempt, the message is due again after this time.
+"""
 _AT_ONCE = 8
 
 
@@ -29,7 +32,10 @@ class Deliveries:
         self._tasks: dict[str, asyncio.Task[None]] = {}
 
     async def start_due(self) -> None:
-        """Raises what an earlier task has failed with."""
+        """Start sending the messages that are due.
+
+        Raises the error of any earlier task that failed.
+        """
         for id in [id for id, task in self._tasks.items() if task.done()]:
             self._tasks.pop(id).result()
         for each in await self._runtime.store.read(
@@ -47,7 +53,7 @@ class Deliveries:
         self._tasks.clear()
 
     async def _drain(self, endpoint: Endpoint) -> None:
-        """It stops at a failure, so an endpoint in trouble gets only one batch in each round."""
+        """Send messages until one fails, so that a failing endpoint gets one batch a round."""
         store = self._runtime.store
 
         def claim(tx: Transaction) -> list[Message]:

@@ -80,7 +80,10 @@ async def remove(runtime: Runtime, owner: str, id: str) -> EndpointList:
 
 
 async def send_test(runtime: Runtime, owner: str, id: str) -> EndpointInfo:
-    """One attempt, with no retry. Calls that overlap share it, so they cannot flood a host."""
+    """Send one test message, with no retry.
+
+    Overlapping calls share the attempt, so they cannot flood a host.
+    """
     endpoint = await runtime.store.read(lambda tx: _own(tx, owner, id))
 
     async def attempt() -> EndpointInfo:

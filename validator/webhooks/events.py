@@ -16,7 +16,7 @@ from validator.store import Transaction
 from validator.store.webhooks import OPERATOR, Endpoint, Message
 
 MAX_WAITING = 100
-"""For one endpoint, agent and type, so that a flood of refusals crowds out nothing else."""
+"""The limit for each endpoint, agent and type, so that refusals crowd out nothing else."""
 
 
 class Event(NamedTuple):
@@ -30,7 +30,7 @@ class Event(NamedTuple):
         return json.dumps(members, separators=(",", ":"))
 
     def id_for(self, endpoint: Endpoint) -> str:
-        """From the content, so that it stays the same if a restored store finds the event again."""
+        """Derive the id from the content, so that a restored store gives the same id again."""
         return "msg_" + sha256(f"{endpoint.id} {self.body}".encode()).hexdigest()[:32]
 
 
@@ -51,7 +51,7 @@ def money(
 
 
 def listeners(tx: Transaction, agent: Enrolment, *types: str) -> list[Endpoint]:
-    """Those of the agent's controller and of the operator that want any of these types."""
+    """Return the controller's and the operator's endpoints that want any of these types."""
     endpoints = tx.webhooks.endpoints_of(OPERATOR, agent.controller or OPERATOR)
     return [each for each in endpoints if not each.is_disabled and each.events & {*types}]
 

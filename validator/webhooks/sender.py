@@ -21,9 +21,9 @@ log = logging.getLogger(__name__)
 
 POLL_SECONDS = 1.0
 IDLE_SECONDS = 5.0
-"""Between looks for endpoints that another replica has added, and after an outage."""
+"""The wait between looks for endpoints that another replica has added, and after an outage."""
 REVIEW_SECONDS = 30.0
-"""Between two rounds through all agents' budgets."""
+"""The wait between two reviews of all agents' budgets."""
 _REST_PER_WORK = 10
 _LONGEST_REST_SECONDS = 30
 
@@ -37,7 +37,7 @@ class Sender:
         self._reviewed_up_to, self._next_review = "", 0.0
 
     async def run(self) -> None:
-        """Until cancelled. No failure of its own ends it, since that would stop the daemon."""
+        """Run until cancelled. No failure ends this task, since that would stop the daemon."""
         runtime, deliveries = self._runtime, Deliveries(self._runtime)
         while not await self._attempt(partial(store_operator_endpoints, runtime)):
             pass
@@ -76,7 +76,7 @@ class Sender:
                 self._next_review = time.monotonic() + REVIEW_SECONDS
 
     async def _repeat(self, work: _Work) -> None:
-        """The longer the work takes, the longer it rests, which leaves a busy store to verdicts."""
+        """Repeat the work, resting longer when it is slow, to leave a busy store to verdicts."""
         while await self._has_endpoints.wait():
             began = time.monotonic()
             if await self._attempt(work):

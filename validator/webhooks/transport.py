@@ -21,7 +21,8 @@ from resolvers.settings import is_loopback
 from validator.runtime.webhook_settings import SECRET_PREFIX, WebhookEndpoint, WebhookSettings
 from validator.store.webhooks import OPERATOR, Endpoint
 
-# Not the resolvers' threads, or an endpoint whose name server hangs could delay a verdict.
+# Webhooks have their own threads, so that an endpoint whose name server hangs cannot delay a
+# verdict.
 _look_up = partial(system_look_up, threads=ThreadPoolExecutor(32, thread_name_prefix="webhook-dns"))
 
 
@@ -54,12 +55,15 @@ def signed_headers(secret: str, id: str, timestamp: int, body: bytes) -> dict[st
 
 
 def operator_endpoints(settings: WebhookSettings) -> dict[str, WebhookEndpoint]:
-    """By the id that each has in the store and in the log."""
+    """Return the operator's endpoints, by the id that each has in the store and in the log."""
     return {f"operator_{sha256(e.url.encode()).hexdigest()[:12]}": e for e in settings.endpoints}
 
 
 class Connection:
-    """To one endpoint. It shares no limit with another, even on the same host."""
+    """A connection to one endpoint.
+
+    It shares no limit with another endpoint, even on the same host.
+    """
 
     def __init__(self, settings: WebhookSettings, endpoint: Endpoint) -> None:
         limits = ResolverSettings(hosts=settings.hosts, timeout_seconds=settings.timeout_seconds)
@@ -96,7 +100,8 @@ class Connection:
 def _on_loopback(text: str, limits: ResolverSettings) -> TrustedUrl | None:
     """None also for a host that the operator's list admits, so that its roots and pins apply."""
     with suppress(httpx.InvalidURL, ValueError):
-        url = httpx.URL(text)  # As the fetcher reads it, since another parser could disagree.
+        # The URL is parsed as the fetcher parses it, since another parser could disagree.
+        url = httpx.URL(text)
         listed = limits.host(url.host) if url.scheme == "https" else None
         if is_loopback(url.host) and not url.userinfo and not (listed and listed.allow_private):
             return TrustedUrl(url=text)

@@ -24,12 +24,15 @@ from validator.webhooks import budgets
 from validator.webhooks.events import Event, enqueue, listeners, money
 
 MAX_REFUSALS_PER_MINUTE = 20
-"""Of one agent. The others are in its list of payments, but cause no message."""
+"""The most refusals of one agent that cause a message.
+
+The others appear only in its list of payments.
+"""
 _MINUTES_AT_ONCE = 10
 _PAGE = 500
 
 _Group = tuple[int, bool]
-"""The verdicts of one sender that are refusals, or those that are not."""
+"""The key of a group of verdicts: their sender, and whether they are refusals."""
 
 
 class VerdictWatcher:

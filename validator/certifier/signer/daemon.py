@@ -69,7 +69,7 @@ class Signer:
         due = self._hold[1] + void_after(self._runtime.settings)
         if position.revision and position.record_time < due:
             await self._move_time_on(due)
-        # With no party there is no stream. One that is added later waits by itself.
+        # There is no stream while there is no party. A party that is added later has its own wait.
         return not position.revision or position.record_time >= due
 
     async def _watch(self) -> None:
@@ -131,7 +131,10 @@ def _look(now: int | None, tx: Transaction) -> _Look:
 
 
 def end_lapsed(now: int, drain: int, submissions: Submissions) -> None:
-    """What we may have signed ends only once the stream itself is well past its deadline."""
+    """End the submissions that have lapsed.
+
+    A submission that we may have signed ends only once the stream is well past its deadline.
+    """
     tx, parties = submissions.tx, set()
     streamed = tx.external_parties.position.record_time
     for each in tx.submissions.lapsing_by(now):

@@ -34,7 +34,7 @@ _MAX_BATCH = 100
 
 
 def party_events(settings: Settings, parties: list[str]) -> Message:
-    """With our own pings, which show how far the stream has come when nothing else happens."""
+    """Select the parties' events, and our pings, which show an idle stream's progress."""
     events = event_format(parties, interfaces=INTERFACES)
     if settings.time_party and not settings.ledger.admin_address:
         pings = event_format([settings.time_party], templates=[PING.name])
@@ -43,7 +43,10 @@ def party_events(settings: Settings, parties: list[str]) -> Message:
 
 
 class PartyFollower:
-    """Every daemon follows. The store's offset lets each update be applied once."""
+    """Follows the parties' stream in every daemon.
+
+    The store's offset lets each update be applied once.
+    """
 
     def __init__(
         self,
@@ -112,7 +115,10 @@ class PartyFollower:
         return None
 
     async def _serve_catch_ups(self, events: Message) -> None:
-        """An open stream says nothing of offsets that show us nothing. One with an end does."""
+        """Answer requests to catch up by reading a bounded stream.
+
+        An open stream says nothing about offsets that have no events for us.
+        """
         with self._runtime.signals.listen(CATCH_UP) as asked:
             while await asked.wait():
                 asked.clear()
@@ -151,7 +157,7 @@ class PartyFollower:
             gap = f"the ledger is pruned up to offset {pruned}, past the external parties' {offset}"
             if not self._skip_missing_history:
                 raise HistoryError(gap)
-            log.warning("%s: skipping that history, as told", gap)
+            log.warning("%s: skipping that history, because --skip-missing-history was given", gap)
             snapshot = read_snapshot(await self._ledger.contracts(events, at=pruned), pruned)
             await self._store.run(partial(self._restart, snapshot))
             self._position = self._position._replace(offset=pruned)
@@ -204,7 +210,7 @@ class PartyFollower:
         )
 
     def _apply(self, updates: list[PartyUpdate], tx: Transaction) -> int:
-        """Returns the traffic of those that no daemon has recorded before."""
+        """Record the updates, and return the traffic of those that were new to the store."""
         recorded = tx.external_parties.bookmark.through
         self._ingest(tx).apply(updates)
         return sum(each.traffic_bytes for each in updates if each.update.offset > recorded)
@@ -228,5 +234,5 @@ class PartyFollower:
 
 
 def _parties(tx: Transaction) -> tuple[StreamPosition, Bookmark, list[ExternalParty]]:
-    """The position first, so that a party added meanwhile makes it outdated."""
+    """Read the position first, so that a party added meanwhile makes it outdated."""
     return tx.external_parties.position, tx.external_parties.bookmark, tx.external_parties.all()

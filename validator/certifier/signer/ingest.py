@@ -39,14 +39,14 @@ class Signers(NamedTuple):
 
 
 class PartyIngest:
-    """For one transaction."""
+    """Records the external parties' updates within one store transaction."""
 
     def __init__(self, submissions: Submissions, signers: Signers) -> None:
         self._submissions, self._tx, self._signers = submissions, submissions.tx, signers
         self._settlement = Settlement(self._tx, signers.ways_in)
 
     def apply(self, updates: Sequence[PartyUpdate]) -> None:
-        """What any daemon applied before is not repeated."""
+        """Record the updates, skipping those that any daemon has applied before."""
         tx, changed = self._tx, set()
         tx.funds.want_holdings(id for each in updates for id in each.consumed)
         mark = tx.external_parties.bookmark
@@ -64,7 +64,10 @@ class PartyIngest:
             self._submissions.share_out_inputs(party, tx.position.record_time)
 
     def restart_from(self, snapshot: PartyUpdate) -> None:
-        """Bridge unreadable history, for the parties that lack it. Their open payments settle."""
+        """Skip unreadable history for the parties that lack it.
+
+        Their open payments count as settled.
+        """
         tx, last, offset = self._tx, None, snapshot.update.offset
         active = {event.contract_id for event in snapshot.update.events}
         lacking = {each.party: each for each in tx.external_parties.all() if each.offset < offset}
@@ -168,10 +171,15 @@ class PartyIngest:
         return 0
 
     def _land(self, party: ExternalParty, start: Start, decision: Decision, update: Update) -> bool:
-        """False for a second use of our verdict, which the agent and its controller could make."""
+        """Record that a payment has landed.
+
+        Returns false for a second use of our verdict, which the agent and its controller could
+        make.
+        """
         tx, transfer = self._tx, replace(start.transfer, meta=relevant_part(start.transfer.meta))
         id = payment_id(party.party, transfer.meta[IDEMPOTENCY_KEY])
-        if not (instruction := tx.instructions.get(id)):  # A lost store has judged it.
+        # The payment was judged by a store that has since been lost.
+        if not (instruction := tx.instructions.get(id)):
             instruction = _instruction(id, transfer, update)
             tx.idempotency_keys.assign(key_id_of(transfer) or b"", id)
         if (
@@ -222,7 +230,10 @@ class PartyIngest:
         detail = f"{amount} {party.instrument.id}, in the update {update.id}"
         tx.changes.add("the ledger", "showed a loss with no verdict by", agent.did, detail)
         log.warning(
-            "%s lost %s with no verdict. It counts against its daily limit.", agent.did, detail
+            "%s lost %s with no verdict, through a fee or a transaction that the"
+            " validator did not sign. The amount counts against its daily limit.",
+            agent.did,
+            detail,
         )
 
     def _update_submissions(self, party: ExternalParty, shown: PartyUpdate) -> None:

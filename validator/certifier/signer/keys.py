@@ -31,12 +31,12 @@ def _load(path: Path, _changed_at: int) -> PartyKey:
 
 
 def public_keys(settings: SignerSettings) -> list[bytes]:
-    """The present one first. It needs no passphrase."""
+    """Return the public keys, the current key first. This needs no passphrase."""
     return [read_key_file(settings.key_file).public_key, *settings.former_keys]
 
 
 async def sign(key: PartyKey, message: bytes) -> bytes:
-    """A key that is kept elsewhere may be slow, and its failure is an outage."""
+    """Sign a message. An external key may be slow, and its failure counts as an outage."""
     try:
         return (
             key.sign(message)

@@ -54,7 +54,7 @@ class Sender:
         self._runtime, self._settings = runtime, runtime.settings
         self._keys = {name: keys.signing_key(each) for name, each in self._settings.signers.items()}
         self._registries: dict[Instrument, Registry] = {}
-        # Those that have landed, of which the stream may not have told the store yet.
+        # These submissions have landed, but the stream may not have told the store yet.
         self._executed: FIFOCache[str, bool] = FIFOCache(10_000)
 
     async def change(self, work: Callable[[Submissions], T]) -> T:
@@ -64,9 +64,10 @@ class Sender:
         )
 
     async def advance(self, id: str, step: Step | None = None) -> bool:
-        """Take it as far as it can go now. A payment needs its certification as `step`.
+        """Take a submission as far as it can go now.
 
-        Returns false if it has changed, or if its verdict must be reviewed. An outage raises.
+        A payment needs its certification as `step`. Returns false if the submission has changed, or
+        if its verdict must be reviewed. An outage raises.
         """
         now = await self._runtime.clock.estimate()  # The last check takes the real time.
         if not (found := await self.change(partial(_begin, id, now))):
@@ -97,7 +98,9 @@ class Sender:
             if submission.kind is Kind.PAYLOAD:
                 if not is_direct:
                     raise Unsafe("direct", _NO_PREAPPROVAL)
-                payloads.compress(checked.content)  # Or it would tie up funds and never be taken.
+                # This checks the size, since a payload that is too large would tie up funds and
+                # never be accepted.
+                payloads.compress(checked.content)
         except Unsafe as error:
             log.warning("%s is not signed: %s", submission.id, error)
             await self.change(partial(_fail, submission, str(error), _MAX_FAILURES))
@@ -142,7 +145,7 @@ class Sender:
             command_id=f"{submission.id}-{submission.created_at}",
             max_record_time=submission.deadline,
             preapproval_packages=signer.preapproval_packages if signer else frozenset(),
-            scheme=V2 if is_payload else None,  # x402 takes no other.
+            scheme=V2 if is_payload else None,  # x402 accepts no other hashing scheme.
         )
         if submission.offer:
             return await preparer.answer_offer(submission.kind, submission.offer)
@@ -234,7 +237,10 @@ def _begin(
 def mark_possibly_signed(
     submission: Submission, step: Step | None, now: int, submissions: Submissions
 ) -> Submission | None:
-    """The last check of time, revocations and holds. A release competes with this in the store."""
+    """Check the time, revocations and holds for the last time before signing.
+
+    The store orders this against any release of the reservation.
+    """
     tx, party = submissions.tx, submissions.tx.external_parties.get(submission.party)
     if tx.submissions.get(submission.id) != submission or not party or not is_usable(tx, party):
         return None
@@ -262,7 +268,11 @@ def _hand_out(
 
 
 def _fail(submission: Submission, cause: str, weight: int, submissions: Submissions) -> None:
-    """It is prepared again with the same inputs, so the two transactions cannot both land."""
+    """Record a failure.
+
+    The submission is prepared again with the same inputs, so that the two transactions cannot both
+    land.
+    """
     if submissions.tx.submissions.get(submission.id) != submission:
         return None
     failed = replace(submission, hash=None, signatures={}, error=cause)

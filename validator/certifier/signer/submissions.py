@@ -37,7 +37,7 @@ def step_id(party: str, *names: str) -> str:
 
 
 class Submissions:
-    """For one transaction. Whoever waits is told once it is durable."""
+    """Changes submissions within one store transaction. Waiters are told once it is durable."""
 
     def __init__(self, tx: Transaction, settings: Settings, signals: Signals) -> None:
         self.tx, self._settings, self._signals = tx, settings, signals
@@ -68,18 +68,24 @@ class Submissions:
         self.notify(*topics)
 
     def keep_on_record(self, failed: Submission) -> None:
-        """Under another id, so that it counts toward the quota when it is tried again."""
+        """Keep a failed submission under another id, so that it counts toward the quota."""
         self.tx.submissions.save(replace(failed, id=step_id(failed.id, str(failed.created_at))))
 
     def notify(self, *topics: str) -> None:
         self.tx.once_durable.append(lambda: self._signals.send_each(topics))
 
     def may_be_signed(self, submission: Submission) -> bool:
-        """A restored store may have lost the mark, so then every payment counts as signed."""
+        """Whether we may have signed it.
+
+        A restored store may have lost that mark, so then every payment counts as signed.
+        """
         return submission.possibly_signed or bool(self.tx.position.hold)
 
     def end_if_unsigned(self, submission: Submission, error: str | None) -> bool:
-        """The others can lose no funds, and end even if they might still land."""
+        """End a submission, unless it is a payment that we may have signed.
+
+        Other kinds can lose no funds, so they end even if they might still land.
+        """
         if can_end := not (submission.kind.is_judged and self.may_be_signed(submission)):
             self.end(submission, error)
         return can_end
@@ -95,14 +101,14 @@ class Submissions:
             tx.instructions.save(instruction)
 
     def share_out_inputs(self, party: str, now: int, asking: str | None = None) -> None:
-        """Give free holdings to those that wait, or split or merge them first."""
+        """Give free holdings to waiting submissions, splitting or merging first if needed."""
         tx = self.tx
         submissions = tx.submissions.open_of(party)
         waiting = [each for each in submissions if each.lacks_inputs]
         if not waiting or not (owner := tx.external_parties.get(party)):
             return
         holdings = tx.funds.spendable(party)
-        if not any(each.offer for each in submissions):  # Those may bring more.
+        if not any(each.offer for each in submissions):  # Open offers may bring more funds.
             total = sum(holdings.values())
             has = show_amount(from_units(total, LEDGER_DECIMALS), owner.instrument.id)
             for each in (each for each in waiting if each.amount > total):

@@ -33,7 +33,10 @@ class BySignature(WayIn):
 
 
 def _refuse(id: str, now: int, submissions: Submissions) -> None:
-    """A refusal costs no transaction. If we may have signed already, it waits for the deadline."""
+    """Refuse a payment, which costs no transaction.
+
+    If we may have signed already, the refusal waits for the deadline.
+    """
     submission = submissions.tx.submissions.get(id)
     if submission and submission.is_open and submissions.end_if_unsigned(submission, None):
         submissions.share_out_inputs(submission.party, now)

@@ -18,7 +18,7 @@ def ways_in(
     registry_of: Callable[[Instrument], Registry | None] = lambda _: None,
     ledger: Ledger | None = None,
 ) -> WaysIn:
-    """Those of the followed instruments. The signer's are made in `certifier/signer`."""
+    """Make the way in for each followed instrument. The signer's are made in `certifier/signer`."""
     gated = [each for each in settings.followed.values() if not each.provider]
     return {
         each.instrument: Provider(each, registry_of(each.instrument))

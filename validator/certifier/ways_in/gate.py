@@ -31,14 +31,18 @@ class Gate(ByChoice):
         registry: Registry | None = None,
         served: Set[str] = frozenset(),
     ) -> None:
-        """`served` has the ids of this admin's instruments whose gate we keep."""
+        """`served` has the ids of this admin's instruments for which we give the verdicts."""
         super().__init__(settings)
         self._registry, self._served = registry, {settings.id, *served}
 
     def duty_at(self, contract: Created, after: Consumed | None) -> Duty | None:
         if contract.at_gate and not contract.paying_instruments <= self._served:
             # Another validator may keep that instrument's limits, so not even shadow mode judges.
-            log.warning("%s also pays in an instrument that is not ours", contract.contract_id)
+            log.warning(
+                "%s also pays in an instrument that this validator does not serve, so it gets"
+                " no verdict",
+                contract.contract_id,
+            )
             return None
         return Duty.JUDGE if contract.at_gate else None
 

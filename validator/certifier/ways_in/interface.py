@@ -16,7 +16,7 @@ Submit = Callable[[str, Step, Command], Awaitable[bool]]
 
 class WayIn(ABC):
     certifying_verb: str
-    """That of the standard's choice which lets a payment go on."""
+    """The verb of the standard's choice that lets a payment go on."""
 
     def __init__(self, settings: InstrumentSettings) -> None:
         self.decimals = settings.decimals

@@ -34,7 +34,10 @@ class Provider(ByChoice):
         return Duty.APPROVE if contract.receiver_provider == self.party else None
 
     def _second(self, contract: Created, after: Consumed) -> Duty | None:
-        """An owner's withdrawal or rejection needs our second, or the funds would stay locked."""
+        """Return our duty to confirm an owner's withdrawal or rejection.
+
+        Without our confirmation, the funds would stay locked.
+        """
         transfer = contract.transfer
         # The official token's view of an allocation never lists its provider.
         is_allocation = contract.interface is v2.ALLOCATION

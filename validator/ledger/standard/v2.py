@@ -79,7 +79,10 @@ PAYS, RECEIVES = "SenderSide", "ReceiverSide"
 
 
 def _sides(owner: Name) -> List:
-    """Allocations and events declare them alike, each in its own package."""
+    """Declare the sides of a leg.
+
+    Allocations and events declare them alike, each in its own package.
+    """
     side = Record(
         owner.sibling("TransferLegSide"),
         transferLegId=TEXT,
@@ -253,7 +256,10 @@ STEPS = (
     CANCEL_ALLOCATION,
     WITHDRAW_ALLOCATION,
 )
-"""Every choice on an instruction or an allocation. None is consuming: its body archives."""
+"""Every choice on an instruction or an allocation.
+
+None is declared as consuming, because each archives the contract in its body.
+"""
 
 
 def account(owner: str, provider: str | None = None, id: str = "") -> dict[str, Any]:

@@ -33,7 +33,7 @@ def _proposals(request: Request) -> Proposals:
 
 
 def _back(request: Request, owner: Owner, form: dict[str, str], outcome: Outcome) -> Response:
-    """To the page that had the button: an agent's own, or else the overview."""
+    """Redirect to the page that had the button, which is an agent's page or else the overview."""
     is_known = any(each.name == form.get("page") for each in owner.home.agents())
     return redirect(request, link("agent", name=form["page"]) if is_known else link(), outcome)
 
@@ -127,7 +127,7 @@ def _form_page(
     form: dict[str, str],
     fault: errors.Fault | None = None,
 ) -> Response:
-    """It asks the validator nothing, so what was typed is kept even if that is down."""
+    """Show a form without asking the validator, so that an outage loses nothing typed."""
     agents = {each.name for each in owner.home.agents()}
     known = sorted(set(owner.home.names().identities) - agents)
     return render(

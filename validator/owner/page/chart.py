@@ -40,7 +40,7 @@ class Chart:
 
     @property
     def top(self) -> int:
-        """A round, even number of units that no bar passes."""
+        """Return the top of the scale, a round and even number of units that no bar exceeds."""
         tallest = max(each.units for each in self.bars)
         size: int = 10 ** (len(str(tallest)) - 1)
         return next(step * size for step in (2, 4, 6, 8, 10) if step * size >= tallest)

@@ -38,7 +38,8 @@ def _for_adding(owner: Owner, registry: RegistryInfo, name: str) -> dict[str, st
     }
     if shop_url := owner.home.settings().shop_url:
         form |= {"payees": budgets.SHOP, "allow": shop_url}
-    if name and (agent := owner.home.folder_for(name)).has_mandate:  # It was interrupted.
+    # Adding this agent was interrupted.
+    if name and (agent := owner.home.folder_for(name)).has_mandate:
         terms, begun = terms_of(agent, registry), agent.record().funding
         form |= as_form(owner, terms) | {"symbol": terms.instrument.id, "instruments": ""}
         form["fund"] = _amount(terms, begun.amount) if begun else ""

@@ -1,4 +1,4 @@
-"""Errors in the page's words. The library's own messages speak of commands and their flags."""
+"""Rewording errors for the owner's page. The library's own messages speak of commands and flags."""
 
 import re
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""From a form to the proposal that its owner is asked to confirm. Nothing is signed until then."""
+"""Turning a form into a proposal for the owner to confirm. Nothing is signed until then."""
 
 import re
 from collections.abc import Awaitable, Callable, Mapping
@@ -40,7 +40,7 @@ def _changes(form: Form) -> Changes:
 def _while_it_is(
     agent: AgentFolder, act: Callable[[], Awaitable[str]]
 ) -> Callable[[], Awaitable[str]]:
-    """By the time that a proposal is confirmed, its name may belong to a new agent."""
+    """Act only if the name still belongs to the same agent when the proposal is confirmed."""
     did = agent.record().did
 
     async def checked() -> str:

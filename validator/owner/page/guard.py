@@ -62,7 +62,7 @@ class Guard:
         is_owner = hmac.compare_digest(given.encode(), self._secret)
         if not is_owner or request.headers.get("host") not in self._hosts:
             return _refusal(403, _STRANGER)
-        if not slash:  # The links are relative, so they need it.
+        if not slash:  # The page's links are relative, so the path must end with a slash.
             return Response(status_code=303, headers={"Location": f"/{given}/"})
         if request.method != "GET" and not _is_from_the_page(request):
             return _refusal(403, "That form was sent from another site, so nothing was done.")
@@ -78,7 +78,11 @@ class Guard:
 
 
 def _is_from_the_page(request: Request) -> bool:
-    """Under `no-referrer` a form's own origin is `null`, so the browser's verdict comes first."""
+    """Whether the request came from this page.
+
+    Under `no-referrer` a form's origin is `null`, so the browser's `Sec-Fetch-Site` header is
+    checked first.
+    """
     if site := request.headers.get("sec-fetch-site"):
         return site == "same-origin"
     return request.headers.get("origin") in (None, f"http://{request.headers['host']}")

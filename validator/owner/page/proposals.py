@@ -40,7 +40,10 @@ class Proposal:
 
 
 class Proposals:
-    """One that has been forgotten is refused, so no resent form can repeat it."""
+    """The proposals that have been shown.
+
+    A forgotten proposal is refused, so a resent form cannot repeat a change.
+    """
 
     def __init__(self) -> None:
         self._shown: TTLCache[str, Proposal] = TTLCache(256, KEPT_SECONDS)
@@ -59,7 +62,10 @@ class Proposals:
         return found
 
     def start(self, id: str) -> asyncio.Task[Outcome]:
-        """It goes on if the browser hangs up, as a browser does at a second click."""
+        """Carry out a proposal.
+
+        The work goes on if the browser disconnects, as it does at a second click.
+        """
         if not (proposal := self.get(id)).task:
             self._shown[id] = proposal  # Its outcome is kept for the full time.
             proposal.task = asyncio.create_task(_outcome_of(proposal))
@@ -68,7 +74,10 @@ class Proposals:
         return proposal.task
 
     async def close(self) -> None:
-        """Each change is safe to interrupt, and repeating it finishes the job."""
+        """Cancel the running changes.
+
+        Each is safe to interrupt, and repeating it finishes the job.
+        """
         for task in self._running:
             task.cancel()
         await asyncio.gather(*self._running, return_exceptions=True)

@@ -1,4 +1,4 @@
-"""From a template to a response. Every value is escaped, and loses its control characters."""
+"""Rendering a template as a response. Every value is escaped, and loses its control characters."""
 
 import secrets
 from typing import Annotated
@@ -34,7 +34,7 @@ TheOwner = Annotated[Owner, Depends(_owner)]
 
 
 def link(page: str = "", **query: object) -> str:
-    """Relative, so the secret in the address is never part of a page."""
+    """Return a relative link, so that the secret in the address is never part of a page."""
     given = {name: value for name, value in query.items() if value}
     return f"./{page}" + (f"{'&' if '?' in page else '?'}{urlencode(given)}" if given else "")
 

@@ -45,7 +45,10 @@ class Report:
 async def _report(
     owner: Owner, agent: AgentFolder, span: SpanName, count: int, before: str = ""
 ) -> Report:
-    """One agent's broken folder must not hide the others, nor the buttons that stop it."""
+    """Report on one agent.
+
+    A broken folder must not hide the other agents, or the buttons that stop this agent.
+    """
     try:
         if not (found := await status.status_of(owner, agent)).terms:
             return Report(agent.name, found, is_being_added=True)

@@ -84,7 +84,10 @@ def refusal(payment: PaymentRecord) -> str:
 
 @dataclass(frozen=True)
 class Payees:
-    """A name comes from the owner or the operator. A party's own first part could be anything."""
+    """Names payees for the page.
+
+    A name comes only from the owner or the operator, since anyone can choose a party's hint.
+    """
 
     names: Names
     registry: RegistryInfo
@@ -110,7 +113,7 @@ def whole_sentences(lines: Iterable[str]) -> list[str]:
 
 
 def marked(sentence: str) -> list[tuple[str, str]]:
-    """Its parts, each with its style: amounts and times stand out, and DIDs and parties recede."""
+    """Split a sentence into styled parts. Amounts and times stand out, and ids are muted."""
     runs = groupby(_MARKED.finditer(sentence), lambda match: match.lastgroup or "")
     return [(style, "".join(match[0] for match in run)) for style, run in runs]
 
