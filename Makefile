@@ -2,8 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 DAML_PACKAGES := gate token tests
+# Without cached bytecode, every worker compiles every test again.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q --dist worksteal
+QUICK_TESTS := $(addprefix tests/,rules mandates signing runtime resolvers/test_methods.py \
+	test_compatibility.py certifier/test_lifecycle.py certifier/test_batches.py \
+	ledger/test_token.py cli/test_check.py cli/test_tools.py x402/test_negotiation.py \
+	x402/receipts/test_receipts.py x402/test_stock_sdk.py)
 
-.PHONY: docs reference install demo test soak bench lint daml daml-test daml-syntax registry-client wallet-parser node-sdk stark stark-test
+.PHONY: docs reference install demo test quick soak bench lint daml daml-test daml-syntax registry-client wallet-parser node-sdk stark stark-test
 
 install: $(INSTALLED)
 
@@ -17,8 +23,11 @@ demo: $(INSTALLED)
 
 # For Canton: make test ARGS='tests/ledger --ledger=HOST:PORT --dar=FILE'
 test: $(INSTALLED)
-	@$(BIN)/python -m compileall -q validator resolvers
-	$(BIN)/pytest -q -n 3 --dist worksteal $(ARGS)
+	$(PYTEST) -n 3 $(ARGS)
+
+# The rules and formats in full, and a payment through the daemon, the command and x402.
+quick: $(INSTALLED)
+	$(PYTEST) -n 2 $(QUICK_TESTS) $(ARGS)
 
 soak: $(INSTALLED)
 	$(BIN)/python -m tests.simulation $(ARGS)

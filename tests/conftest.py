@@ -1,11 +1,13 @@
+import gc
 import json
 import os
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, ExitStack
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support import fork_server, speed
 from tests.support.coin_world import CoinWorld, simulated_coin
 from tests.support.credentials import Credentials, write
 from tests.support.host import Host
@@ -39,6 +41,16 @@ def pytest_addoption(parser):
     parser.addoption("--ledger-credentials", metavar="FOLDER", help="if it is authenticated")
     parser.addoption("--store", choices=["sqlite", "postgresql"], default="sqlite")
     parser.addoption("--dar", metavar="FILE", action="append", help="upload this to it first")
+
+
+def pytest_configure(config):
+    gc.disable()  # Collecting the tests makes many objects, and little garbage.
+    speed.keep_files_in_memory()
+    speed.share_response_schemas()
+    # The workers inherit the variable. The server imports nothing until a test needs it.
+    stack = ExitStack()
+    config.add_cleanup(stack.close)
+    os.environ[fork_server.SHARED] = stack.enter_context(fork_server.commands_in())
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -184,3 +196,4 @@ async def simulated_market(simulated):
 def pytest_collection_finish():
     """As in the daemon. Collections would go through all that the tests import."""
     ease_garbage_collection()
+    gc.enable()

@@ -63,7 +63,9 @@ async def test_three_processes_race_through_kills_and_a_restart_of_the_database(
             await asyncio.sleep(0.05)
 
     async with AsyncExitStack() as stack:
-        processes = [await stack.enter_async_context(world.process()) for _ in range(3)]
+        processes = [
+            await stack.enter_async_context(world.process(is_forked=True)) for _ in range(3)
+        ]
         await until_replicas(world, 3)
         for goal in 30, 90, 150:
             await until_ended(goal)
@@ -72,7 +74,7 @@ async def test_three_processes_race_through_kills_and_a_restart_of_the_database(
                 await asyncio.to_thread(databases.start)
             else:
                 processes.pop(chance.randrange(3)).kill()
-                processes.append(await stack.enter_async_context(world.process()))
+                processes.append(await stack.enter_async_context(world.process(is_forked=True)))
         await until_ended(300)
     for agent, each in zip(agents, payments, strict=True):
         assert outcomes(world, each) == {"completed": 50, "failed": 50}

@@ -51,10 +51,10 @@ async def test_kill_9_in_mid_flight_loses_and_doubles_nothing(world):
 
     for _ in range(5):
         goal = min(60, decided() + chance.randint(1, 10))
-        async with world.process():
+        async with world.process(is_forked=True):
             await eventually(lambda goal=goal: decided() >= goal)
             await asyncio.sleep(chance.random() / 20)
-    async with world.process():
+    async with world.process(is_forked=True):
         await assert_nothing_lost_or_doubled(world, agent, shop, payments, 45)
 
 
@@ -154,7 +154,7 @@ async def test_another_or_a_reset_ledger_stops_it(world, cause):
         else:
             register_instruments(tx, world.settings)
             tx.position.advance(world.token.instrument, Bookmark.at(10**12))
-    async with world.process(stderr=subprocess.PIPE) as process:
+    async with world.process(is_forked=True, stderr=subprocess.PIPE) as process:
         log = (await process.communicate())[1].decode()
     assert (process.returncode, "Traceback" in log) == (2, False)
     assert cause in log.splitlines()[-1]

@@ -3,7 +3,6 @@
 import asyncio
 import json
 import os
-import sys
 from collections import Counter
 
 import grpc
@@ -11,6 +10,7 @@ import pytest
 
 from examples import provider_token
 from tests.support.command import canton_mandate
+from tests.support.fork_server import start_python
 from tests.support.world import HOUR, eventually
 from validator.ledger import LedgerError
 from validator.ledger.standard import v1, v2
@@ -214,8 +214,8 @@ async def test_the_example_serves_the_token_and_funds_an_account(provided):
     world.configure()
 
     def example(action, *arguments):
-        return asyncio.create_subprocess_exec(
-            *(sys.executable, provider_token.__file__, action, *arguments),
+        return start_python(
+            *(provider_token.__file__, action, *arguments),
             *("--admin", world.admin, "--instrument", "USDX"),
             env=os.environ | world.environment(world.wallet_user),
         )

@@ -8,6 +8,7 @@ import httpx
 import pytest
 
 from tests.support.command import as_process, canton_mandate
+from tests.support.fork_server import start_python
 from tests.support.world import eventually
 from validator.ledger import Ledger, LedgerSettings
 from validator.sandbox import demo
@@ -20,7 +21,7 @@ async def played(request, *story):
         pytest.skip("the demo needs a sandbox with no authentication")
     on_canton = ["--ledger", option("--ledger")] if option("--ledger") else []
     upload = [f"--dar={dar}" for dar in option("--dar") or () if "canton-mandate" in dar]
-    result = await as_process("demo", *story, *on_canton, *upload)
+    result = await as_process("demo", *story, *on_canton, *upload, is_forked=bool(story))
     assert (result.returncode, result.stderr) == (0, "")
     return result.stdout
 
@@ -76,8 +77,8 @@ async def test_the_sandbox_serves_until_it_is_stopped():
 
 async def test_the_demo_goes_on_serving_until_it_is_stopped():
     url = f"http://127.0.0.1:{(port := free_port())}"
-    command = sys.executable, "-m", "validator", "demo", "--serve", "--port", str(port)
-    demo = await asyncio.create_subprocess_exec(*command, stdout=subprocess.PIPE)
+    command = "-m", "validator", "demo", "--serve", "--port", str(port)
+    demo = await start_python(*command, stdout=subprocess.PIPE)
     try:
         token = (await demo.stdout.readuntil(b"Also")).split()[-2].decode()
         async with httpx.AsyncClient(base_url=url, trust_env=False) as http:

@@ -13,6 +13,7 @@ import pytest
 
 from resolvers import Document
 from tests.support.command import canton_mandate, in_process
+from tests.support.fork_server import start_python
 from tests.support.world import eventually
 from validator.mandates import Bundle, Delegation, Malformed
 from validator.mandates.times import parse_duration
@@ -256,8 +257,8 @@ async def test_an_interrupted_pay_prints_the_command_that_resumes_it(world, scen
     await cli(DELEGATE + " -y")
     await world.store.run(lambda tx: setattr(tx.position, "hold", Hold.UNCONFIRMED))
     line = shlex.split(PAY.format(shop=shop.key.did) + f" --validator {world.url}")
-    process = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-m", "validator", *line),
+    process = await start_python(
+        *("-m", "validator", *line),
         env=os.environ | world.environment(world.wallet_user),
         stderr=asyncio.subprocess.PIPE,
     )

@@ -13,6 +13,7 @@ from mcp import Client, StdioServerParameters
 from mcp.client.streamable_http import streamable_http_client
 
 from tests.support.coin_world import CC
+from tests.support.fork_server import python
 from tests.support.mcp_server import TOKEN, command, is_listening, start
 from tests.support.world import HOUR, eventually
 from validator.mandates.actions import FELT_PRIME
@@ -32,7 +33,7 @@ async def test_a_model_gets_a_grant_buys_and_is_stopped(market):
     root = market.grant(max_chain_length=3, cap_per_tx=4000, cap_per_period=4000)
     arguments, environment = command(market, root, f"--allow={shop}")
     async with Client(
-        StdioServerParameters(command=sys.executable, args=arguments, env=environment)
+        StdioServerParameters(command=python(), args=arguments, env=environment)
     ) as client:
 
         async def call(name, **given):
@@ -112,7 +113,11 @@ def with_a_repeated_key(market):
 async def test_stdio_refuses_a_repeated_key_and_ends_with_its_input(market):
     arguments, environment = command(market, market.grant())
     pipe = asyncio.subprocess.PIPE
-    process = await start(market, *arguments, env=environment, stdin=pipe, stdout=pipe)
+    process = await asyncio.create_subprocess_exec(
+        sys.executable, *arguments, env=environment, stdin=pipe, stdout=pipe
+    )
+    market.stack.push_async_callback(process.wait)
+    market.stack.callback(lambda: process.returncode is None and process.kill())
     process.stdin.write(b'{"id": "\\ud83d", "a": 1, "a": 2}\n')
     assert json.loads(await process.stdout.readline())["id"] is None
     process.stdin.write(with_a_repeated_key(market) + b"\n")
@@ -192,7 +197,7 @@ async def test_a_model_pays_a_token_with_no_gate_with_no_ledger_connection(coins
     agent.delegation, coins.wallet_user = agent.mandate.delegation, None
     coins.environment = lambda _: {"CANTON_MANDATE_LEDGER__ADDRESS": f"127.0.0.1:{free_port()}"}
     arguments, environment = command(SimpleNamespace(world=coins, agent=agent), grant)
-    server = StdioServerParameters(command=sys.executable, args=arguments, env=environment)
+    server = StdioServerParameters(command=python(), args=arguments, env=environment)
     async with coins.serving(), Client(server) as client:
         terms = {"merchant": shop.party, "amount": str(2 * CC)}
         paid, refused = [

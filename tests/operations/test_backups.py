@@ -91,7 +91,7 @@ async def test_a_restore_under_a_running_daemon_is_no_fresh_budget(world, databa
 
 async def test_the_operator_can_say_that_a_store_is_restored(world):
     world.configure(api={"enabled": False})
-    async with world.process("--restored"):
+    async with world.process("--restored", is_forked=True):
         assert (
             await eventually(lambda: world.store.run(lambda tx: tx.position.hold)) == "unconfirmed"
         )

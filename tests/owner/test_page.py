@@ -5,7 +5,6 @@ import html
 import json
 import logging
 import re
-import sys
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 from datetime import timedelta
@@ -18,6 +17,7 @@ from starlette.responses import HTMLResponse
 
 from tests.support.browser import browsing, fits, press
 from tests.support.desk import desk_in
+from tests.support.fork_server import start_python
 from tests.support.sandbox import sandbox_in
 from tests.support.world import eventually
 from validator.operations import revoke
@@ -298,9 +298,7 @@ async def test_the_command_serves_an_owner_whose_coins_are_in_a_wallet(
     coins.configure(instruments=[coins.instrument() | {"ticker": "CC"}])
     shop, wallet, ada = await coins.person(), await coins.person(preapproved=False), {"name": "ada"}
     async with desk_in(coins, tmp_path, monkeypatch) as desk, AsyncExitStack() as stack:
-        command = await asyncio.create_subprocess_exec(
-            sys.executable, "-m", "validator", "page", stdout=asyncio.subprocess.PIPE
-        )
+        command = await start_python("-m", "validator", "page", stdout=asyncio.subprocess.PIPE)
         stack.callback(lambda: command.returncode is None and command.kill())
         url = (await command.stdout.readline()).decode().strip()
         http = await stack.enter_async_context(client_of(url))

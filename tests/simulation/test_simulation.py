@@ -23,6 +23,10 @@ def test_the_audit_finds_nothing_on_postgresql(seed, postgres):
     assert attempt(seed, postgres=postgres).faults == []
 
 
+# The search tries first the seed that was last seen to find it. `make soak ARGS=--without` tells.
+LIKELY_SEEDS = {"replay-on-restore": 19, "takeover": 9}
+
+
 @pytest.mark.parametrize(
     ("safeguard", "finding"),
     [
@@ -34,7 +38,7 @@ def test_the_audit_finds_nothing_on_postgresql(seed, postgres):
     ],
 )
 def test_it_finds_a_removed_safeguard(safeguard, finding):
-    _, fault = first_failure(range(200), safeguard)
+    _, fault = first_failure([LIKELY_SEEDS.get(safeguard, 1), *range(200)], safeguard)
     assert finding in fault
 
 

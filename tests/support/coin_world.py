@@ -116,7 +116,7 @@ class CoinWorld(World):
             world.registry = HttpRegistry(http, coin.instrument)
             world.configure(
                 ledger={"address": coin.address, "admin_address": coin.admin_address},
-                store={"url": databases.new_database()},
+                store={"url": databases.new_store()},
                 registry={"chain": CHAIN},
                 instruments=[world.instrument()],
                 api={"address": f"127.0.0.1:{free_port()}", "operator_token": OPERATOR_TOKEN},

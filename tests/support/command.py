@@ -8,6 +8,7 @@ from functools import cache
 import typer.testing
 from typer.testing import CliRunner
 
+from tests.support.fork_server import python
 from validator.cli import app
 
 # The runner would build every command anew for each call.
@@ -26,8 +27,8 @@ async def canton_mandate(*arguments, **options):
     return await asyncio.to_thread(in_process, *arguments, **options)
 
 
-async def as_process(*arguments, **options):
-    command = [sys.executable, "-m", "validator", *map(str, arguments)]
+async def as_process(*arguments, is_forked=True, **options):
+    command = [python() if is_forked else sys.executable, "-m", "validator", *map(str, arguments)]
     return await asyncio.to_thread(
         subprocess.run, command, capture_output=True, text=True, **options
     )

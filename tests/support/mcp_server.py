@@ -1,12 +1,11 @@
 """The MCP server of a market's agent, as a command or in this process."""
 
-import asyncio
 import os
-import sys
 from contextlib import suppress
 
 import httpx
 
+from tests.support.fork_server import start_python
 from validator.mcp import Tools
 from validator.wallet import Mandate, save_key
 
@@ -26,7 +25,7 @@ def command(market, grant, *more):
 
 
 async def start(market, *arguments, **options):
-    process = await asyncio.create_subprocess_exec(sys.executable, *arguments, **options)
+    process = await start_python(*arguments, **options)
     market.stack.push_async_callback(process.wait)
     market.stack.callback(lambda: process.returncode is None and process.kill())
     return process

@@ -68,6 +68,8 @@ class Postgres:
         self._created.append(name)
         return self.url(name)
 
+    new_store = new_database
+
     @contextmanager
     def temporary_databases(self):
         earlier = len(self._created)

@@ -11,6 +11,7 @@ from datetime import UTC, datetime, timedelta
 
 from resolvers import ipfs
 from tests.support.credentials import ADMINISTRATOR, OAuthServer
+from tests.support.fork_server import start_python
 from tests.support.host import Host
 from tests.support.stores import SqliteFiles
 from validator import web
@@ -208,7 +209,7 @@ class World:
             instrument = {"admin": world.admin, "id": "USDX", "decimals": 2}
             world.configure(
                 ledger=world.connection(world.user),
-                store={"url": world.databases.new_database()},
+                store={"url": world.databases.new_store()},
                 registry={"chain": CHAIN, "did_methods": ["key", "web"]},
                 instruments=[instrument | await world._make_token(Instrument(world.admin, "USDX"))],
                 resolvers={"hosts": [host.allowed]},
@@ -404,10 +405,13 @@ class World:
         return await self._stack.enter_async_context(ValidatorClient(self.url, key))
 
     @asynccontextmanager
-    async def process(self, *arguments, **options):
-        """The daemon, as the operator runs it."""
-        command = [sys.executable, "-m", "validator", "run", "--config", str(self.config)]
-        process = await asyncio.create_subprocess_exec(*command, *arguments, **options)
+    async def process(self, *arguments, is_forked=False, **options):
+        """The daemon, as the operator runs it. A fork starts sooner, but cannot be frozen."""
+        command = ["-m", "validator", "run", "--config", str(self.config), *arguments]
+        if is_forked:
+            process = await start_python(*command, **options)
+        else:
+            process = await asyncio.create_subprocess_exec(sys.executable, *command, **options)
         try:
             yield process
         finally:

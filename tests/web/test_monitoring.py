@@ -111,7 +111,10 @@ async def test_it_is_alive_but_not_ready_on_hold_or_without_its_ledger(simulated
 async def test_the_daemon_logs_json_and_no_token(world):
     agent, shop = await world.agent(), await world.shop()
     world.configure(certifier={"log_format": "json"})
-    async with probe(world) as http, world.process(stderr=subprocess.PIPE) as daemon:
+    async with (
+        probe(world) as http,
+        world.process(is_forked=True, stderr=subprocess.PIPE) as daemon,
+    ):
         await (payment := await agent.pay(shop, 5001)).verdict()
         await until_serving(world.url)
         await http.post("/console/login", data={"name": HOSTILE, "token": OPERATOR_TOKEN})

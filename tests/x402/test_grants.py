@@ -72,7 +72,7 @@ async def test_a_nullifier_survives_kill_9(market):
     url, paying = f"{await market.sell()}/a/b", market.grant(max_chain_length=1)
     await market.validator.aclose()
     for expected in 200, 409:
-        async with market.world.process():  # It is left with SIGKILL.
+        async with market.world.process(is_forked=True):  # It is left with SIGKILL.
             await eventually(lambda: is_serving(market))
             assert (await buy(market, url, paying)).status_code == expected
 

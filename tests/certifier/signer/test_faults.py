@@ -3,7 +3,6 @@
 import asyncio
 import base64
 import secrets
-import sys
 from dataclasses import replace
 from datetime import timedelta
 from itertools import count
@@ -12,6 +11,7 @@ import grpc
 import pytest
 
 from tests.support.command import canton_mandate
+from tests.support.fork_server import start_python
 from tests.support.world import eventually
 from validator import api
 from validator.certifier.signer.follow import PartyFollower
@@ -55,9 +55,9 @@ async def test_kill_9_after_each_step_loses_and_doubles_nothing(coins):
     agent, shop = await coins.agent(), await coins.person()
     async with coins.serving():
         await (await agent.connect()).wallet.balance()
-    command = sys.executable, "-c", _MORTAL, "run", "--config", str(coins.config)
+    command = "-c", _MORTAL, "run", "--config", str(coins.config)
     for fatal in count():
-        process = await asyncio.create_subprocess_exec(*command, str(fatal))
+        process = await start_python(*command, str(fatal))
         await until_serving(coins.url)
         paying = asyncio.create_task(agent.buy(shop, 1))
         await asyncio.wait(

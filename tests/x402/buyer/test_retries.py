@@ -2,13 +2,13 @@
 
 import asyncio
 import json
-import sys
 from contextlib import suppress
 
 import httpx
 import pytest
 from mcp import Client, StdioServerParameters
 
+from tests.support.fork_server import python
 from tests.support.mcp_server import TOKEN, command, is_listening, start
 from tests.support.world import eventually
 from validator.mcp import Tools
@@ -133,7 +133,7 @@ async def test_a_cancelled_call_is_resumed_and_the_server_lives_on(simulated_mar
     market, simulator = simulated_market, simulated_market.world.simulator
     arguments, environment = command(market, market.grant())
     given = {"merchant": market.shop.party, "amount": "7"}
-    server = StdioServerParameters(command=sys.executable, args=arguments, env=environment)
+    server = StdioServerParameters(command=python(), args=arguments, env=environment)
     async with Client(server) as client:
         await client.call_tool("make_payment", given | {"amount": "1"})
         simulator.delay_finality(0.5)

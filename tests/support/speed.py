@@ -1,0 +1,25 @@
+"""What makes a test run cheaper without changing what any test sees."""
+
+import os
+import shutil
+import tempfile
+from functools import cache
+
+import fastapi.routing
+
+_MEMORY = "/dev/shm"
+_ROOM_BYTES = 2 * 2**30
+
+
+def keep_files_in_memory():
+    """Each commit of a store waits for the disk, and no test cuts the power. TMPDIR overrides."""
+    if "TMPDIR" in os.environ or not os.access(_MEMORY, os.W_OK):
+        return
+    runs_programs = not os.statvfs(_MEMORY).f_flag & os.ST_NOEXEC
+    if runs_programs and shutil.disk_usage(_MEMORY).free > _ROOM_BYTES:
+        os.environ["TMPDIR"] = tempfile.tempdir = _MEMORY
+
+
+def share_response_schemas():
+    """FastAPI would build the same schemas for each route of each of some hundred apps."""
+    fastapi.routing.create_model_field = cache(fastapi.routing.create_model_field)
