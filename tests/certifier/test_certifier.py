@@ -65,6 +65,7 @@ async def test_the_ledger_keeps_the_verdicts_hash_and_no_limit(world):
 
 
 async def test_of_fifty_at_once_against_a_budget_for_ten_exactly_ten_are_certified(world):
+    world.issue_lasting_tokens()
     agent, shop = await world.agent(funds=["1"] * 50, daily=1000), await world.shop()
     async with world.certifier():
         payments = await asyncio.gather(*(agent.pay(shop, 100) for _ in range(50)))
@@ -96,6 +97,7 @@ async def test_a_withdrawal_gives_the_budget_back_and_keeps_the_nonce(world):
 
 @pytest.mark.timeout(1800)
 async def test_a_thousand_that_wait_at_start_up_are_all_judged(world):
+    world.issue_lasting_tokens()
     agent, shop = await world.agent(funds=[], daily=900), await world.shop()
     payments = await agent.pay_many(shop, 1, 1000)
     async with world.certifier():

@@ -1,6 +1,8 @@
 """What other parties write on the ledger names no verdict, and spoils no stored one."""
 
 import secrets
+from string import ascii_letters, digits
+from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 from hypothesis import given
@@ -8,6 +10,7 @@ from hypothesis import strategies as st
 
 from tests.support.command import canton_mandate
 from tests.support.scenario import Scenario
+from tests.support.stores import SqliteFiles
 from validator.audit import cases
 from validator.certifier.records import case_ending, draft_case
 from validator.ledger import standard
@@ -83,7 +86,7 @@ async def test_an_executors_cancellation_is_no_rejection_to_the_wallet(world):
 
 
 _TEXT = st.text(st.characters(codec="utf-8"), max_size=40) | st.sampled_from(["", "\0", "é" * 9000])
-_PARTY = st.from_regex(r"[A-Za-z0-9:_ -]{1,255}", fullmatch=True)
+_PARTY = st.text(ascii_letters + digits + ":_ -", min_size=1, max_size=255)
 _KEYS = st.sampled_from([*OWN_KEYS, *(PREFIX + name for name in AgentMeta._fields)])
 
 
@@ -111,7 +114,11 @@ def test_check_accepts_every_verdict_whatever_text_the_ledger_allowed(terms, met
         judgement = cases.judge_case(Scenario().to_json())
     draft = draft_case(judgement)
     ending = case_ending(judgement, is_limited=judgement.needs_limits)
-    with Store("sqlite:///:memory:") as store, store.transaction() as tx:
+    with (
+        TemporaryDirectory() as folder,
+        Store(SqliteFiles(folder).new_store()) as store,
+        store.transaction() as tx,
+    ):
         tx.verdicts.add(
             Summary(hash := draft.hash(ending), "00", None, 0, 0, False), "", draft, ending
         )

@@ -275,6 +275,11 @@ class World:
         if not hasattr(self, "store") or earlier != self._tables.get("store"):
             self.store = self._stack.enter_context(Store(self.settings.store.url))
 
+    def issue_lasting_tokens(self):
+        """For a burst, in which a call on a busy machine can wait until its token has expired."""
+        if self.oauth:
+            self.oauth.seconds = 300
+
     def replace_store(self):
         self.configure(store={"url": self.databases.new_database()})
 
