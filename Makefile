@@ -43,7 +43,7 @@ lint: $(INSTALLED)
 
 # The manual as a site, in site/. Any warning fails it.
 docs: $(INSTALLED)
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # Rewrites the reference pages that are generated from the code.
 reference: $(INSTALLED)

@@ -11,8 +11,6 @@ from functools import cache
 from itertools import pairwise
 from typing import Any
 
-from docgen.supplement import SUPPLEMENT
-
 Definition = ast.ClassDef | ast.FunctionDef | ast.AsyncFunctionDef
 
 
@@ -27,7 +25,7 @@ def definition(thing: Any) -> Definition:
 
 
 def docstring(thing: Any) -> str:
-    return SUPPLEMENT.get(thing.__name__) or ast.get_docstring(definition(thing)) or ""
+    return ast.get_docstring(definition(thing)) or ""
 
 
 def attribute_docstrings(cls: type) -> dict[str, str]:
@@ -37,7 +35,7 @@ def attribute_docstrings(cls: type) -> dict[str, str]:
         match node:
             case ast.AnnAssign(target=ast.Name(name)) | ast.Assign(targets=[ast.Name(name)]):
                 text = ast.literal_eval(below.value) if isinstance(below, ast.Expr) else ""
-                found[name] = SUPPLEMENT.get(f"{cls.__name__}.{name}", text)
+                found[name] = text
     return found
 
 

@@ -149,7 +149,7 @@ async def test_the_command_needs_no_extra_and_survives_being_killed(home):
         process.terminate()
         [warning] = (await process.communicate())[1].decode().splitlines()
         assert process.returncode == 0 and "needs the x402 extra" in warning
-    assert "certify" in (home.path / "up.log").read_text()
+    assert "certify" in (home.path / "validator.log").read_text()
 
 
 @pytest.mark.parametrize("has_settings", [True, False])

@@ -55,6 +55,8 @@ async def test_an_agent_is_added_limited_lowered_paused_and_removed(desk, tmp_pa
     stranger = (await desk.world.shop()).party
     paid = [await desk.pay(4), await desk.pay(6), await desk.pay(1, to=stranger)]
     assert paid == ["settled", "per_transaction_exceeded", "grant_merchant_not_allowed"]
+    assert (await desk.run("balance", "--agent", "ada")).stdout == "46.00 USDX\n"
+    assert await desk.pay(5) == "daily_limit_exceeded"
 
     folder, old = desk.home.agent("ada"), {}
     for flag, file in ("--mandate", folder.delegation_file), ("--grant", folder.grant_file):
@@ -76,7 +78,7 @@ async def test_an_agent_is_added_limited_lowered_paused_and_removed(desk, tmp_pa
 
     await desk.run("agent", "fund", "ada", 10)
     shown = await desk.show()
-    assert (shown["left"], shown["balance"], len(shown["payments"])) == ("100", "5500", 9)
+    assert (shown["left"], shown["balance"], len(shown["payments"])) == ("100", "5500", 10)
     assert "1.00 USDX to shop, settled" in (await desk.run("agent", "show", "ada")).stdout
     assert "1.00 USDX of 6.00 USDX" in (await desk.run("agent", "list")).stdout
     assert "55.00 USDX came home" in (await desk.run("agent", "remove", "ada", "--yes")).stdout
@@ -196,6 +198,7 @@ async def test_the_operator_decides_who_enrols_and_how_many(desk, tmp_path, monk
     assert "--payee" in (await desk.run("agent", "add", "ada", *LIMITS, status=2)).stderr
     assert "stands for" in (await desk.add("shop", status=2)).stderr
     assert "only 100.00 USDX" in (await desk.add("ada", "--fund", 101, status=1)).stderr
+    assert "cannot be held" in (await desk.add("ada", "--signing", "custodial", status=1)).stderr
     assert desk.home.agents() == []
     for name in "ada", "bob":
         await desk.add(name)

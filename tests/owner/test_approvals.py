@@ -107,7 +107,7 @@ async def test_the_owner_answers_from_the_command_line(simulated, tmp_path, monk
             await pay(400)
         await run("approvals", "approve", other.short_id, "--yes", status=1)
         await run("approvals", "approve", (await pending(pay(301))).id[:6], "--yes")
-        assert await pay(301) == "grant_period_exceeded"
+        assert await pay(301) == "daily_limit_exceeded"
 
         # Other terms whose id starts like one that was listed are not taken for it.
         async with as_owner(world.url, None, None) as owner:

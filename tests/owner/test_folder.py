@@ -49,7 +49,7 @@ def test_flags_and_variables_outrank_the_folder(home, monkeypatch):
     home.update(validator="ftp://folder")
     variable = {"CANTON_MANDATE_VALIDATOR": "ftp://variable"}
     used = []
-    monkeypatch.setattr("validator.cli.payments.client", lambda url, key: fail(used.append(url)))
+    monkeypatch.setattr("validator.cli.funds.client", lambda url, key: fail(used.append(url)))
     for flags, environment in ([], {}), ([], variable), (["--validator=ftp://flag"], variable):
         in_process("budget", *flags, env=environment)
     assert used == ["ftp://folder", "ftp://variable", "ftp://flag"]

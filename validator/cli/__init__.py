@@ -16,6 +16,7 @@ from validator.cli import (
     certifier,
     check,
     enrolment,
+    funds,
     grants,
     keys,
     mandates,
@@ -60,6 +61,7 @@ for _module in (
     resolve,
     mandates,
     payments,
+    funds,
     mcp,
 ):
     app.add_typer(_module.commands)

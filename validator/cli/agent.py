@@ -99,7 +99,6 @@ def _home_for_adding(context: typer.Context, validator: str) -> tuple[Home, str]
     from validator.owner import Home
 
     if discovery.is_default(context, "validator"):
-        home_folder.find_soon()
         return (home := discovery.home(running=True) or Home.find()), (
             home.settings().validator or validator
         )

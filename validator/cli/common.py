@@ -20,7 +20,7 @@ from validator.text import printable
 if TYPE_CHECKING:
     from pydantic import BaseModel
 
-    from validator.ledger import Ledger
+    from validator.ledger import Ledger, LedgerSettings
     from validator.runtime import Runtime
     from validator.wallet import Key, ValidatorClient
     from validator.wallet.key_files import CommandSigner
@@ -222,14 +222,19 @@ def ca_file() -> Path | None:
     return Path(path) if path else None
 
 
-def connection(address: str | None) -> Ledger:
-    from validator.ledger import Ledger
+def ledger_settings(address: str | None) -> LedgerSettings:
     from validator.ledger.settings import parse_address
     from validator.runtime.settings import ledger_from_environment
 
     if not address and "CANTON_MANDATE_LEDGER__ADDRESS" not in os.environ:
         address = discovery.ledger_address()
-    return Ledger(ledger_from_environment(address and option("--ledger", parse_address, address)))
+    return ledger_from_environment(address and option("--ledger", parse_address, address))
+
+
+def connection(address: str | None) -> Ledger:
+    from validator.ledger import Ledger
+
+    return Ledger(ledger_settings(address))
 
 
 def option(name: str, parse: Callable[[str], T], text: str) -> T:

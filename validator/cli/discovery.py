@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from validator.names import Names
     from validator.owner import Home
 
+_OWNERS_COMMANDS = "agent", "approvals", "page"
+
 
 def _reported() -> AbstractContextManager[None]:
     # This is imported late, because that module's options import this module.
@@ -22,10 +24,14 @@ def _reported() -> AbstractContextManager[None]:
     return reported()
 
 
-def home(*, running: bool = False) -> Home | None:
-    """Waits while `up` is starting. With `running`, a sandbox that is stopped is an error."""
+def home(*, running: bool = False, needed: bool = False) -> Home | None:
+    """Waits while `up` is starting. With `running`, a sandbox that is stopped is an error.
+
+    A command that would fail without the folder says `needed`, and then also waits a moment for
+    an `up` that has been launched and has not made the folder yet.
+    """
     with _reported():
-        if not (path := home_folder.find()):
+        if not (path := home_folder.find_soon() if needed else home_folder.find()):
             return None
         home_folder.wait_while_starting(path)
         from validator.owner import Home
@@ -50,7 +56,8 @@ def validator_url(context: typer.Context, url: str) -> str:
     is_elsewhere = "/" in (context.params.get("agent") or "")  # That folder has its own validator.
     if context.resilient_parsing or is_elsewhere or not is_default(context, "validator"):
         return url
-    return (found.settings().validator if (found := home(running=True)) else None) or url
+    found = home(running=True, needed=context.find_root().invoked_subcommand in _OWNERS_COMMANDS)
+    return (found.settings().validator if found else None) or url
 
 
 def ledger_address() -> str | None:
@@ -60,7 +67,7 @@ def ledger_address() -> str | None:
 def own_key(context: typer.Context, given: Path | None) -> Path | None:
     if given or context.resilient_parsing:
         return given
-    if not (found := home()) or not found.key_file.exists():
+    if not (found := home(needed=True)) or not found.key_file.exists():
         context.fail("Missing option '--key'. Make a key with `canton-mandate key new FILE`.")
     return found.key_file
 
@@ -68,7 +75,7 @@ def own_key(context: typer.Context, given: Path | None) -> Path | None:
 def config_file(context: typer.Context, given: Path | None) -> Path | None:
     if given or context.resilient_parsing:
         return given
-    if not (found := home()) or not (config := found.settings().config):
+    if not (found := home(needed=True)) or not (config := found.settings().config):
         context.fail("Missing option '--config'. Write one with `canton-mandate init`.")
     return found.path / config
 
@@ -85,11 +92,11 @@ def party(context: typer.Context, given: Any) -> Any:
 
 def _looked_up(context: typer.Context, given: Any, *, as_party: bool) -> Any:
     # Only a name lacks a colon. Returning early spares every other value the slow imports.
-    if context.resilient_parsing or not given or ":" in given or not home():
+    if context.resilient_parsing or not given or ":" in given:
         return given
     from validator.names import is_name
 
-    if not is_name(given):
+    if not is_name(given) or not home(needed=True):
         return given
     with _reported():
         identity = names().get(given)

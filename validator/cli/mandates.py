@@ -146,6 +146,9 @@ async def delegate(
     instrument: InstrumentName = None,
     validator: ValidatorUrl = LOCAL_VALIDATOR,
     yes: Yes = False,
+    approve_over: Annotated[
+        str | None, _amount("The most that the agent may pay without asking you first")
+    ] = None,
 ) -> None:
     """Sign a delegation, which sets your agent's per-payment and daily limits.
 
@@ -178,6 +181,9 @@ async def delegate(
             valid_until=setting.end,
             operations=["transfer", "allocation"] if allocations else ["transfer"],
             protocols=protocol or PROTOCOLS,
+            approve_over=setting.money.parse("--approve-over", approve_over)
+            if approve_over
+            else None,
         )
         fate = "stays in force" if keep_earlier else "is revoked, with any payment pending under it"
         notes = (f"The delegation {root[:16]} {fate}." for root in live_delegations(setting.agent))

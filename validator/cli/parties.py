@@ -19,6 +19,7 @@ from validator.cli.common import (
     client,
     connection,
     fail,
+    ledger_settings,
     option,
     say,
     signer,
@@ -325,7 +326,6 @@ async def rekey(
     from validator.ledger.settings import parse_address
     from validator.mandates.dids import parse_did
     from validator.mandates.forms import parse_bytes32
-    from validator.runtime.settings import ledger_from_environment
     from validator.signing.topology import party_of
     from validator.wallet import recovery
 
@@ -337,7 +337,7 @@ async def rekey(
         if is_did
         else option("--replace", parse_bytes32, replace)
     )
-    settings = ledger_from_environment(ledger and option("--ledger", parse_address, ledger))
+    settings = ledger_settings(ledger)
     admin = option("--admin-address", parse_address, admin_address)
     async with Ledger(settings.model_copy(update={"admin_address": admin})) as participant:
         await recovery.rekey(

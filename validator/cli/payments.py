@@ -1,4 +1,4 @@
-"""An agent's commands: paying, and seeing what it has and may spend."""
+"""Commands for paying, and for asking what became of a payment."""
 
 from __future__ import annotations
 
@@ -31,11 +31,12 @@ from validator.cli.common import (
     print_json,
     say,
 )
+from validator.cli.funds import money_of
 
 if TYPE_CHECKING:
     from validator.api import VerdictInfo
     from validator.cli.words import Money
-    from validator.wallet import Payment, ValidatorClient, Wallet
+    from validator.wallet import Payment, ValidatorClient
 
 commands = typer.Typer()
 
@@ -46,12 +47,6 @@ _ENDINGS = {
     "failed": "It has ended, and nothing was paid",
     "unreadable": "It has ended in a way that the validator cannot read",
 }
-
-
-def _money(wallet: Wallet) -> Money:
-    from validator.cli.words import Money
-
-    return Money(wallet.registry.instrument.id, wallet.registry.decimals)
 
 
 @commands.command()
@@ -159,7 +154,7 @@ async def pay(
     async with client(validator, key) as api, connection(ledger) as participant:
         under = read_mandate(api.signer.did, mandate) if mandate else None
         wallet = await api.wallet(participant, instrument)
-        money, receiver = _money(wallet), await api.account_of(to, instrument) if to_did else to
+        money, receiver = money_of(wallet), await api.account_of(to, instrument) if to_did else to
         asked = None if amount == _ALL else money.parse("AMOUNT", amount)
         payment = await wallet.find_payment(name, receiver, asked) if given else None
         if payment and payment.transfer:
@@ -221,7 +216,7 @@ def _reporting_approvals(amount: str, as_json: bool) -> Iterator[None]:
             state = "approval_pending" if is_pending else "approval_declined"
             print_json({"state": state, "approval": id})
         elif is_pending:
-            say(f"Waiting for approval: {amount} needs its owner's word", fg="yellow")
+            say(f"Waiting for approval: {amount} needs the owner's approval", fg="yellow")
             say("Nothing is paid or locked. The owner answers on its page, or with", err=True)
             say("`canton-mandate approvals`. Run this command again after that.", err=True)
         else:
@@ -315,120 +310,3 @@ async def verdict(
         raise typer.Exit(REFUSED)
     if found.outcome == "unreadable" or not (found.outcome or found.decision):
         raise typer.Exit(UNDECIDED)
-
-
-@commands.command()
-@blocking
-async def budget(
-    key: KeyPath,
-    agent: Annotated[
-        str | None,
-        typer.Option(
-            metavar="DID",
-            callback=discovery.did_or_party,
-            help="Show the budgets of this agent of yours instead of your own.",
-        ),
-    ] = None,
-    validator: ValidatorUrl = LOCAL_VALIDATOR,
-    as_json: AsJson = False,
-) -> None:
-    """Show what is left of your own budgets, or your agent's."""
-    from validator.cli.words import show_agent
-
-    async with client(validator, key) as api:
-        report, registry = await api.agent(agent), await api.registry()
-    if as_json:
-        print_json(report.model_dump(mode="json"))
-    else:
-        show_agent(report, {e.instrument: e.decimals for e in registry.instruments}, in_full=True)
-
-
-@commands.command()
-@blocking
-async def balance(
-    key: KeyPath,
-    instrument: InstrumentName = None,
-    validator: ValidatorUrl = LOCAL_VALIDATOR,
-    ledger: LedgerAddress = None,
-) -> None:
-    """Show your funds, and the payments under way."""
-    async with client(validator, key) as api, connection(ledger) as participant:
-        wallet = await api.wallet(participant, instrument)
-        say(_money(wallet).show(await wallet.balance()))
-        for each in await wallet.under_way():
-            way = "out" if each.transfer.sender == wallet.party else "in"
-            waits = "a verdict" if each.awaits_verdict else "its counterparty"
-            amount = each.transfer.amount.rstrip("0").rstrip(".")
-            say(f"  {amount} {way}, waiting for {waits}: {each.contract_id}")
-
-
-@commands.command()
-@blocking
-async def accept(
-    key: KeyPath,
-    instrument: InstrumentName = None,
-    validator: ValidatorUrl = LOCAL_VALIDATOR,
-    ledger: LedgerAddress = None,
-) -> None:
-    """Accept every certified payment that waits for you."""
-    from validator.ledger import LedgerError
-    from validator.wallet import WalletError
-
-    async with client(validator, key) as api, connection(ledger) as participant:
-        wallet, accepted = await api.wallet(participant, instrument), 0
-        for each in await wallet.under_way():
-            if each.transfer.receiver == wallet.party and each.awaits_receiver:
-                try:
-                    await wallet.accept(each.contract_id)
-                    accepted += 1
-                except (LedgerError, WalletError) as error:
-                    # One failure must not block the other payments.
-                    say(f"Could not accept {each.contract_id}: {error}", err=True)
-        say(f"Accepted {accepted}. You have {_money(wallet).show(await wallet.balance())}")
-
-
-@commands.command()
-@blocking
-async def withdraw(
-    id: Annotated[
-        str, typer.Argument(help="The id of the payment, as `pay` or `balance` shows it.")
-    ],
-    key: KeyPath,
-    instrument: InstrumentName = None,
-    validator: ValidatorUrl = LOCAL_VALIDATOR,
-    ledger: LedgerAddress = None,
-    agent: Annotated[
-        str | None,
-        typer.Option(
-            metavar="DID",
-            callback=discovery.did_or_party,
-            help="Withdraw a payment of this agent, as its controller (its owner). The agent"
-            " must have an external party.",
-        ),
-    ] = None,
-) -> None:
-    """Take back a payment that has not settled."""
-    async with client(validator, key) as api, connection(ledger) as participant:
-        wallet = await api.wallet(participant, instrument, agent=agent)
-        if id not in (each.contract_id for each in await wallet.under_way()):
-            id = (await api.verdict(id)).contract_id  # Each step gives a payment a new contract id.
-        await wallet.withdraw(id)
-        say(f"Withdrawn. You have {_money(wallet).show(await wallet.balance())}")
-
-
-@commands.command()
-@blocking
-async def reclaim(
-    key: KeyPath,
-    instrument: InstrumentName = None,
-    validator: ValidatorUrl = LOCAL_VALIDATOR,
-    ledger: LedgerAddress = None,
-) -> None:
-    """Take back the funds that expired payments have left locked.
-
-    It is safe to run this command again.
-    """
-    async with client(validator, key) as api, connection(ledger) as participant:
-        wallet = await api.wallet(participant, instrument)
-        money, amount = _money(wallet), await wallet.reclaim()
-        say(f"Took back {money.show(amount)}. You have {money.show(await wallet.balance())}")

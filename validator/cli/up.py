@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 commands = typer.Typer()
 
-_LOG = "up.log"
+_LOG = "validator.log"
 _MAX_LOG_BYTES = 10 * 1024 * 1024
 
 

@@ -10,7 +10,10 @@ _DECIMAL = re.compile(r"([0-9]{1,64})(?:\.([0-9]{0,64}))?")
 
 
 def to_units(amount: str, decimals: int) -> int:
-    """`"19.99"` is exactly 1999 at two decimals. Nothing is rounded."""
+    """Convert a decimal to smallest units: `"19.99"` at two decimals is 1999.
+
+    Nothing is rounded.
+    """
     match = _DECIMAL.fullmatch(amount)
     if not match:
         raise Malformed(f"{quote(amount)} is not an amount such as 19.99")
@@ -24,6 +27,7 @@ def to_units(amount: str, decimals: int) -> int:
 
 
 def from_units(units: int, decimals: int) -> str:
+    """Convert smallest units to a decimal: 1999 at two decimals is `"19.99"`."""
     whole, fraction = divmod(units, 10**decimals)
     return f"{whole}.{fraction:0{decimals}}" if decimals else str(whole)
 

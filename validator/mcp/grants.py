@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 from validator.mandates import Malformed
 from validator.mandates.grants import MERCHANT_URN
+from validator.mandates.times import DAY, SECOND
 from validator.mcp import arguments
 from validator.mcp.refusals import Json, Refused
 from validator.names import Identity
@@ -66,6 +67,9 @@ class Grants:
         ]
         status = next((each for each in statuses if each != "active"), "active")
         remaining = min(amounts) if status == "active" else 0
+        cap = leaf.cap_per_period
+        if delegation and leaf.period_seconds * SECOND <= DAY:
+            cap = min(cap, delegation.body.max_daily_spend)
         return {
             "agent_id": leaf.delegatee,
             "grant_hash": leaf.hash,
@@ -75,7 +79,7 @@ class Grants:
             "decimals": self._wallet.registry.decimals,
             "remaining": str(remaining),
             "most_for_one_payment": str(min(remaining, *ceilings)),
-            "cap_per_period": str(leaf.cap_per_period),
+            "cap_per_period": str(cap),
             "period_seconds": leaf.period_seconds,
             "allowed_merchants": list(leaf.allowed_merchants),
             "expires_at": leaf.end.text,

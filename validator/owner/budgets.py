@@ -78,6 +78,8 @@ async def plan_new(
         raise WalletError(
             f"no budget can name {chosen.id}, since it has no ticker. Ask the operator to set one."
         )
+    if signing and (signing is Signing.AGENT) == bool(chosen.signer):
+        raise WalletError(f"{chosen.id} cannot be held with `{signing}` signing. Leave that out.")
     if shop := owner.home.settings().shop_url:
         hosts = changes.allow if changes.allow or changes.allow_unsigned else [shop]
         changes = replace(changes, payees=changes.payees or [SHOP], allow=hosts)

@@ -156,7 +156,8 @@ class Terms:
             owner,
             delegatee=agent,
             cap_per_tx=self.per_payment,
-            cap_per_period=self.daily,
+            # Never the first to bind, so that a refusal names the limit that the owner has set.
+            cap_per_period=self.daily + self.per_payment,
             period=timedelta(days=1),
             merchants=self.payees,
             currencies=[f"{CURRENCY_URN}{self.instrument.ticker}"],

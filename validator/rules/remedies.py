@@ -21,7 +21,8 @@ REMEDIES = {
     ),
     Reason.DID_UNRESOLVABLE: "Publish a valid document, on a host that the operator allows.",
     Reason.REVOKED: (
-        "The operator can resume a suspension. A revocation needs a new mandate or DID."
+        "The owner can end its pause with `agent resume`, and the operator a suspension with"
+        " `resume`. A revocation needs a new mandate or DID."
     ),
     Reason.CONTROLLER_MISMATCH: "Pay under the enrolled controller's delegation.",
     Reason.BODY_MISSING: (

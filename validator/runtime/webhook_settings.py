@@ -15,7 +15,12 @@ class WebhookEndpoint(Endpoint):
     """The operator's, which hears of every agent."""
 
     secret: SecretStr
+    """The secret that signs each message: `whsec_` and then 24 to 64 random bytes in base64.
+
+    It is best set in the environment.
+    """
     events: frozenset[EventType] = Field(frozenset(EventType), min_length=1)
+    """The types of event to send."""
 
     @field_validator("secret")
     @classmethod
@@ -34,10 +39,17 @@ class WebhookSettings(Section):
     hosts: tuple[HostSettings, ...] = ()
     """The only hosts that an owner's endpoint may name."""
     allow_loopback: bool = False
-    """Whether an owner's endpoint may also be on this machine, even without TLS."""
+    """Also let an owner's endpoint be on `127.0.0.1`, `[::1]` or `localhost`, even with `http://`.
+
+    Every owner can then post to any port of the validator's machine, so use this only for a
+    sandbox.
+    """
     endpoints: tuple[WebhookEndpoint, ...] = ()
+    """The operator's own endpoints, which receive the events of every agent."""
     endpoints_per_owner: int = Field(5, ge=0, le=100)
+    """How many endpoints one owner may register."""
     timeout_seconds: float = Field(15, gt=0, le=25)
+    """How long one attempt to deliver a message may take."""
 
     @field_validator("endpoints")
     @classmethod

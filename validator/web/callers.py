@@ -22,7 +22,7 @@ _HEADER = re.compile(r"(?i:DID) +(did:[!-~]+) ([0-9]{1,12}) ([0-9a-f]{16,64}) ([
 _did_scheme = APIKeyHeader(
     name="Authorization",
     scheme_name="DID",
-    description="`DID <did> <created> <nonce> <signature>`, as docs/reference/http-api.md describes.",
+    description="`DID <did> <created> <nonce> <signature>`. See docs/reference/http-api.md.",
     auto_error=False,
 )
 _bearer_scheme = HTTPBearer(scheme_name="Operator", auto_error=False)

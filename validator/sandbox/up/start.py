@@ -124,4 +124,4 @@ async def _validating(runtime: Runtime, ports: Ports) -> AsyncIterator[asyncio.F
 
 async def _give_up() -> None:
     await asyncio.sleep(_START_SECONDS)
-    raise HomeError(f"the validator has not started within {_START_SECONDS} s. See up.log for why.")
+    raise HomeError(f"the validator has not started within {_START_SECONDS} s. See validator.log.")
