@@ -23,7 +23,7 @@ demo: $(INSTALLED)
 
 # For Canton: make test ARGS='tests/ledger --ledger=HOST:PORT --dar=FILE'
 test: $(INSTALLED)
-	$(PYTEST) -n 3 $(ARGS)
+	$(PYTEST) -n 4 $(ARGS)
 
 # The rules and formats in full, and a payment through the daemon, the command and x402.
 quick: $(INSTALLED)
