@@ -12,9 +12,8 @@ from pathlib import Path
 from mcp import Client, StdioServerParameters
 from playwright.async_api import expect
 
-from tests.owner.test_page import browsing
+from tests.support.browser import browsing, press
 from tests.support.command import canton_mandate
-from tests.web.test_console import press
 from validator import home_folder
 
 README = Path(__file__).parents[2] / "README.md"
@@ -24,7 +23,7 @@ async def test_the_readmes_commands_let_a_stock_mcp_client_buy_within_its_limits
     tmp_path, monkeypatch
 ):
     script = re.search(r"```sh\n(canton-mandate up.*?)```", README.read_text(), re.S)[1]
-    up, add, pay = (shlex.split(line.partition("&")[0], True) for line in script.splitlines())
+    up, add, pay = (shlex.split(line.partition(">")[0], True) for line in script.splitlines())
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 
     def start(command):
