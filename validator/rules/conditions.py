@@ -33,9 +33,9 @@ CONDITIONS = {
     Reason.MISSING_META_KEY: Condition(
         "§3, §6(b)(i), (d)",
         "The meta names no principal, has a controller without a delegation root, or has a cart"
-        " without its intent, issuer or signature. **S:** It has a cart without both window keys,"
-        " an intent without a URI, a delegation without a controller, or a signature without a"
-        " cart.",
+        " without its intent, issuer or signature. In the strict profile, it also applies if the"
+        " meta has a cart without both window keys, an intent without a URI, a delegation without"
+        " a controller, or a signature without a cart.",
     ),
     Reason.MANDATE_REQUIRED: Condition(
         "**S**", "The meta lacks a mandate that the sender's enrolment requires."
@@ -98,8 +98,8 @@ CONDITIONS = {
     Reason.INTENT_NOT_IN_FORCE: Condition("§6(c)(ii)", "The intent has not begun, or has ended."),
     Reason.INSTRUMENT_MISMATCH: Condition(
         "§6(c)(iv), §5.2",
-        "The intent or the cart is for another instrument. **S:** The enrolment is for another"
-        " instrument.",
+        "The intent or the cart is for another instrument. In the strict profile, it also applies"
+        " if the enrolment is for another instrument.",
     ),
     Reason.CART_INTENT_MISMATCH: Condition("§6(d)(ii)", "The cart was made under another intent."),
     Reason.COUNTERPARTY_MISMATCH: Condition(

@@ -298,7 +298,8 @@ class Settings(Section):
     mode: Literal["enforce", "shadow"] = "enforce"
     """`enforce` stops the payments that break a rule.
 
-    `shadow` lets every payment through, and records what it would have rejected.
+    `shadow` lets payments through unless they are expired or repeated, and records what it would
+    have rejected.
     """
     registry: RegistrySettings
     """This table says which network the validator is on, and whom it trusts."""
@@ -323,7 +324,7 @@ class Settings(Section):
     api: ApiSettings = ApiSettings()
     """This table sets up the HTTP API."""
     external_parties: ExternalPartySettings = ExternalPartySettings()
-    """This table applies to instruments with a `signer`.
+    """This table applies to agents whose parties are external, such as those from `agent add`.
 
     An external party is one that signs with keys which the participant does not hold.
     """
