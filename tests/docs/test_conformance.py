@@ -77,6 +77,8 @@ def test_a_row_with_a_gap_is_noticed(cells):
     assert not is_complete(f"| §1 | Something | {cells} |")
 
 
-@pytest.mark.parametrize("target", ["../../validator/rules/gone.py", "../../validator/rules/__init__.py"])
+@pytest.mark.parametrize(
+    "target", ["../../validator/rules/gone.py", "../../validator/rules/__init__.py"]
+)
 def test_a_name_that_is_gone_or_only_imported_is_noticed(target):
     assert not leads_to_its_name("`judge`", target)

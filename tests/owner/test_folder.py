@@ -55,6 +55,11 @@ def test_flags_and_variables_outrank_the_folder(home, monkeypatch):
     assert used == ["ftp://folder", "ftp://variable", "ftp://flag"]
 
 
+def test_help_needs_no_running_sandbox(home):
+    home.update(config="validator.toml")
+    assert in_process("approvals", "approve", "--help").exit_code == 0
+
+
 def test_a_folder_that_others_can_write_is_not_believed(home):
     home.path.chmod(0o777)
     assert "closed to others" in in_process("name", "list").stderr

@@ -104,4 +104,7 @@ def play(text, folder, commands):
     printed, said = ((folder / name).read_text().split(f"{_END}\n") for name in ("out", "errors"))
     for step, actual, errors in zip(steps, printed, said, strict=False):
         assert not step.output or matches(step.output, actual), (step.code, actual, errors)
-    assert (status, len(printed)) == (0, len(steps) + 1), (steps[min(len(printed), len(steps)) - 1].code, said[-1])
+    assert (status, len(printed)) == (0, len(steps) + 1), (
+        steps[min(len(printed), len(steps)) - 1].code,
+        said[-1],
+    )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from validator.cli import discovery
 from validator.cli.common import (
     LOCAL_VALIDATOR,
     REFUSED,
@@ -59,7 +60,7 @@ async def list_waiting(
         return None
     from validator.owner import approvals, listed_approvals
 
-    async with as_owner(validator, key, None) as owner:
+    async with as_owner(discovery.validator_url(context, validator), key, None) as owner:
         requests, names = await approvals.waiting(owner), owner.home.names()
         listed_approvals.remember(owner.home, requests)
     if as_json:

@@ -65,7 +65,7 @@ ValidatorUrl = Annotated[
     typer.Option(
         metavar="URL",
         envvar="CANTON_MANDATE_VALIDATOR",
-        callback=discovery.validator_url,
+        callback=discovery.validator_option,
         help="The URL of the validator's API. The default is the validator that `up` runs or"
         " that your agents were added with, or else http://127.0.0.1:8202.",
         show_default=False,

@@ -52,6 +52,11 @@ def is_default(context: typer.Context, name: str) -> bool:
     return not source or source.name == "DEFAULT"
 
 
+def validator_option(context: typer.Context, url: str) -> str:
+    """A group looks later, since its options are read before it knows of a subcommand."""
+    return url if hasattr(context.command, "commands") else validator_url(context, url)
+
+
 def validator_url(context: typer.Context, url: str) -> str:
     is_elsewhere = "/" in (context.params.get("agent") or "")  # That folder has its own validator.
     if context.resilient_parsing or is_elsewhere or not is_default(context, "validator"):

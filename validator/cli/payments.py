@@ -217,7 +217,10 @@ def _reporting_approvals(amount: str, as_json: bool) -> Iterator[None]:
             print_json({"state": state, "approval": id})
         elif is_pending:
             say(f"Waiting for approval: {amount} needs the owner's approval", fg="yellow")
-            say("Nothing is paid or locked. The owner answers on its page, or with", err=True)
+            say(
+                "Nothing is paid or locked. The owner answers on the owner's page, or with",
+                err=True,
+            )
             say("`canton-mandate approvals`. Run this command again after that.", err=True)
         else:
             say(f"Declined: the owner has said no to {amount}", fg="red")

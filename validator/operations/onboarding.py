@@ -159,7 +159,8 @@ async def add_signatures(runtime: Runtime, did: str, given: OnboardingSignatures
         proposal.signatures["certifier"] = (await signer_keys.sign(key, hash)).hex()
     await _keep(runtime, proposal)
     if not proposal.missing:
-        await _allocate(runtime, proposal, did)
+        is_owners = terms.controller in runtime.settings.agent_quotas
+        await _allocate(runtime, proposal, terms.controller if is_owners else did)
     return proposal
 
 

@@ -32,23 +32,23 @@ REMEDIES = {
     Reason.ROOT_MISMATCH: "Cite the roots of the bodies that are in the bundle.",
     Reason.DELEGATION_MISMATCH: "Use the delegation that was made for this agent.",
     Reason.DELEGATION_UNAUTHORIZED: (
-        "Ask the controller to sign the delegation with a key that its DID lists."
+        "Ask the owner to sign the delegation with a key that its DID lists."
     ),
-    Reason.DELEGATION_NOT_IN_FORCE: "Ask the controller for a new delegation.",
+    Reason.DELEGATION_NOT_IN_FORCE: "Ask the owner for a new delegation.",
     Reason.SCOPE_NOT_ALLOWED: (
-        "Ask the controller for a delegation that allows this operation, protocol and chain."
+        "Ask the owner for a delegation that allows this operation, protocol and chain."
     ),
     Reason.PER_TRANSACTION_EXCEEDED: (
-        "Pay less, or ask the controller to raise the limit for one payment."
+        "Pay less, or ask the owner to raise the limit for one payment."
     ),
     Reason.INTENT_MISMATCH: "Use an intent that was made for this agent.",
-    Reason.INTENT_NOT_IN_FORCE: "Ask the controller for a new intent.",
+    Reason.INTENT_NOT_IN_FORCE: "Ask the owner for a new intent.",
     Reason.INSTRUMENT_MISMATCH: "Pay in the instrument that the mandate and the enrolment name.",
     Reason.CART_INTENT_MISMATCH: "Make the cart under the intent that the payment cites.",
     Reason.COUNTERPARTY_MISMATCH: "Pay the party of the cart's payee.",
     Reason.SIGNATURE_INVALID: "Sign the cart with a key that its issuer's DID lists.",
-    Reason.ISSUER_UNAUTHORIZED: "Have the controller or a trusted issuer sign the cart.",
-    Reason.INTENT_UNAUTHORIZED: "Have the controller or a trusted issuer sign the intent.",
+    Reason.ISSUER_UNAUTHORIZED: "Have the owner or a trusted issuer sign the cart.",
+    Reason.INTENT_UNAUTHORIZED: "Have the owner or a trusted issuer sign the intent.",
     Reason.CART_EXPIRED: "Make a new cart.",
     Reason.AMOUNT_MISMATCH: "Pay exactly the cart's total.",
     Reason.OUTSIDE_SPENDING_WINDOW: "Pay within the window.",
@@ -59,22 +59,22 @@ REMEDIES = {
     Reason.GRANT_DEPTH_EXCEEDED: "Ask for a grant with a greater max_chain_length.",
     Reason.GRANT_WIDENED: "Make a sub-grant that only narrows its parent.",
     Reason.GRANT_IDENTITY_MISMATCH: "Use a grant that was given to this agent.",
-    Reason.GRANT_UNAUTHORIZED: "Ask the agent's controller for a grant.",
+    Reason.GRANT_UNAUTHORIZED: "Ask the agent's owner for a grant.",
     Reason.GRANT_REVOKED: "Ask for a new grant.",
     Reason.GRANT_EXPIRED: "Ask for a new grant.",
     Reason.GRANT_MERCHANT_NOT_ALLOWED: "Ask for a grant that lists this merchant.",
     Reason.GRANT_CURRENCY_NOT_ALLOWED: "Ask for a grant that lists the instrument's ticker.",
     Reason.GRANT_CAP_EXCEEDED: "Pay less, or ask for a grant with a higher cap.",
-    Reason.APPROVAL_REQUIRED: "Ask the controller to approve this payment, and then pay again.",
+    Reason.APPROVAL_REQUIRED: "Ask the owner to approve this payment, and then pay again.",
     Reason.NONCE_REPLAYED: "Make a new cart for each payment.",
     Reason.GRANT_NONCE_REPLAYED: "Make a new sub-grant for each payment.",
     Reason.GRANT_PERIOD_EXCEEDED: (
         "Wait until earlier payments leave the period, or ask for a new grant."
     ),
     Reason.DAILY_LIMIT_EXCEEDED: (
-        "Wait until earlier payments are a day old, or ask the controller to raise the limit."
+        "Wait until earlier payments are a day old, or ask the owner to raise the limit."
     ),
-    Reason.INTENT_BUDGET_EXCEEDED: "Ask the controller for a new intent.",
+    Reason.INTENT_BUDGET_EXCEEDED: "Ask the owner for a new intent.",
     Reason.ISSUER_KEY_LIMIT_EXCEEDED: (
         "Wait, or ask the operator to raise registry.issuer_key_limit."
     ),
