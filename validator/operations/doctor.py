@@ -190,7 +190,7 @@ class _Doctor:
         if not await ledger.uploaded([v1.TRANSFER_INSTRUCTION]):
             raise _Fault("the token standard is not uploaded", "Upload the token's DAR.")
         parties = await self.external_parties()
-        found = f"none are needed on {synchronizer}"
+        found = "none are needed, because the participant has no authentication"
         if settings.ledger.is_authenticated:
             found = await self._rights_over(parties)
         for party in parties:
