@@ -25,6 +25,7 @@ def connect(world, **changes):
 
 
 async def test_payments_go_on_while_token_after_token_expires(secured, caplog):
+    secured.oauth.seconds = 2 if secured.simulator else 5
     agent, shop = await secured.agent(), await secured.shop()
     async with secured.certifier():
         while secured.oauth.issued.count(secured.user) < 5:

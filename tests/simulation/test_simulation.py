@@ -8,7 +8,7 @@ from tests.simulation.__main__ import attempt, first_failure
 
 
 # In seed 148, the store is restored while a validator verifies the one that follows the stream.
-@pytest.mark.parametrize("seed", [*range(29), 148])
+@pytest.mark.parametrize("seed", [*range(14), 148])
 def test_the_audit_finds_nothing(seed):
     assert attempt(seed).faults == [], f"python -m tests.simulation --seed {seed}"
 

@@ -7,6 +7,7 @@ import base64
 import json
 import sys
 import time
+from functools import lru_cache
 from pathlib import Path
 from urllib.parse import parse_qsl
 
@@ -46,6 +47,7 @@ class Credentials:
     def __init__(self, folder):
         self.folder = folder
         self._key = serialization.load_pem_private_key((folder / "signing.key").read_bytes(), None)
+        self._decode = lru_cache(self._check_signature)  # Every call to the ledger has a token.
 
     @property
     def client_tls(self):
@@ -69,6 +71,10 @@ class Credentials:
         return jwt.encode(claims, self._key, "RS256", headers={"kid": "test"})
 
     def verify(self, token):
+        claims = self._decode(token)
+        return claims if claims and time.time() < claims["exp"] else None
+
+    def _check_signature(self, token):
         try:
             return jwt.decode(token, self._key.public_key(), ["RS256"], audience=AUDIENCE)
         except jwt.InvalidTokenError:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import socket
 import ssl
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -30,6 +31,7 @@ class Host:
         authority.cert_pem.write_to_path(self.ca_file)
         self.routes = {}
         self.requests = []
+        self._is_closing = False
         self.released = threading.Event()
         self._server = _Server(("127.0.0.1", port), self._handler())
         self._server.socket = context.wrap_socket(
@@ -38,12 +40,20 @@ class Host:
         self.port = self._server.server_port
 
     def __enter__(self):
-        threading.Thread(target=self._server.serve_forever, args=(0.01,), daemon=True).start()
+        self._thread = threading.Thread(target=self._serve, daemon=True)
+        self._thread.start()
         return self
+
+    def _serve(self):
+        """`serve_forever` would have to poll, which takes the interpreter from the test."""
+        while not self._is_closing:
+            self._server.handle_request()
 
     def __exit__(self, *_):
         self.released.set()
-        self._server.shutdown()
+        self._is_closing = True
+        socket.create_connection(("127.0.0.1", self.port)).close()
+        self._thread.join()
         self._server.server_close()
 
     def url(self, path, name="localhost"):

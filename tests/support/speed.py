@@ -5,7 +5,9 @@ import shutil
 import tempfile
 from functools import cache
 
+import fastapi.dependencies.utils
 import fastapi.routing
+from cachetools import cached
 
 _MEMORY = "/dev/shm"
 _ROOM_BYTES = 2 * 2**30
@@ -23,3 +25,12 @@ def keep_files_in_memory():
 def share_response_schemas():
     """FastAPI would build the same schemas for each route of each of some hundred apps."""
     fastapi.routing.create_model_field = cache(fastapi.routing.create_model_field)
+
+    def key(param_name, annotation, value, path_param_names):
+        return param_name, id(annotation), id(value), frozenset(path_param_names)
+
+    def analyze_param(*, analyze=fastapi.dependencies.utils.analyze_param, **parameter):
+        return analyze(**parameter), parameter  # Keeping it stops its ids from being used again.
+
+    shared = cached({}, key)(analyze_param)
+    fastapi.dependencies.utils.analyze_param = lambda **parameter: shared(**parameter)[0]

@@ -227,9 +227,9 @@ class World:
             self._stack.enter_async_context,
         )
         if self.credentials:
-            # Short lives, so that tokens expire within most tests.
+            # On Canton, tokens expire within most tests. Renewals would slow the whole suite here.
             issuer = self._stack.enter_context(Host(self.folder))
-            self.oauth = OAuthServer(issuer, self.credentials, seconds=2 if self.simulator else 5)
+            self.oauth = OAuthServer(issuer, self.credentials, seconds=300 if self.simulator else 5)
         self.ledger = await enter(
             EveryonesLedger(LedgerSettings(**self.connection(self.wallet_user)))
         )
