@@ -17,6 +17,7 @@ from validator.ledger.errors import Fault
 def secured(world):
     if not world.credentials:
         pytest.skip("the ledger has no authentication")
+    world.use_oauth()
     return world
 
 
@@ -25,7 +26,6 @@ def connect(world, **changes):
 
 
 async def test_payments_go_on_while_token_after_token_expires(secured, caplog):
-    secured.oauth.seconds = 2 if secured.simulator else 5
     agent, shop = await secured.agent(), await secured.shop()
     async with secured.certifier():
         while secured.oauth.issued.count(secured.user) < 5:

@@ -48,6 +48,7 @@ class Credentials:
         self.folder = folder
         self._key = serialization.load_pem_private_key((folder / "signing.key").read_bytes(), None)
         self._decode = lru_cache(self._check_signature)  # Every call to the ledger has a token.
+        self._lasting = {}
 
     @property
     def client_tls(self):
@@ -69,6 +70,11 @@ class Credentials:
     def token(self, user, seconds):
         claims = {"sub": user, "aud": AUDIENCE, "exp": int(time.time() + seconds) + 1}
         return jwt.encode(claims, self._key, "RS256", headers={"kid": "test"})
+
+    def lasting_token(self, user):
+        if user not in self._lasting:
+            self._lasting[user] = self.token(user, 24 * 3600)
+        return self._lasting[user]
 
     def verify(self, token):
         claims = self._decode(token)

@@ -102,6 +102,7 @@ def import_everything():
     for name in _IMPORTED_LATE:
         import_module(name)
     import_module("validator.ledger.protos").services()
+    import_module("tests.support.speed").build_ahead()
     gc.freeze()
 
 

@@ -7,7 +7,11 @@ from functools import cache
 
 import fastapi.dependencies.utils
 import fastapi.routing
+import typer.main
 from cachetools import cached
+
+from validator import cli
+from validator.web import agents, app, approvals, monitoring, operator, owners, payments, webhooks
 
 _MEMORY = "/dev/shm"
 _ROOM_BYTES = 2 * 2**30
@@ -34,3 +38,14 @@ def share_response_schemas():
 
     shared = cached({}, key)(analyze_param)
     fastapi.dependencies.utils.analyze_param = lambda **parameter: shared(**parameter)[0]
+
+
+def build_ahead():
+    """Build the commands and the routes' schemas once, for all the forks of this process."""
+    typer.main.get_command = cache(typer.main.get_command)
+    typer.main.get_command(cli.app)
+    share_response_schemas()
+    api = app.registry_app([])
+    for routes in agents, approvals, monitoring, operator, owners, payments, webhooks:
+        api.include_router(routes.router)
+    api.openapi()

@@ -169,14 +169,14 @@ class Agent:
 class EveryonesLedger(Ledger):
     """The tests' own connection, which may act as every party that it allocates."""
 
-    administrator = None
+    administrator = user = None
 
     async def allocate_party(self, hint):
         return await self.adopt(await (self.administrator or super()).allocate_party(hint))
 
     async def adopt(self, party, user=None):
         if self.administrator:
-            user = user or self.settings.oauth.client_id
+            user = user or self.user
             request = protos.admin.GrantUserRightsRequest(
                 user_id=user, rights=[{"can_act_as": {"party": party}}]
             )
@@ -226,14 +226,14 @@ class World:
             f"wallet-{self.user}",
             self._stack.enter_async_context,
         )
-        if self.credentials:
-            # On Canton, tokens expire within most tests. Renewals would slow the whole suite here.
-            issuer = self._stack.enter_context(Host(self.folder))
-            self.oauth = OAuthServer(issuer, self.credentials, seconds=300 if self.simulator else 5)
+        # Fetching tokens would be a third of a simple test's work, so the simulator's are fixed.
+        if self.credentials and not self.simulator:
+            self._start_oauth()
         self.ledger = await enter(
             EveryonesLedger(LedgerSettings(**self.connection(self.wallet_user)))
         )
         if self.credentials:
+            self.ledger.user = self.wallet_user
             self.ledger.administrator = await enter(
                 Ledger(LedgerSettings(**self.connection(ADMINISTRATOR)))
             )
@@ -242,6 +242,18 @@ class World:
                     "CreateUser", protos.admin.CreateUserRequest(user={"id": user})
                 )
 
+    def _start_oauth(self):
+        """Its tokens are short-lived, so that they expire within most tests."""
+        issuer = self._stack.enter_context(Host(self.folder))
+        self.oauth = OAuthServer(issuer, self.credentials, seconds=2 if self.simulator else 5)
+
+    def use_oauth(self):
+        """From now on, new connections get their tokens from an OAuth server."""
+        if not self.oauth:
+            self._start_oauth()
+            del self._tables["ledger"]["token"]
+            self.configure(ledger=self.connection(self.user))
+
     async def _make_token(self, instrument):
         self.token = ReferenceToken(self.ledger, instrument, decimals=2)
         return {"reference_token": True}
@@ -249,11 +261,10 @@ class World:
     def connection(self, user):
         if not self.credentials:
             return {"address": self.address}
-        return {
-            "address": self.address,
-            "tls": self.credentials.client_tls,
-            "oauth": self.oauth.settings(user),
-        }
+        secure = {"address": self.address, "tls": self.credentials.client_tls}
+        if self.oauth:
+            return secure | {"oauth": self.oauth.settings(user)}
+        return secure | {"token": self.credentials.lasting_token(user)}
 
     def environment(self, user):
         """What makes a command connect as `user`."""
