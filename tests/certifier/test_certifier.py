@@ -99,7 +99,7 @@ async def test_a_withdrawal_gives_the_budget_back_and_keeps_the_nonce(world):
 async def test_a_thousand_that_wait_at_start_up_are_all_judged(world):
     world.issue_lasting_tokens()
     agent, shop = await world.agent(funds=[], daily=900), await world.shop()
-    payments = await agent.pay_many(shop, 1, 1000)
+    payments = await agent.pay_many(shop, 1, 1000, hand_in=True)
     async with world.certifier():
         await world.recorded(*payments)
     assert Counter(world.instruction(p).outcome for p in payments) == {

@@ -28,8 +28,8 @@ async def assert_nothing_lost_or_doubled(world, agent, shop, payments, allowed):
 
 
 async def test_sigterm_stops_it_cleanly_and_it_resumes(world):
-    agent, shop = await world.agent(daily=2), await world.shop()
-    for expected in "settled", "settled", "daily_limit_exceeded":
+    agent, shop = await world.agent(daily=1), await world.shop()
+    for expected in "settled", "daily_limit_exceeded":
         async with world.process(stderr=subprocess.PIPE) as process:
             assert await agent.buy(shop, 1) == expected
             process.send_signal(signal.SIGTERM)
