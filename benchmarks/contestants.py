@@ -39,6 +39,12 @@ async def validator(settings: Settings, count: int, begin: Callable[[], None]) -
         return runtime.store.seconds_locked
 
 
+async def with_admin_api(settings: Settings, count: int, begin: Callable[[], None]) -> float:
+    """The validator, which then learns the time without waiting for a transaction."""
+    ledger = settings.ledger.model_copy(update={"admin_address": settings.ledger.address})
+    return await validator(settings.model_copy(update={"ledger": ledger}), count, begin)
+
+
 async def bot(settings: Settings, count: int, begin: Callable[[], None]) -> float:
     """It reads the same stream with the same client, and has as many transactions in flight."""
     admin = settings.instruments[0].admin

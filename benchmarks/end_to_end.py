@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import closing
 from pathlib import Path
 
-from benchmarks.contestants import Contestant, bot, validator
+from benchmarks.contestants import Contestant, bot, validator, with_admin_api
 from benchmarks.race import PER_TRANSACTION, Race, new_file, simulated, simulated_rate
 from benchmarks.scene import Figure, at_least, at_most
 from validator.ledger import Ledger, LedgerSettings
@@ -21,9 +21,14 @@ async def rates(folder: Path, count: int) -> AsyncIterator[Figure]:
 
 
 async def finality(folder: Path, count: int) -> AsyncIterator[Figure]:
-    slow, instant = [await simulated_rate(validator, new_file(folder), 1, count, s) for s in (3, 0)]
-    what = "With 3 s finality and one agent, against none"
-    yield at_least(0.8, what, slow / instant, "x", {"with /s": slow, "without /s": instant})
+    for contestant, what in (
+        (validator, "With 3 s finality and one agent, against none"),
+        (with_admin_api, "The same, with the Admin API"),
+    ):
+        slow, instant = [
+            await simulated_rate(contestant, new_file(folder), 1, count, s) for s in (3, 0)
+        ]
+        yield at_least(0.8, what, slow / instant, "x", {"with /s": slow, "without /s": instant})
 
 
 def _bytes_in(url: str) -> int:
