@@ -7,6 +7,7 @@ import grpc
 import pytest
 
 from tests.support.world import eventually
+from validator.certifier import Certifier, pipeline
 from validator.certifier.fair_queue import FairQueue
 from validator.ledger import LedgerError
 
@@ -142,3 +143,20 @@ async def test_an_error_that_looks_like_an_outage_cannot_hold_other_senders_for_
 
     _, outcomes = await scene[1](refuse)
     assert outcomes == ["completed"] * 16
+
+
+async def test_a_backlog_is_not_judged_twice_for_want_of_the_time(simulated, monkeypatch):
+    agent, shop, judged = await simulated.agent(funds=[]), await simulated.shop(), []
+    payments, judge = await agent.pay_many(shop, 1, 50, hand_in=True), pipeline.judge_question
+
+    async def ready_after_a_long_catch_up(certifier, ready=Certifier.ready):
+        await ready(certifier)
+        if not judged:
+            certifier._runtime.clock.doubt()
+
+    monkeypatch.setattr(Certifier, "ready", ready_after_a_long_catch_up)
+    monkeypatch.setattr(pipeline, "BATCH_SIZE", 5)
+    monkeypatch.setattr(pipeline, "judge_question", lambda *on: judged.append(on) or judge(*on))
+    async with simulated.certifier():
+        await simulated.recorded(*payments)
+    assert 50 <= len(judged) < 75

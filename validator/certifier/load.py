@@ -29,7 +29,6 @@ class Conditions(NamedTuple):
 class Request(NamedTuple):
     id: str
     gathered: Gathered
-    needs_time: bool = False
 
 
 @dataclass(slots=True)

@@ -68,6 +68,7 @@ class Pipeline:
         )
         # Waiting here does not run down a fetch's timeout, as waiting in the resolver would.
         self._fetches = KeyedSemaphore(_FETCHES_AT_ONCE)
+        self._needing_time: set[str] = set()
         self._loads = Batcher(self._load, BATCH_SIZE)
         self._reservations = Batcher(self._reserve, BATCH_SIZE)
         unresponsive = UnresponsiveParties(runtime.clock, retry_deferred)
@@ -85,10 +86,10 @@ class Pipeline:
 
     async def handle(self, id: str) -> None:
         """Do whatever is due for an instruction. An outage raises, and leaves it waiting."""
-        gathered, needs_time = Gathered(began=time.monotonic()), False
+        gathered = Gathered(began=time.monotonic())
         for _ in range(_MAX_ROUNDS):
             gathered = without_stale(gathered, self._settings.resolvers)
-            loaded = await self._loads.submit(Request(id, gathered, needs_time))
+            loaded = await self._loads.submit(Request(id, gathered))
             if not loaded or not self._is_ours(loaded.instruction):
                 return
             try:
@@ -96,7 +97,7 @@ class Pipeline:
             except _Outdated:
                 continue
             except _NeedsTime:
-                needs_time = True
+                self._needing_time.add(id)
                 continue
             if isinstance(step, Gathered):
                 gathered = step
@@ -182,7 +183,13 @@ class Pipeline:
         return Conditions(policies, await clock.now(), self._is_shadow_mode)
 
     async def _load(self, requests: list[Request]) -> list[Loaded | None]:
-        conditions = await self._conditions(any(each.needs_time for each in requests))
+        """Once any instruction needs the time, those queued before it get the time too.
+
+        Otherwise a whole backlog would be judged at a stale time, and then judged again.
+        """
+        needs_time = bool(self._needing_time)
+        self._needing_time.difference_update(each.id for each in requests)
+        conditions = await self._conditions(needs_time)
         return await self._runtime.store.read(partial(load, conditions, requests))
 
     async def _reserve(self, batch: list[Judged]) -> list[Stored | None]:
