@@ -1,4 +1,4 @@
-"""From the README's commands to a language model's purchases, with the real programs."""
+"""From the README's commands to a language model's purchases, through a real MCP server."""
 
 import asyncio
 import json
@@ -6,7 +6,6 @@ import os
 import re
 import shlex
 import signal
-import sys
 from pathlib import Path
 
 from mcp import Client, StdioServerParameters
@@ -14,6 +13,7 @@ from playwright.async_api import expect
 
 from tests.support.browser import browsing, press
 from tests.support.command import canton_mandate
+from tests.support.fork_server import python
 from validator import home_folder
 
 README = Path(__file__).parents[2] / "README.md"
@@ -24,7 +24,7 @@ async def test_the_readmes_commands_let_a_stock_mcp_client_buy_within_its_limits
 ):
     script = re.search(r"```sh\n(canton-mandate up.*?)```", README.read_text(), re.S)[1]
     up, add, pay = (shlex.split(line.partition(">")[0], True) for line in script.splitlines())
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    monkeypatch.setenv("PATH", f"{Path(python()).parent}:{os.environ['PATH']}")
 
     def start(command):
         return asyncio.create_subprocess_exec(

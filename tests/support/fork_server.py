@@ -2,8 +2,8 @@
 
 Importing takes a second, and the manual has hundreds of commands. The `canton-mandate` that
 `commands_in` puts on the path is a small client, which hands over its arguments, environment,
-folder and standard streams, passes signals on, and exits as the command does. `python()` is the
-same client in place of the interpreter.
+folder and standard streams, passes signals on, and exits as the command does. The `python` beside
+it is the same client in place of the interpreter.
 
 A fork skips the interpreter's start and its shutdown. Tests of either use `sys.executable`.
 """
@@ -42,7 +42,7 @@ PORTS = "TEST_SANDBOX_PORTS"
 """A variable that maps the ports which `up` prefers to others, in JSON."""
 SHARED = "TEST_FORK_SERVER"
 """A variable that names the folder of a server which all workers of a test run share."""
-_PYTHON = "forked-python"
+_PYTHON = "python"
 _IMPORTED_LATE = (
     "anyio._backends._asyncio",
     "httpcore",
@@ -53,7 +53,7 @@ _IMPORTED_LATE = (
 
 @cache
 def python():
-    """A program that takes `-m MODULE`, `-c CODE` or a script, as Python does."""
+    """A program that takes `-m MODULE`, `-c CODE`, `-` or a script, as Python does."""
     atexit.register((stack := ExitStack()).close)
     return f"{stack.enter_context(commands_in())}/{_PYTHON}"
 
@@ -153,7 +153,7 @@ def run(streams, arguments, environment, folder):
     PREFERRED.update({part: int(ports.get(str(port), port)) for part, port in PREFERRED.items()})
     sys.argv = arguments
     try:
-        run_python(*arguments[1:]) if arguments[0].endswith(_PYTHON) else main()
+        run_python(*arguments[1:]) if Path(arguments[0]).name == _PYTHON else main()
     except SystemExit as ending:
         if isinstance(ending.code, str):
             print(ending.code, file=sys.stderr)
@@ -172,9 +172,10 @@ def run_python(first, *rest):
     if first == "-m":
         sys.argv = list(rest)
         runpy.run_module(rest[0], run_name="__main__")
-    elif first == "-c":
-        sys.argv = [first, *rest[1:]]
-        exec(rest[0], {"__name__": "__main__"})
+    elif first in ("-c", "-"):
+        code, *arguments = rest if first == "-c" else (sys.stdin.read(), *rest)
+        sys.argv = [first, *arguments]
+        exec(code, {"__name__": "__main__"})
     else:
         sys.argv = [first, *rest]
         runpy.run_path(first, run_name="__main__")
