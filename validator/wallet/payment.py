@@ -1,7 +1,7 @@
 """One payment, as its sender sees it on the ledger."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
 from enum import StrEnum
 
@@ -14,6 +14,7 @@ from validator.rules import Transfer
 from validator.rules.idempotency import REPEATS
 
 _RECONNECT_SECONDS = 0.5
+_FIRST_WINDOW = 256
 
 
 class PaymentState(StrEnum):
@@ -53,6 +54,8 @@ class Payment:
         self._ledger = ledger
         self._sender = sender
         self._offset = offset - 1
+        self._outages: int | None = ledger.outages
+        """The ledger's count of outages when `_offset` was last known to be right."""
         self._watch = watch
         self._certifier: str | None = None
         self._refused_as_repeat = False
@@ -91,8 +94,13 @@ class Payment:
 
     async def refresh(self) -> PaymentState:
         """Read what has happened to it so far, without waiting for more."""
-        if (end := await self._ledger.end()) > self._offset:
-            await self._read((PaymentState.SUBMITTED, PaymentState.CERTIFIED), end)
+        under_way = PaymentState.SUBMITTED, PaymentState.CERTIFIED
+        if self.state in under_way:
+            end = await self._ledger.end()
+            if end < self._offset or self._outages != self._ledger.outages:
+                await self._find_place()
+            if end > self._offset:
+                await self._read(under_way, end)
         return self.state
 
     async def _wait(self, *states: PaymentState) -> PaymentState:
@@ -109,19 +117,44 @@ class Payment:
             except LedgerError as error:
                 if not error.transient:
                     raise
+                self._outages = None  # Our offset may be what the ledger has refused.
             if self.state in states:
                 await asyncio.sleep(_RECONNECT_SECONDS)
 
     async def _read(self, states: tuple[PaymentState, ...], until: int | None = None) -> None:
         if self.state not in states or self._refused_as_repeat:
             return
-        events = event_format([self._sender], interfaces=await self._ledger.uploaded(INTERFACES))
-        async with aclosing(self._ledger.updates(events, self._offset, until)) as responses:
-            async for response in responses:
-                if update := read_update(response):
-                    self._apply(update)
+        if self._outages != self._ledger.outages:
+            await self._find_place()
+        async with aclosing(self._updates(self._offset, until)) as updates:
+            async for update in updates:
+                self._apply(update)
                 if self.state not in states or self._refused_as_repeat:
                     return
+
+    async def _updates(self, after: int, until: int | None) -> AsyncGenerator[Update, None]:
+        events = event_format([self._sender], interfaces=await self._ledger.uploaded(INTERFACES))
+        async with aclosing(self._ledger.updates(events, after, until)) as responses:
+            async for response in responses:
+                if update := read_update(response):
+                    yield update
+
+    async def _find_place(self) -> None:
+        """Go back to where its contract was created, since a restore may have changed the offsets.
+
+        The ledger cannot be read backwards, so this reads ever larger windows of it.
+        """
+        outages, window = self._ledger.outages, _FIRST_WINDOW
+        pruned, until = await self._ledger.pruned_up_to(), await self._ledger.end()
+        until, created_at = min(until, self._offset + 1), None
+        while until > pruned and not created_at:
+            after = max(pruned, until - window)
+            async for update in self._updates(after, until):
+                created = (each.contract_id for each in update.events if isinstance(each, Created))
+                created_at = update.offset if self.contract_id in created else created_at
+            until, window = after, 4 * window
+        self._offset = created_at - 1 if created_at else min(self._offset, pruned)
+        self._outages = outages
 
     async def _become_first(self) -> None:
         earlier = await self.find_first() if self.find_first else None
