@@ -1,5 +1,6 @@
 """Participants that are pruned, or restored from a backup."""
 
+import asyncio
 from contextlib import suppress
 from datetime import timedelta
 
@@ -100,6 +101,32 @@ async def test_a_running_validator_follows_a_restore_and_repeats_nothing(simulat
         assert await agent.buy(shop, 1) == "settled"
         assert await agent.buy(shop, 1) == "daily_limit_exceeded"
     assert (agent.spending(), hold(world)) == ((0, 3), None)
+
+
+@pytest.mark.parametrize(("step", "is_streaming"), [(1, True), (1, False), (5000, True)])
+async def test_a_wallet_sees_its_verdict_after_a_restore(simulated, step, is_streaming):
+    world = simulated
+    agent, shop = await world.agent(funds=["1", "1"]), await world.shop()
+    world.simulator._participant.end += 1000
+    awaited, polled = [await agent.pay(shop, 100) for _ in range(2)]
+    verdict = asyncio.create_task(awaited.verdict())
+    await asyncio.sleep(0.1 * is_streaming)
+    world.simulator.restore(step)
+    async with world.certifier(), asyncio.timeout(30):
+        assert await verdict == "settled"
+        await world.recorded(polled)
+    assert await polled.refresh() == "settled"
+
+
+async def test_a_validator_that_has_recorded_nothing_yet_follows_a_restore(simulated):
+    world = simulated
+    world.simulator._participant.end += 1000
+    async with world.certifier():
+        await eventually(lambda: world.store.read(lambda tx: tx.position.has_followed))
+    world.simulator.restore(1)
+    agent, shop = await world.agent(), await world.shop()
+    async with world.certifier(), asyncio.timeout(30):
+        assert await agent.buy(shop, 1) == "settled"
 
 
 async def test_a_restore_is_noticed_although_the_last_update_keeps_its_offset(simulated):

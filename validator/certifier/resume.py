@@ -80,7 +80,9 @@ class Place(NamedTuple):
         for mark in self.bookmarks.values():
             known = mark.times.keys() - {ANY_SYNCHRONIZER}
             is_reset = known and synchronizers and known.isdisjoint(synchronizers)
-            if end < mark.through and (is_reset or not mark.times):
+            # With no time to go by, what was recorded could not be recognised a second time.
+            has_offset_alone = mark.offset and not mark.times
+            if end < mark.through and (is_reset or has_offset_alone):
                 return f"the ledger ends at offset {end}, before the store's {mark.through}"
         return None
 
