@@ -118,6 +118,18 @@ async def test_a_wallet_sees_its_verdict_after_a_restore(simulated, step, is_str
     assert await polled.refresh() == "settled"
 
 
+async def test_a_wallet_that_has_gone_back_is_not_stopped_by_a_later_pruning(simulated):
+    world = simulated
+    agent, shop = await world.agent(), await world.shop()
+    payment = await agent.pay(shop, 1)
+    await agent.pay(shop, 1)
+    await payment.refresh()
+    await payment._find_place()
+    world.simulator.prune()
+    await agent.wallet.withdraw(payment.contract_id)
+    assert await payment.refresh() == "returned"
+
+
 async def test_a_validator_that_has_recorded_nothing_yet_follows_a_restore(simulated):
     world = simulated
     world.simulator._participant.end += 1000

@@ -96,7 +96,7 @@ class Audit:
         ledger, ours = self.runtime.ledger, self.runtime.settings.followed
         stored = await self.runtime.store.run(lambda tx: Place.of(tx, ours))
         pruned, end = await ledger.pruned_up_to(), await ledger.end()
-        if gap := stored.other_ledger(await ledger.participant_id(), end, []):
+        if gap := stored.other_ledger(await ledger.participant_id(), pruned, end, []):
             raise StoreError(f"they cannot be compared: {gap}")
         if end < max(stored.offsets, default=0):
             raise StoreError(

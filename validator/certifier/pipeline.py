@@ -103,6 +103,7 @@ class Pipeline:
                 gathered = step
             elif not step or await self._send(loaded, step):
                 return
+        self._needing_time.discard(id)
         raise Unavailable("the instruction or its evidence keeps changing while it is being judged")
 
     async def _next_step(self, loaded: Loaded) -> Step | Gathered | None:

@@ -71,7 +71,9 @@ class Place(NamedTuple):
         """
         return self.has_history and self.bookmarks[instrument] == Bookmark.at(0)
 
-    def other_ledger(self, participant: str, end: int, synchronizers: list[str]) -> str | None:
+    def other_ledger(
+        self, participant: str, pruned: int, end: int, synchronizers: list[str]
+    ) -> str | None:
         """Why this cannot be the ledger that the store followed, even after a restore."""
         if self.participant not in (None, participant):
             return (
@@ -80,9 +82,9 @@ class Place(NamedTuple):
         for mark in self.bookmarks.values():
             known = mark.times.keys() - {ANY_SYNCHRONIZER}
             is_reset = known and synchronizers and known.isdisjoint(synchronizers)
-            # With no time to go by, what was recorded could not be recognised a second time.
-            has_offset_alone = mark.offset and not mark.times
-            if end < mark.through and (is_reset or has_offset_alone):
+            # With no time to go by, it is safe only to read everything from the very beginning.
+            has_no_place = not mark.times and (mark.offset or pruned)
+            if end < mark.through and (is_reset or has_no_place):
                 return f"the ledger ends at offset {end}, before the store's {mark.through}"
         return None
 
@@ -95,8 +97,9 @@ class Place(NamedTuple):
 
 async def history_gap(stored: Place, ledger: Ledger) -> str | None:
     """Why the daemon would need `--skip-missing-history`, if it would."""
-    ends = await ledger.participant_id(), await ledger.end(), await ledger.synchronizers("")
-    return stored.other_ledger(*ends) or stored.pruned_gap(await ledger.pruned_up_to())
+    participant, pruned = await ledger.participant_id(), await ledger.pruned_up_to()
+    end, synchronizers = await ledger.end(), await ledger.synchronizers("")
+    return stored.other_ledger(participant, pruned, end, synchronizers) or stored.pruned_gap(pruned)
 
 
 async def active_at(ledger: Ledger, events: Message, offset: int, now: int | None) -> Update:
@@ -128,7 +131,7 @@ class Resumer:
         history = History(ledger, events, await ledger.pruned_up_to(), await ledger.end())
         is_behind = history.end < max(place.offsets, default=0)
         connected = await ledger.synchronizers("") if is_behind else []
-        if gap := place.other_ledger(participant, history.end, connected):
+        if gap := place.other_ledger(participant, history.pruned, history.end, connected):
             self._require_consent(gap)
             await self._skip(place, [*place.bookmarks], history, history.end, participant)
         if gap := place.pruned_gap(history.pruned):

@@ -54,6 +54,8 @@ class Payment:
         self._ledger = ledger
         self._sender = sender
         self._offset = offset - 1
+        self._furthest = 0
+        """The offset from which it last went back."""
         self._outages: int | None = ledger.outages
         """The ledger's count of outages when `_offset` was last known to be right."""
         self._watch = watch
@@ -117,7 +119,8 @@ class Payment:
             except LedgerError as error:
                 if not error.transient:
                     raise
-                self._outages = None  # Our offset may be what the ledger has refused.
+                if not error.has_lapsed:  # Our offset may be what the ledger has refused.
+                    self._outages = None
             if self.state in states:
                 await asyncio.sleep(_RECONNECT_SECONDS)
 
@@ -126,6 +129,9 @@ class Payment:
             return
         if self._outages != self._ledger.outages:
             await self._find_place()
+        if self._offset < self._furthest:  # What it has read once may have been pruned since.
+            pruned = await self._ledger.pruned_up_to()
+            self._offset = max(self._offset, min(pruned, self._furthest))
         async with aclosing(self._updates(self._offset, until)) as updates:
             async for update in updates:
                 self._apply(update)
@@ -153,6 +159,7 @@ class Payment:
                 created = (each.contract_id for each in update.events if isinstance(each, Created))
                 created_at = update.offset if self.contract_id in created else created_at
             until, window = after, 4 * window
+        self._furthest = max(self._furthest, self._offset)
         self._offset = created_at - 1 if created_at else min(self._offset, pruned)
         self._outages = outages
 
