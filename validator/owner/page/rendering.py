@@ -4,18 +4,16 @@ import secrets
 from typing import Annotated
 from urllib.parse import urlencode
 
-import jinja2
 from cachetools import TTLCache
 from fastapi import Depends, Request
 from fastapi.responses import HTMLResponse, RedirectResponse
-from markupsafe import Markup
 
 from validator.mandates.amounts import from_units, show_amount
 from validator.owner.page import words
 from validator.owner.page.chart import SPANS
 from validator.owner.page.proposals import KEPT_SECONDS, Outcome
 from validator.owner.session import Owner
-from validator.text import printable
+from validator.web.templates import templates_in
 
 
 class Notices(TTLCache[str, Outcome]):
@@ -39,15 +37,7 @@ def link(page: str = "", **query: object) -> str:
     return f"./{page}" + (f"{'&' if '?' in page else '?'}{urlencode(given)}" if given else "")
 
 
-_TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader("validator.owner.page"),
-    autoescape=True,
-    undefined=jinja2.StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-    auto_reload=False,
-    finalize=lambda value: value if isinstance(value, Markup) else printable(value),
-)
+_TEMPLATES = templates_in("validator.owner.page")
 _TEMPLATES.globals.update(
     link=link, zip=zip, SPANS=SPANS, STATES=words.STATES, PAYMENT_STATES=words.PAYMENT_STATES
 )

@@ -2,18 +2,16 @@
 
 from urllib.parse import urlencode
 
-import jinja2
 from fastapi import Request
 from fastapi.responses import HTMLResponse
-from markupsafe import Markup
 
 from validator.audit.explanations import compared, show_units
 from validator.mandates import Timestamp
 from validator.mandates.amounts import show_amount
 from validator.rules import Reason
 from validator.rules.remedies import REMEDIES
-from validator.text import printable
 from validator.web.console.labels import Labels
+from validator.web.templates import templates_in
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self';"
@@ -47,15 +45,7 @@ def _duration(seconds: float) -> str:
     return f"{seconds:.{0 if seconds >= 10 else 1}f} s"
 
 
-_TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader("validator.web.console"),
-    autoescape=True,
-    undefined=jinja2.StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-    auto_reload=False,
-    finalize=lambda value: value if isinstance(value, Markup) else printable(value),
-)
+_TEMPLATES = templates_in("validator.web.console")
 _TEMPLATES.globals.update(link=link, REASONS=list(Reason), REMEDIES=REMEDIES)
 _TEMPLATES.filters.update(
     when=_when,
