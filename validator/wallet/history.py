@@ -17,13 +17,13 @@ from validator.ledger.views import allocation_meta
 from validator.mandates import Instrument
 from validator.mandates.meta import IDEMPOTENCY_KEY
 from validator.rules import Transfer
+from validator.wallet.backward_search import windows_before
 from validator.wallet.payment import PaymentState
 
 if TYPE_CHECKING:
     from validator.ledger.protos import api
 
 MAX_SEARCH_SECONDS = 120
-_FIRST_WINDOW = 256
 _FACTORY_CHOICES = {
     (each.owner.package_id, each.name): each
     for each in (v1.START_TRANSFER, v2.START_TRANSFER, v2.ALLOCATE)
@@ -104,18 +104,20 @@ async def find_first_start(ledger: Ledger, sender: str, key_hash: str, since: in
 
     The ledger cannot be read backwards or from a time, so this reads ever larger windows of it.
     """
-    first, window = None, _FIRST_WINDOW
+    first = None
     try:
         async with asyncio.timeout(MAX_SEARCH_SECONDS):
-            pruned, until, is_far_enough = await ledger.pruned_up_to(), await ledger.end(), False
-            while until > pruned and not is_far_enough:
-                after, found = max(pruned, until - window), []
+            pruned, end = await ledger.pruned_up_to(), await ledger.end()
+            for after, until in windows_before(end, pruned):
+                found, is_far_enough = [], False
                 async for transaction in transactions(ledger, sender, after, until):
                     is_far_enough |= transaction.record_time.ToMicroseconds() < since
                     for start in starts_in(transaction, sender):
                         if start.transfer.meta.get(IDEMPOTENCY_KEY) == key_hash:
                             found.append(start)
-                first, until, window = next(iter(found), first), after, 4 * window
+                first = next(iter(found), first)
+                if is_far_enough:
+                    break
     except TimeoutError:
         cause = f"searching the ledger for the idempotency key took over {MAX_SEARCH_SECONDS} s"
         raise LedgerError(grpc.StatusCode.DEADLINE_EXCEEDED, cause) from None

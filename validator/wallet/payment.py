@@ -12,9 +12,9 @@ from validator.ledger.updates import Consumed, Result, Update, read_update
 from validator.ledger.views import INTERFACES, Created
 from validator.rules import Transfer
 from validator.rules.idempotency import REPEATS
+from validator.wallet.backward_search import windows_before
 
 _RECONNECT_SECONDS = 0.5
-_FIRST_WINDOW = 256
 
 
 class PaymentState(StrEnum):
@@ -146,19 +146,15 @@ class Payment:
                     yield update
 
     async def _find_place(self) -> None:
-        """Go back to where its contract was created, since a restore may have changed the offsets.
-
-        The ledger cannot be read backwards, so this reads ever larger windows of it.
-        """
-        outages, window = self._ledger.outages, _FIRST_WINDOW
-        pruned, until = await self._ledger.pruned_up_to(), await self._ledger.end()
-        until, created_at = min(until, self._offset + 1), None
-        while until > pruned and not created_at:
-            after = max(pruned, until - window)
+        """Go back to where its contract was created, since a restore may change the offsets."""
+        outages, created_at = self._ledger.outages, None
+        pruned, end = await self._ledger.pruned_up_to(), await self._ledger.end()
+        for after, until in windows_before(min(end, self._offset + 1), pruned):
             async for update in self._updates(after, until):
                 created = (each.contract_id for each in update.events if isinstance(each, Created))
                 created_at = update.offset if self.contract_id in created else created_at
-            until, window = after, 4 * window
+            if created_at:
+                break
         self._furthest = max(self._furthest, self._offset)
         self._offset = created_at - 1 if created_at else min(self._offset, pruned)
         self._outages = outages
