@@ -212,10 +212,6 @@ class _SignerStory(_Story):
         return Result(self.faults, self.weather.struck, sha256(repr(history).encode()).hexdigest())
 
     def wallet_of(self, agent):
-        async def publish(bundle):
-            self.bundles[uri := f"https://bundles.example/{agent.key.did}"] = bundle
-            return uri
-
         async def call(_, target, body=b""):
             try:
                 return await self.route(agent.key.did, urlsplit(target), body)
@@ -234,7 +230,7 @@ class _SignerStory(_Story):
         cosigning = Cosigning(
             agent.party, self.registry.instrument, self.participant.synchronizer, True, frozenset()
         )
-        wallet = RemoteWallet(call, agent.key, agent.key.did, cosigning, self.registry, publish)
+        wallet = RemoteWallet(call, agent.key, agent.key.did, cosigning, self.registry)
         wallet.now = self.now
         return wallet
 

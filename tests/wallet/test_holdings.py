@@ -48,6 +48,13 @@ def test_thirty_payments_from_one_holding_take_a_third_as_many_rounds():
     assert rounds <= 9
 
 
+def test_the_first_payment_of_a_burst_leaves_the_only_holding_to_be_split():
+    options = {"expected": 0, "unit": 1, "may_split": True, "may_merge": True}
+    assert plan({"only": 100}, [1], **options).inputs == {0: ["only"]}
+    chosen = plan({"only": 100}, [1], upcoming=[1] * 9, **options)
+    assert (chosen.inputs, chosen.self_transfers) == ({}, [(["only"], 50)])
+
+
 async def test_a_burst_splits_one_holding_and_counts_only_the_payments(either):
     agent, shop = await either.agent(), await either.shop(preapproved=False)
     async with either.certifier():

@@ -287,6 +287,10 @@ class PaymentRequest(Section):
     )
     execute_before: Text = Field(description="RFC 3339. A mandate's window may shorten it.")
     meta: dict[Text, Text] = Field(default_factory=dict, max_length=MAX_META_ENTRIES)
+    bundle: Text | None = Field(
+        None,
+        description="The text of the bundle that `meta` cites, to hand it in with the payment.",
+    )
     as_payload: bool = Field(
         False,
         description="Sign it and hand it back for someone else to execute,"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from hashlib import sha256
 from typing import TYPE_CHECKING
 
@@ -150,7 +151,7 @@ class ExternalParties:
     async def _store(self) -> Message:
         return {"synchronizer": {"id": await self.synchronizer()}}
 
-    @property
+    @cached_property
     def _interactive(self) -> interactive.InteractiveSubmissionServiceStub:
         return protos.interactive.InteractiveSubmissionServiceStub(self._ledger._channel)
 

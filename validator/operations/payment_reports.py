@@ -46,15 +46,20 @@ def funds_report(
     return api.FundsInfo(party=party.party, balance=balance, offers=offers)
 
 
+def require_visible(settings: Settings, caller: str, sender: str | None, tx: Transaction) -> None:
+    """Raises `Unknown` unless the caller may see the payments of the party `sender`."""
+    enrolment = tx.enrolments.of_party(sender) if sender else None
+    if not enrolment or not may_see(caller, enrolment, settings):
+        raise Unknown("there is no such payment, or it is not yours to see")
+
+
 def payment_report(settings: Settings, caller: str, id: str, tx: Transaction) -> api.PaymentInfo:
     # The order of these reads matters, since with no lock a payment may land between the two.
     submission = tx.submissions.get(id)
     owner = tx.idempotency_keys.owner(bytes.fromhex(id))
     instruction = tx.instructions.of_contract(owner) if owner else None
     sender = instruction.transfer.sender if instruction else submission and submission.party
-    enrolment = tx.enrolments.of_party(sender) if sender else None
-    if not enrolment or not may_see(caller, enrolment, settings):
-        raise Unknown("there is no such payment, or it is not yours to see")
+    require_visible(settings, caller, sender or None, tx)
     info = api.PaymentInfo(id=id, status="waiting")
     if submission:
         _add_submission(info, submission, tx)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
+from resolvers import ipfs
 from validator import api
 from validator.certifier.signer.sending import is_usable
 from validator.certifier.signer.submissions import Submissions, step_id
@@ -18,11 +19,17 @@ from validator.mandates.idempotency import payment_id
 from validator.mandates.meta import GRANT, IDEMPOTENCY_KEY, REQUEST, X402_PAYMENT, relevant_part
 from validator.mandates.times import parse_instant
 from validator.operations import reports
-from validator.operations.payment_reports import external_party, funds_report, payment_report
+from validator.operations.hand_in import hand_in
+from validator.operations.payment_reports import (
+    external_party,
+    funds_report,
+    payment_report,
+    require_visible,
+)
 from validator.rules import Transfer
 from validator.runtime import Runtime
 from validator.runtime.errors import Forbidden, NotReady, QuotaExceeded, Refusal, Unknown
-from validator.runtime.signals import CATCH_UP, STREAMED
+from validator.runtime.signals import CATCH_UP, STREAMED, Listener
 from validator.signing.topology import Signing
 from validator.store import Duty, Instruction, Transaction
 from validator.store.external_parties import ExternalParty
@@ -45,14 +52,20 @@ class InsufficientFunds(QuotaExceeded):
 
 async def pay(runtime: Runtime, caller: str, request: api.PaymentRequest) -> api.PaymentInfo:
     """With an idempotency key that has been used, this gives the first payment."""
-    party = await runtime.store.read(partial(external_party, runtime.settings, caller, caller))
-    transfer, id = (
-        _transfer(runtime, party, request),
-        payment_id(party.party, request.idempotency_key),
-    )
+    bundle = (request.bundle or "").encode()
+
+    def look(tx: Transaction) -> tuple[ExternalParty, bool]:
+        party = external_party(runtime.settings, caller, caller, tx)
+        return party, bool(bundle and not tx.bundles.get(ipfs.uri_of(bundle)))
+
+    party, lacks_bundle = await runtime.store.read(look)
+    transfer = _transfer(runtime, party, request)
+    id = payment_id(party.party, request.idempotency_key)
+    if lacks_bundle:
+        await hand_in(runtime, caller, bundle)
     if party.signing == Signing.AGENT:
         with suppress(Unknown):
-            return (await watch(runtime, caller, id, None)).model_copy(update={"is_repeat": True})
+            return await _repeat(runtime, caller, id)
         # The instruction is judged when it appears. This dry run only avoids sending a payment that
         # is sure to be rejected.
         asked = api.DryRun(
@@ -72,8 +85,13 @@ async def pay(runtime: Runtime, caller: str, request: api.PaymentRequest) -> api
     except InsufficientFunds:
         await _catch_up(runtime)  # The funds may have only just arrived.
         is_new = await _change(runtime, start)
-    found = await watch(runtime, caller, id, "waiting" if is_new else None)
-    return found.model_copy(update={"is_repeat": not is_new})
+    if is_new:
+        return await _next_status(runtime, caller, id, "waiting")
+    return await _repeat(runtime, caller, id)
+
+
+async def _repeat(runtime: Runtime, caller: str, id: str) -> api.PaymentInfo:
+    return (await watch(runtime, caller, id, None)).model_copy(update={"is_repeat": True})
 
 
 async def _may_spare_rejection(runtime: Runtime, agent: str) -> bool:
@@ -224,29 +242,33 @@ async def answer_offer(
 
 async def cosign(runtime: Runtime, caller: str, id: str, given: api.Cosignature) -> api.PaymentInfo:
     """The signature is by a key of the caller's DID. Canton checks that the party has that key."""
-    await watch(runtime, caller, id, None)
     signature = Signature(caller, bytes.fromhex(given.signature))
     keys = (await runtime.document(caller)).signing_keys  # The request's own proof has renewed it.
     if not (key := signature.verifying_key(bytes.fromhex(given.hash), keys)):
         raise Refusal(f"that is not a signature of the hash by a key of {caller}")
 
     def add(submissions: Submissions) -> bool:
+        """Returns whether the answer should wait for the ledger."""
         submission = submissions.tx.submissions.get(id)
         if not submission or not submission.awaits_cosignature or submission.hash != given.hash:
             return False  # The answer shows what has become of it.
+        require_visible(runtime.settings, caller, submission.party, submissions.tx)
         submission.signatures, submission.lapses_at = (
             {key.hex(): given.signature},
             submission.deadline,
         )
         submissions.save(submission, wake=True)
+        if submission.kind is Kind.SELF:
+            return False  # The wallet must be free to sign the next merge or split meanwhile.
         if submission.kind is Kind.GATED and runtime.settings.x402:
             # An x402 payment stays at the gate until its merchant settles it.
             return X402_PAYMENT not in submissions.tx.submissions.contents(id)[0]
         instruction = submissions.tx.instructions.get_open(id)
         return not (instruction and instruction.is_held)
 
-    goes_on = await _change(runtime, add)
-    return await watch(runtime, caller, id, "signed" if goes_on else None)
+    if await _change(runtime, add):
+        return await _next_status(runtime, caller, id, "signed")
+    return await watch(runtime, caller, id, None)
 
 
 async def cancel(runtime: Runtime, caller: str, id: str) -> api.PaymentInfo:
@@ -272,13 +294,28 @@ async def watch(
     runtime: Runtime, caller: str, id: str, while_status: api.PaymentStatus | None
 ) -> api.PaymentInfo:
     """Wait briefly until the payment's status changes, or until it needs the agent."""
-    deadline = time.monotonic() + WAIT_SECONDS
     with runtime.signals.listen(id) as changes:
-        while True:
-            found = await runtime.store.read(partial(payment_report, runtime.settings, caller, id))
-            if found.status != while_status or found.rearrangements or time.monotonic() > deadline:
-                return found
-            await changes.next()
+        return await _report(runtime, caller, id, while_status, changes)
+
+
+async def _next_status(
+    runtime: Runtime, caller: str, id: str, status: api.PaymentStatus
+) -> api.PaymentInfo:
+    """As `watch`, for a payment that has just been given this status."""
+    with runtime.signals.listen(id) as changes:
+        await changes.next()
+        return await _report(runtime, caller, id, status, changes)
+
+
+async def _report(
+    runtime: Runtime, caller: str, id: str, while_status: str | None, changes: Listener
+) -> api.PaymentInfo:
+    deadline = time.monotonic() + WAIT_SECONDS
+    while True:
+        found = await runtime.store.read(partial(payment_report, runtime.settings, caller, id))
+        if found.status != while_status or found.rearrangements or time.monotonic() > deadline:
+            return found
+        await changes.next()
 
 
 async def funds(runtime: Runtime, caller: str, agent: str) -> api.FundsInfo:

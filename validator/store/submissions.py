@@ -67,6 +67,10 @@ class Submission:
         return self.is_open and self.may_have_inputs and not self.offer and not self.inputs
 
     @property
+    def awaits_verdict(self) -> bool:
+        return self.is_open and not self.may_have_inputs and not self.failures
+
+    @property
     def awaits_cosignature(self) -> bool:
         return self.is_open and bool(self.hash) and self.needs_cosignature and not self.signatures
 

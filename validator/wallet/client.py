@@ -280,7 +280,7 @@ class ValidatorClient:
         cosigning = Cosigning(
             enrolment.party, chosen.instrument, synchronizer, bool(chosen.signer), packages
         )
-        return RemoteWallet(self.call, self.signer, enrolment.did, cosigning, token, self.hand_in)
+        return RemoteWallet(self.call, self.signer, enrolment.did, cosigning, token)
 
     async def onboarding(self, agent: str) -> api.Onboarding:
         """Get the external party that has been proposed for an agent."""

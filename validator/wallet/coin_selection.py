@@ -39,6 +39,7 @@ def plan(
     unit: int,
     may_split: bool,
     may_merge: bool,
+    upcoming: Sequence[int] = (),
     in_order: bool = False,
     rounds_per_split: int = 2,
     max_inputs: Mapping[int, int] | None = None,
@@ -46,13 +47,16 @@ def plan(
     """Share out the `free` holdings among the `wanted` amounts, first come first served.
 
     `expected` counts the holdings that are on their way back, and `unit` is the smallest amount.
+    The `upcoming` amounts are not wanted yet, but count in deciding whether to split.
     With `in_order`, no payment overtakes one that is waiting for change. At a gate a split takes
     two rounds, since it waits for a verdict. `max_inputs` has lower limits for some places.
     """
     most = [(max_inputs or {}).get(place, MAX_INPUTS) for place in range(len(wanted))]
     by_size, result = sorted((amount, id) for id, amount in free.items()), Plan()
     if may_split:
-        result.self_transfers += _splits(by_size, wanted, expected, unit, rounds_per_split)
+        result.self_transfers += _splits(
+            by_size, [*wanted, *upcoming], expected, unit, rounds_per_split
+        )
     for place, amount in enumerate(wanted):
         if inputs := _take(by_size, amount, most[place]):
             result.inputs[place] = inputs

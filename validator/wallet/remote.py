@@ -14,6 +14,7 @@ from urllib.parse import quote
 from cachetools import LRUCache, TTLCache
 from pydantic import BaseModel
 
+from resolvers import ipfs
 from resolvers.concurrency import SingleFlight
 from validator import api
 from validator.ledger.registry import Registry
@@ -25,18 +26,18 @@ from validator.mandates.idempotency import key_hash, parse_idempotency_key, paym
 from validator.mandates.meta import IDEMPOTENCY_KEY, REQUEST
 from validator.rules import Reason, Transfer
 from validator.signing.prepared import Unsafe
-from validator.wallet.cosigning import Cosigning
+from validator.wallet.cosigning import Cosigning, Unsigned
 from validator.wallet.errors import OutcomeUnknown, ValidatorError, WalletError
 from validator.wallet.holdings import Account
 from validator.wallet.keys import Signer
 from validator.wallet.mandate import Mandate
 from validator.wallet.payment import Payment, PaymentState
-from validator.wallet.wallet import Publish, Wallet, matching
+from validator.wallet.wallet import Wallet, matching
 
 M = TypeVar("M", bound=BaseModel)
 T = TypeVar("T")
 
-Approve = Callable[[api.TransactionInfo], bytes]
+Approve = Callable[[Unsigned], bytes]
 """Checks a transaction against what was asked for, and gives its hash."""
 
 _TIDY_SECONDS = 5
@@ -100,7 +101,6 @@ class RemoteWallet(Wallet):
         agent: str,
         cosigning: Cosigning,
         registry: Registry,
-        publish: Publish,
     ) -> None:
         """`signer` is the agent, or its controller, who can only withdraw."""
         self.account, self.party, self.registry = (
@@ -110,7 +110,6 @@ class RemoteWallet(Wallet):
         )
         self.now = lambda: datetime.now(UTC)
         self._call, self._signer, self._agent, self._cosigning = call, signer, agent, cosigning
-        self._publish = publish
         self._flights: SingleFlight[None] = SingleFlight()
         self._signed_inputs: LRUCache[str, list[frozenset[str]]] = LRUCache(10_000)
         self._failed_offers: TTLCache[str, bool] = TTLCache(10_000, _RETRY_OFFER_SECONDS)
@@ -168,12 +167,15 @@ class RemoteWallet(Wallet):
         leg = self._leg(receiver, amount, meta)
         if not Account(**leg["receiver"]).is_plain:
             raise WalletError("nothing was sent: an external party pays only plain accounts")
+        bundle = mandate.bundle() if mandate else None
+        cited = mandate.meta(ipfs.uri_of(bundle) if bundle else None) if mandate else {}
         request = api.PaymentRequest(
             receiver=leg["receiver"]["owner"],
             amount=leg["amount"],
             idempotency_key=key_hash(self.party, key),
             execute_before=Timestamp.at(expires_at or self.now() + expires_in).text,
-            meta=await _through_outages(partial(self._meta_of, mandate)) | leg["meta"]["values"],
+            meta=cited | leg["meta"]["values"],
+            bundle=bundle.decode() if bundle else None,
             as_payload=as_payload,
         )
         if time.monotonic() - self._tidied_at > _TIDY_SECONDS:
@@ -237,8 +239,8 @@ class RemoteWallet(Wallet):
     async def go_on(self, info: api.PaymentInfo, approve: Approve | None) -> api.PaymentInfo:
         if info.status == "needs_signature" and info.transaction and approve:
             try:
-                hash = approve(info.transaction)
-                self._require_exclusive(info.id, self._cosigning.inputs_in(info.transaction))
+                hash = approve(unsigned := Unsigned.decode(info.transaction))
+                self._require_exclusive(info.id, unsigned.inputs)
             except Unsafe as error:
                 with suppress(ValidatorError):
                     await self._cancel(info.id)
@@ -304,9 +306,9 @@ class RemoteWallet(Wallet):
         )
         return lambda given: self._cosigning.of_transfer(given, asked)
 
-    def _approve_terms(self, first: Transfer, given: api.TransactionInfo) -> bytes:
+    def _approve_terms(self, first: Transfer, given: Unsigned) -> bytes:
         """A retry does not know the first try's meta, which can move no funds."""
-        meta = self._cosigning.meta_in(given)
+        meta = dict(given.terms["meta"]["values"])
         return self._cosigning.of_transfer(given, replace(first, sender=self.party, meta=meta))
 
     async def _rearrange(self, id: str) -> None:

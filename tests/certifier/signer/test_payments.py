@@ -11,7 +11,7 @@ from tests.support.stores import on_both
 from tests.support.world import eventually
 from validator.ledger import LedgerError
 from validator.mandates import Timestamp
-from validator.wallet import IdempotencyConflict, WalletError
+from validator.wallet import IdempotencyConflict, Mandate, ValidatorError, WalletError, sign
 from validator.wallet.recovery import recover
 
 each_signing = pytest.mark.parametrize("signing", ["joint", "certifier", "custodial"])
@@ -119,3 +119,52 @@ async def test_one_holding_is_split_for_a_burst(coins):
             coins.simulator.delay_finality(0.5)
         assert await asyncio.gather(*(agent.buy(shop, 1) for _ in range(12))) == ["settled"] * 12
     assert len((await agent.direct().holdings.read())[0]) > 2 and await coins.has(agent, 88)
+
+
+async def test_a_wallet_may_sign_a_split_without_waiting_for_the_ledger(coins):
+    """Otherwise each split of a round would wait for the one before it."""
+    agent, shop = await coins.agent(), await coins.person()
+    async with coins.serving():
+        wallet, answers = (await agent.connect()).wallet, []
+        await wallet.balance()
+        if coins.simulator:
+            coins.simulator.delay_finality(0.5)
+
+        async def tell(target, message, tell=wallet._tell):
+            answers.append(await tell(target, message))
+            return answers[-1]
+
+        wallet._tell = tell
+        await asyncio.gather(*(agent.buy(shop, 1) for _ in range(5)))
+    splits = [each.status for each in answers if each.transfer.receiver == agent.party]
+    assert set(splits) == {"signed"}
+
+
+async def test_a_bundle_comes_with_its_payment_and_is_verified(coins):
+    agent, other, shop = await coins.agent(), await coins.agent(coins=0), await coins.person()
+    async with coins.serving():
+        wallet = (await agent.connect()).wallet
+        with pytest.raises(WalletError, match="not yours to act for"):
+            await wallet.pay(shop.party, CC, other.mandate)
+        forged = Mandate(agent.key.did, sign(agent.key, agent.mandate.delegation.body))
+        with pytest.raises(WalletError, match="may not sign the delegation"):
+            await wallet.pay(shop.party, CC, forged)
+        assert [await agent.buy(shop, 1) for _ in range(2)] == ["settled"] * 2
+        assert len((await agent.client.agent()).mandates) == 1
+
+
+async def test_only_whoever_may_see_a_payment_may_sign_it(coins):
+    agent, other, shop = await coins.agent(), await coins.agent(coins=0), await coins.person()
+    async with coins.serving():
+        wallet, stranger = (await agent.connect()).wallet, (await other.connect()).wallet
+        await wallet.balance()
+
+        async def go_on(info, approve, go_on=wallet.go_on):
+            if info.status == "needs_signature":
+                with pytest.raises(ValidatorError, match="not yours to see"):
+                    await stranger.go_on(info, approve)
+                assert (await wallet.read(info.id)).status == "needs_signature"
+            return await go_on(info, approve)
+
+        wallet.go_on = go_on
+        assert await agent.buy(shop, 1) == "settled"

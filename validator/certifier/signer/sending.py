@@ -15,7 +15,7 @@ from validator.certifier import check
 from validator.certifier.signer import keys
 from validator.certifier.signer.submissions import Submissions
 from validator.certifier.steps import Step
-from validator.ledger import LedgerError, ReferenceToken
+from validator.ledger import LedgerError, ReferenceToken, protos
 from validator.ledger.errors import Fault
 from validator.ledger.registry import Registry
 from validator.mandates import Instrument
@@ -26,7 +26,7 @@ from validator.runtime import Runtime
 from validator.signing import attestation, payloads
 from validator.signing.checks import completes_at_once
 from validator.signing.hashing import V2
-from validator.signing.prepared import Unsafe, decode
+from validator.signing.prepared import Unsafe
 from validator.store import Transaction
 from validator.store.external_parties import ExternalParty
 from validator.store.submissions import Kind, Submission
@@ -122,6 +122,8 @@ class Sender:
                 new.lapses_at = min(new.deadline, now + int(seconds * SECOND))
             submissions.tx.submissions.put_contents(new.id, meta, checked.content)
             submissions.save(new)
+            if new.kind is Kind.SELF and new.needs_cosignature:
+                submissions.ask_to_cosign(new)
             return new, checked.content
 
         return await self.change(store)
@@ -193,7 +195,7 @@ class Sender:
             with self._runtime.metrics.timing("submit"):
                 await self._runtime.external.execute(
                     party.party,
-                    decode(content).message,
+                    protos.interactive.PreparedTransaction.FromString(content),
                     marked.scheme,
                     signatures,
                     send_by if step else None,

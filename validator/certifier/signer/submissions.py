@@ -67,6 +67,11 @@ class Submissions:
             topics.append(ORDER if submission.kind.is_judged else SIGNING)
         self.notify(*topics)
 
+    def ask_to_cosign(self, rearrangement: Submission) -> None:
+        """A wallet hears of a merge or a split only through the payments that wait for inputs."""
+        others = self.tx.submissions.open_of(rearrangement.party)
+        self.notify(*(each.id for each in others if each.lacks_inputs))
+
     def keep_on_record(self, failed: Submission) -> None:
         """Keep a failed submission under another id, so that it counts toward the quota."""
         self.tx.submissions.save(replace(failed, id=step_id(failed.id, str(failed.created_at))))
@@ -139,6 +144,7 @@ class Submissions:
             free,
             [each.amount for each in waiting],
             expected=under_way + len(own),
+            upcoming=[each.amount for each in submissions if each.awaits_verdict],
             unit=10 ** max(0, LEDGER_DECIMALS - self._settings.decimals[owner.instrument]),
             may_split=may_rearrange and not self._has_failed(owner.party, free),
             may_merge=may_rearrange and not own,
@@ -152,7 +158,10 @@ class Submissions:
         )
         for place, inputs in chosen.inputs.items():
             waiting[place].inputs = inputs
-            self.save(waiting[place], wake=waiting[place].id != asking)
+            if waiting[place].id == asking:  # It goes on at once, so there is nobody to tell.
+                tx.submissions.save(waiting[place])
+            else:
+                self.save(waiting[place], wake=True)
         for inputs, amount in chosen.self_transfers:
             step = self.new(step_id(owner.party, *inputs), owner, Kind.SELF, now)
             if earlier := tx.submissions.get(step.id):
