@@ -1,20 +1,19 @@
 """The limits that every request meets before any route sees it."""
 
-import asyncio
 import time
 
 from cachetools import LRUCache
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from validator.mandates import Malformed
 from validator.mandates.documents import decode_text, parse_json, refuse_repeats
+from validator.web.bodies import READ_SECONDS, TooLarge, read_body, replaying
 
 MAX_BODY_BYTES = 256 * 1024
 MAX_BODY_DEPTH = 32
 MAX_BODY_VALUES = 2000
-READ_SECONDS = 10
 
 # Each has a rate of its own, so that an agent's flood cannot keep its controller from revoking it.
 _LANES = "/v1/revocations", "/v1/operator/", "/x402/", "/console", "/livez", "/readyz", "/"
@@ -39,34 +38,24 @@ class Guard:
             body = await self._admit(request)
         except ClientDisconnect:
             return
-        if not isinstance(body, bytes):
+        if isinstance(body, bytes):
+            await self._app(scope, replaying(body, receive), send)
+        else:
             await body(scope, receive, send)
-            return
-
-        unread = [{"type": "http.request", "body": body}]
-
-        async def replay() -> Message:
-            # Only once: a response that listens for a disconnect would spin on an endless body.
-            return unread.pop() if unread else await receive()
-
-        await self._app(scope, replay, send)
 
     async def _admit(self, request: Request) -> bytes | JSONResponse:
         if not self._take_token(request):
             return problem(429, "too many requests", retry_after="1")
-        body = b""
         try:
-            async with asyncio.timeout(READ_SECONDS):
-                async for chunk in request.stream():
-                    if len(body := body + chunk) > MAX_BODY_BYTES:
-                        text = f"a request has at most {MAX_BODY_BYTES} bytes"
-                        return problem(413, text, connection="close")
+            body = await read_body(request, MAX_BODY_BYTES)
             if body and not request.scope["path"].startswith("/console/"):  # That has forms.
                 refuse_repeats(
                     parse_json(
                         decode_text(body), max_depth=MAX_BODY_DEPTH, max_values=MAX_BODY_VALUES
                     )
                 )
+        except TooLarge:
+            return problem(413, f"a request has at most {MAX_BODY_BYTES} bytes", connection="close")
         except TimeoutError:
             return problem(408, f"a request must arrive in {READ_SECONDS} s", connection="close")
         except Malformed as error:

@@ -4,7 +4,6 @@ The secret is the first part of the path. It is no cookie, since a browser sends
 all of its ports, and a merchant or the agent may be listening on one of them.
 """
 
-import asyncio
 import hmac
 
 from starlette.datastructures import MutableHeaders
@@ -12,7 +11,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import PlainTextResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from validator.web.guard import READ_SECONDS
+from validator.web.bodies import READ_SECONDS, TooLarge, read_body, replaying
 
 MAX_FORM_BYTES = 64 * 1024
 
@@ -45,15 +44,10 @@ class Guard:
             body = await self._admit(Request(scope, receive))
         except ClientDisconnect:
             return
-        if isinstance(body, Response):
+        if isinstance(body, bytes):
+            await self._app(scope, replaying(body, receive), send_with_headers)
+        else:
             await body(scope, receive, send_with_headers)
-            return
-        unread = [{"type": "http.request", "body": body}]
-
-        async def replay() -> Message:
-            return unread.pop() if unread else await receive()
-
-        await self._app(scope, replay, send_with_headers)
 
     async def _admit(self, request: Request) -> bytes | Response:
         given, slash, path = request.scope["path"].removeprefix("/").partition("/")
@@ -66,15 +60,12 @@ class Guard:
             return Response(status_code=303, headers={"Location": f"/{given}/"})
         if request.method != "GET" and not _is_from_the_page(request):
             return _refusal(403, "That form was sent from another site, so nothing was done.")
-        body = b""
         try:
-            async with asyncio.timeout(READ_SECONDS):
-                async for chunk in request.stream():
-                    if len(body := body + chunk) > MAX_FORM_BYTES:
-                        return _refusal(413, f"A form has at most {MAX_FORM_BYTES} bytes.")
+            return await read_body(request, MAX_FORM_BYTES)
+        except TooLarge:
+            return _refusal(413, f"A form has at most {MAX_FORM_BYTES} bytes.")
         except TimeoutError:
             return _refusal(408, f"A form must arrive within {READ_SECONDS} seconds.")
-        return body
 
 
 def _is_from_the_page(request: Request) -> bool:
