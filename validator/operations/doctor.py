@@ -24,8 +24,10 @@ from validator.ledger.values import Unreadable
 from validator.ledger.views import View, read_views
 from validator.mandates import Timestamp
 from validator.mandates.forms import quote
+from validator.runtime.config_file import SettingsError
 from validator.runtime.errors import AFTER_A_RESTORE
-from validator.runtime.settings import InstrumentSettings, Settings, SettingsError, SignerSettings
+from validator.runtime.instrument_settings import InstrumentSettings, SignerSettings
+from validator.runtime.settings import Settings
 from validator.store import StoreError, Transaction
 
 _PROBE_DID = "did:{}:canton-mandate-doctor"

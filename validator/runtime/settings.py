@@ -2,17 +2,14 @@
 
 import os
 import re
-import tomllib
-import unicodedata
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Literal, Self
 
 from pydantic import (
     Field,
     SecretStr,
-    ValidationError,
     ValidationInfo,
     field_validator,
     model_validator,
@@ -21,135 +18,18 @@ from pydantic import (
 from resolvers import ResolverSettings
 from resolvers.resolver import lacking_for
 from resolvers.settings import CertificateFile, ConfigPath, Section
-from validator.fields import Bytes32, Did, InstrumentId, Party, RegistrySettings, Text, Ticker
-from validator.files import first_fault, read_text
+from validator.fields import Did, Party, RegistrySettings, Text
 from validator.ledger import LedgerSettings
 from validator.ledger.settings import Address, ReadableFile, ServiceUrl, check_key_pair
-from validator.mandates import Instrument, Malformed
-from validator.mandates.amounts import LEDGER_DECIMALS
+from validator.mandates import Instrument
 from validator.mandates.bodies import choose_instrument
 from validator.mandates.grants import TICKER
 from validator.rules import Policy, Profile
+from validator.runtime.config_file import ENVIRONMENT_PREFIX, read_tables, validate
+from validator.runtime.instrument_settings import InstrumentSettings, SignerSettings
 from validator.runtime.webhook_settings import WebhookSettings
 from validator.store import Store
 from validator.store.database import POSTGRESQL, SQLITE, URL_FORMS
-
-S = TypeVar("S", bound=Section)
-
-MAX_CONFIG_BYTES = 1024 * 1024
-
-ENVIRONMENT_PREFIX = "CANTON_MANDATE_"
-
-
-class SettingsError(Exception):
-    """One line that names the wrong setting."""
-
-
-class ProviderSettings(Section):
-    """For a CIP-0112 token whose accounts can require their provider's approval."""
-
-    party: Party
-    """The party as which the validator provides the accounts and approves transfers."""
-    registry_url: ServiceUrl
-    """The URL of the token's registry API, without `/registry`."""
-    ca_file: CertificateFile | None = None
-    """The certificates to trust for `registry_url`, in place of the public roots."""
-    account_id: Text = "agent"
-    """The id of the account that the validator provides to each governed party."""
-
-
-class SignerSettings(Section):
-    """For any token: each agent's party is external, and cannot act without our signature."""
-
-    key_file: ReadableFile
-    """The validator's own key, in a file from `key new` or `key external`."""
-    former_keys: tuple[Bytes32, ...] = ()
-    """The public keys, in hex, that the validator signed with earlier.
-
-    A restore and `audit` recognise its older payments by them.
-    """
-    max_seconds: float = Field(300, gt=0, le=3600)
-    """How long a payment may take to reach the ledger.
-
-    The validator's signature is void after that, and the hold after a restore lasts this much
-    longer.
-    """
-    sign_seconds: float = Field(60, gt=0, le=3600)
-    """How long a prepared transaction waits for the agent's signature."""
-    preapproval_packages: frozenset[Annotated[str, Field(pattern="^[0-9a-f]{64}$")]] = frozenset()
-    """The ids of the Daml packages in which a receiver's own preapproval may make the transfer, in
-    place of the token's factory.
-    """
-
-
-class InstrumentSettings(InstrumentId):
-    decimals: int = Field(10, ge=0, le=18)
-    """The number of decimal places, which fixes the size of the smallest unit.
-
-    It cannot be changed once a store has used it.
-    """
-    instrument_id_hash: Bytes32 | None = None
-    """The hash, in hex, by which mandates name this instrument.
-
-    Set it only for agents that use another registry's definition. The default is in
-    docs/reference/formats.md.
-    """
-    ticker: Ticker | None = None
-    """What grants call this instrument, in 2 to 12 capital letters.
-
-    The default is `id` (put in capitals if there is a `signer`), if that has this form and no other
-    instrument shares it.
-    """
-    reference_token: bool = False
-    """Whether this is an instrument of the reference token, whose registry API the validator then
-    serves. `pay` needs either this or `registry_url`. All such instruments must have the same
-    admin.
-    """
-    provider: ProviderSettings | None = None
-    """Set this for a CIP-0112 token whose accounts can require their provider's approval.
-
-    With neither this nor `signer`, the validator acts as the admin and certifies at the token's
-    gate.
-    """
-    signer: SignerSettings | None = None
-    """Set this for any other token, such as Canton Coin.
-
-    Each agent's party is then external, and cannot pay without the validator's signature.
-    """
-    registry_url: ServiceUrl | None = None
-    """The URL of the token's own registry API, without `/registry`.
-
-    A `signer` needs it. For a token with a gate, wallets learn it from `/v1/registry` and ask it
-    for their factories.
-    """
-    registry_ca_file: CertificateFile | None = None
-    """The certificates to trust for `registry_url`, in place of the public roots."""
-
-    @property
-    def party(self) -> str:
-        """As whom we read and act."""
-        return self.provider.party if self.provider else self.admin
-
-    @property
-    def registry_api(self) -> tuple[str | None, Path | None]:
-        """Its URL, and the file of the authorities that are trusted for it."""
-        if self.provider:
-            return self.provider.registry_url, self.provider.ca_file
-        return self.registry_url, self.registry_ca_file
-
-    @model_validator(mode="after")
-    def _one_way_in(self) -> Self:
-        if self.provider and self.reference_token:
-            raise ValueError("the reference token has the gate, and no provider")
-        if self.signer and (self.provider or self.reference_token):
-            raise ValueError(
-                "an instrument with a signer has no provider and is no reference token"
-            )
-        if self.signer and not self.registry_url:
-            raise ValueError("a signer needs the token's registry_url")
-        if self.signer and self.decimals > LEDGER_DECIMALS:
-            raise ValueError(f"the ledger has at most {LEDGER_DECIMALS} decimals")
-        return self
 
 
 class StoreSettings(Section):
@@ -423,12 +303,7 @@ class Settings(Section):
 
 def load_settings(path: Path, environment: Mapping[str, str] = os.environ) -> Settings:
     """Read a config file. `CANTON_MANDATE_LEDGER__ADDRESS` overrides `ledger.address`."""
-    try:
-        tables = _parse_toml(read_text(path, limit=MAX_CONFIG_BYTES))
-    except Malformed as error:
-        raise SettingsError(f"{path}: {error}") from None
-
-    return _validate(Settings, tables, path, path.parent, environment)
+    return validate(Settings, read_tables(path), path, path.parent, environment)
 
 
 class _WalletSettings(Section):
@@ -444,71 +319,4 @@ def ledger_from_environment(address: str | None) -> LedgerSettings:
     environment = {name: text for name, text in os.environ.items() if name.startswith(prefix)}
     if address:
         environment[f"{prefix}ADDRESS"] = address
-    return _validate(_WalletSettings, {}, "the environment", Path(), environment).ledger
-
-
-def _validate(
-    model: type[S],
-    tables: dict[str, Any],
-    origin: object,
-    folder: Path,
-    environment: Mapping[str, str],
-) -> S:
-    sources = {}
-    for variable, text in sorted(environment.items()):
-        names = variable.removeprefix(ENVIRONMENT_PREFIX).lower().split("__")
-        if variable.startswith(ENVIRONMENT_PREFIX) and (
-            len(names) > 1 or names[0] in model.model_fields
-        ):
-            try:
-                _override(tables, names, text)
-            except Malformed as error:
-                raise SettingsError(f"{variable}: {error}") from None
-            sources[".".join(names) + "."] = variable
-
-    try:
-        return model.model_validate(tables, context={"folder": folder})
-    except ValidationError as error:
-        place, fault = first_fault(error, model)
-        unknown = fault.startswith("unknown name")
-        source = next(
-            (
-                variable
-                for name, variable in sources.items()
-                if f"{place}.".startswith(name) or (unknown and name.startswith(f"{place}."))
-            ),
-            origin,
-        )
-        raise SettingsError(": ".join(filter(None, [str(source), place, fault]))) from None
-
-
-def _parse_toml(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(re.sub("\r\n?", "\n", text))
-    except RecursionError:
-        raise Malformed("not TOML: it is nested too deeply") from None
-    except ValueError as error:
-        odd = re.search("[\u00a0\u200b\u2018\u2019\u201c\u201d]", text)
-        hint = (
-            f"; it has a {unicodedata.name(odd[0]).lower()}, as word processors write"
-            if odd
-            else ""
-        )
-        raise Malformed(f"not TOML: {str(error).partition(';')[0]}{hint}") from None
-
-
-def _override(tables: Any, names: list[str], text: str) -> None:
-    """A list or a table is written as in TOML, and a number in a name picks a list's item."""
-    is_toml = text.startswith(("[", "{")) and text.endswith(("]", "}"))
-    value = _parse_toml(f"value = {text}")["value"] if is_toml else text
-    name, *rest = names
-    if isinstance(tables, list) and name.isdecimal() and int(name) < len(tables):
-        key: str | int = int(name)
-    elif isinstance(tables, dict):
-        tables.setdefault(key := name, {})
-    else:
-        raise Malformed("there is no such setting")
-    if rest:
-        _override(tables[key], rest, text)
-    else:
-        tables[key] = value
+    return validate(_WalletSettings, {}, "the environment", Path(), environment).ledger

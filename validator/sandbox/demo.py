@@ -25,7 +25,7 @@ from validator.operations.hand_in import hand_in
 from validator.rules import Reason, Requirement
 from validator.rules.limits import intent_total, principal_total
 from validator.runtime import Runtime, load_settings
-from validator.runtime.settings import ENVIRONMENT_PREFIX
+from validator.runtime.config_file import ENVIRONMENT_PREFIX
 from validator.sandbox.server import Simulator
 from validator.wallet import (
     Key,

@@ -8,7 +8,7 @@ from pathlib import Path
 from resolvers import Unavailable
 from validator.mandates import Malformed
 from validator.runtime import SettingsError
-from validator.runtime.settings import SignerSettings
+from validator.runtime.instrument_settings import SignerSettings
 from validator.wallet import Key, WalletError, load_key
 from validator.wallet.key_files import read_key_file
 from validator.wallet.keys import PartyKey

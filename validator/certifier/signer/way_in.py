@@ -8,7 +8,7 @@ from validator.certifier.signer.submissions import Submissions, step_id
 from validator.certifier.steps import Step
 from validator.certifier.ways_in.interface import Submit, WayIn
 from validator.runtime import Runtime
-from validator.runtime.settings import InstrumentSettings
+from validator.runtime.instrument_settings import InstrumentSettings
 from validator.store import Instruction
 from validator.store.submissions import Kind
 

@@ -14,7 +14,7 @@ from validator.ledger.updates import Consumed, choice_on
 from validator.ledger.views import Created
 from validator.mandates.times import SECOND
 from validator.rules import Reason
-from validator.runtime.settings import InstrumentSettings
+from validator.runtime.instrument_settings import InstrumentSettings
 from validator.store import Duty, Instruction
 
 log = logging.getLogger(__name__)

@@ -7,7 +7,7 @@ from validator.certifier.steps import Command, Step
 from validator.ledger.decisions import Decision
 from validator.ledger.updates import Consumed
 from validator.ledger.views import Created
-from validator.runtime.settings import InstrumentSettings
+from validator.runtime.instrument_settings import InstrumentSettings
 from validator.store import Duty, Instruction
 
 Submit = Callable[[str, Step, Command], Awaitable[bool]]

@@ -9,7 +9,7 @@ from validator.ledger.registry import Context, Registry
 from validator.ledger.standard import v2
 from validator.ledger.updates import Consumed, choice_on
 from validator.ledger.views import Created
-from validator.runtime.settings import InstrumentSettings
+from validator.runtime.instrument_settings import InstrumentSettings
 from validator.store import Duty, Instruction
 
 _REQUESTS_PER_SENDER = 64

@@ -10,7 +10,7 @@ from validator.files import naming, read_text, write_atomically
 from validator.home_folder import HomeError
 from validator.owner import Home
 from validator.runtime import Settings, load_settings
-from validator.runtime.settings import MAX_CONFIG_BYTES
+from validator.runtime.config_file import MAX_CONFIG_BYTES
 from validator.sandbox.up.ports import HOST, Ports
 from validator.wallet import Key, load_key, save_key
 from validator.wallet.key_files import CommandSigner
