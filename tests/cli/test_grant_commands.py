@@ -9,6 +9,7 @@ import pytest
 from tests.support.command import canton_mandate
 from tests.support.credentials import ADMINISTRATOR
 from tests.support.stores import on_both
+from validator import home_folder
 from validator.cli import grant_list
 from validator.wallet import GrantChain, Key, issue_grant, save_key
 from validator.wallet.grants import for_one_payment
@@ -69,7 +70,9 @@ async def test_a_list_has_what_was_given_and_is_held(world, scene, tmp_path, mon
         assert database.all(sql) == before and len(before) == 3
 
 
-async def test_names_stand_for_dids_and_are_shown_beside_them(world, scene, tmp_path):
+async def test_names_stand_for_dids_and_are_shown_beside_them(world, scene, tmp_path, monkeypatch):
+    # No sandbox is starting here, and a name that is known must not wait for one.
+    monkeypatch.setattr(home_folder, "find_soon", lambda: pytest.fail("it waits for `up`"))
     (agent, shop, cli), new, other = scene, Key.generate().did, Key.generate().did
     named = {"ada": agent.key.did, "boss": agent.owner.did, "new": new, "other": other}
     for name, did in (named | {"store": shop.key.did}).items():

@@ -101,9 +101,10 @@ def _looked_up(context: typer.Context, given: Any, *, as_party: bool) -> Any:
         return given
     from validator.names import is_name
 
-    if not is_name(given) or not home(needed=True):
-        return given
     with _reported():
+        # Only an unknown name is worth waiting for a sandbox that may be starting.
+        if not is_name(given) or not home(needed=given not in names().identities):
+            return given
         identity = names().get(given)
     return (identity.party if as_party else None) or identity.identifier
 
