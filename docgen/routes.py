@@ -9,7 +9,7 @@ from fastapi.routing import APIRoute
 
 from docgen.markdown import code, described, join, table
 from validator.runtime.settings import Settings
-from validator.web import facilitator, monitoring
+from validator.web import monitoring
 from validator.web.app import create_app
 
 Json = dict[str, Any]
@@ -64,7 +64,7 @@ def _openapi() -> Json:
             "x402": {"receipt_keys": "unused"},
         }
     )
-    with patch.object(facilitator, "Facilitator"):
+    with patch("validator.x402.facilitator.service.Facilitator"):
         return create_app(Mock(settings=settings)).openapi()
 
 

@@ -17,7 +17,6 @@ from tests.support.programs import lacking
 from tests.support.provider_world import ProviderWorld
 from tests.support.stores import SqliteFiles
 from tests.support.world import World
-from validator.runtime.runtime import ease_garbage_collection
 from validator.sandbox import Simulator
 from validator.x402.receipts import stark
 
@@ -46,7 +45,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     gc.disable()  # Collecting the tests makes many objects, and little garbage.
     speed.keep_files_in_memory()
-    speed.share_response_schemas()
+    speed.share_public_roots()
     # The workers inherit the variable. The server imports nothing until a test needs it.
     stack = ExitStack()
     config.add_cleanup(stack.close)
@@ -199,6 +198,5 @@ async def simulated_market(simulated):
 
 
 def pytest_collection_finish():
-    """As in the daemon. Collections would go through all that the tests import."""
-    ease_garbage_collection()
+    speed.collect_garbage_rarely()
     gc.enable()

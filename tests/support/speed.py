@@ -1,17 +1,16 @@
 """What makes a test run cheaper without changing what any test sees."""
 
+import gc
 import os
 import shutil
 import tempfile
 from functools import cache
 
-import fastapi.dependencies.utils
-import fastapi.routing
+import httpx
 import typer.main
-from cachetools import cached
 
+from resolvers.network import tls_context
 from validator import cli
-from validator.web import agents, app, approvals, monitoring, operator, owners, payments, webhooks
 
 _MEMORY = "/dev/shm"
 _ROOM_BYTES = 2 * 2**30
@@ -26,26 +25,21 @@ def keep_files_in_memory():
         os.environ["TMPDIR"] = tempfile.tempdir = _MEMORY
 
 
-def share_response_schemas():
-    """FastAPI would build the same schemas for each route of each of some hundred apps."""
-    fastapi.routing.create_model_field = cache(fastapi.routing.create_model_field)
+def share_public_roots():
+    """Each HTTP client would read every public root certificate again, and none needs them."""
+    transports = httpx._transports.default
+    transports.create_ssl_context = cache(transports.create_ssl_context)
 
-    def key(param_name, annotation, value, path_param_names):
-        return param_name, id(annotation), id(value), frozenset(path_param_names)
 
-    def analyze_param(*, analyze=fastapi.dependencies.utils.analyze_param, **parameter):
-        return analyze(**parameter), parameter  # Keeping it stops its ids from being used again.
-
-    shared = cached({}, key)(analyze_param)
-    fastapi.dependencies.utils.analyze_param = lambda **parameter: shared(**parameter)[0]
+def collect_garbage_rarely():
+    """A full collection goes through all that the tests have imported and reported so far."""
+    gc.freeze()
+    gc.set_threshold(50_000, 5, 50)
 
 
 def build_ahead():
-    """Build the commands and the routes' schemas once, for all the forks of this process."""
+    """Build the commands once, for all the forks of this process."""
     typer.main.get_command = cache(typer.main.get_command)
     typer.main.get_command(cli.app)
-    share_response_schemas()
-    api = app.registry_app([])
-    for routes in agents, approvals, monitoring, operator, owners, payments, webhooks:
-        api.include_router(routes.router)
-    api.openapi()
+    share_public_roots()
+    tls_context(None)

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Body, Query, Request
+from fastapi import Body, Query, Request
 
 from validator import api
 from validator.api.grants import MAX_GRANTS_LISTED, GrantPage
@@ -12,8 +12,9 @@ from validator.mandates import Timestamp
 from validator.mandates.grants import SignedGrant
 from validator.operations import grants, hand_in, reports, revoke
 from validator.web.callers import Caller, Validator
+from validator.web.routers import api_router
 
-router = APIRouter(prefix="/v1", tags=["agents and controllers"])
+router = api_router("agents and controllers", prefix="/v1")
 
 _ANY_OBJECT = {"required": True, "content": {"application/json": {"schema": {"type": "object"}}}}
 

@@ -11,7 +11,7 @@ from starlette.exceptions import HTTPException
 from starlette.responses import RedirectResponse, Response
 
 from resolvers import Unavailable
-from validator.api import GRANT_TOKENS, REJECT_REASON, Problem
+from validator.api import GRANT_TOKENS, REJECT_REASON
 from validator.ledger import LedgerError, ReferenceToken
 from validator.ledger.registry import Registry
 from validator.mandates import Malformed
@@ -38,6 +38,7 @@ from validator.web import (
 from validator.web.callers import Callers
 from validator.web.console import console_app
 from validator.web.guard import Guard, problem
+from validator.web.routers import add_routes
 
 log = logging.getLogger(__name__)
 
@@ -51,16 +52,18 @@ def create_app(runtime: Runtime) -> FastAPI:
     tokens = [ReferenceToken(runtime.ledger, each.instrument, each.decimals) for each in ours]
     app = registry_app(tokens, settings.api.requests_per_second)
     app.state.runtime, app.state.callers = runtime, Callers(runtime)
-    for routes in agents, owners, approvals, webhooks, payments, operator:
-        app.include_router(routes.router)
     app.state.health_cache = monitoring.HealthCache(runtime)
-    app.include_router(monitoring.router)
+    for module in agents, owners, approvals, webhooks, payments, operator, monitoring:
+        add_routes(app, module.router)
     app.mount("/console", console_app(app))
     app.add_route("/", lambda _: RedirectResponse("/console/"), include_in_schema=False)
     if settings.x402:
-        from validator.web import facilitator  # It needs an extra.
+        # These need an extra.
+        from validator.web import facilitator
+        from validator.x402.facilitator.service import Facilitator
 
-        app.include_router(facilitator.router_for(runtime, settings.x402))
+        app.state.facilitator = Facilitator(runtime, settings.x402)
+        add_routes(app, facilitator.router)
     return app
 
 
@@ -71,9 +74,9 @@ def registry_app(tokens: Sequence[Registry], requests_per_second: float = 100) -
         version=version("canton-mandate"),
         docs_url=None,  # These pages would load scripts from other hosts.
         redoc_url=None,
-        responses={"4XX": {"model": Problem}, 503: {"model": Problem}},
     )
-    app.include_router(registry.router_for(tokens))
+    app.state.tokens = tokens
+    add_routes(app, registry.router)
     for kind in *_STATUSES, *_OUTAGES, NotReady, HTTPException, RequestValidationError:
         app.add_exception_handler(kind, _answer)
     app.add_middleware(Guard, requests_per_second=requests_per_second)

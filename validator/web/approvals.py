@@ -1,7 +1,5 @@
 """Routes with which an agent asks for its owner's approval, and the owner answers."""
 
-from fastapi import APIRouter
-
 from validator.api.approvals import (
     ApprovalAnswer,
     ApprovalId,
@@ -12,8 +10,9 @@ from validator.api.approvals import (
 )
 from validator.operations import approvals
 from validator.web.callers import Caller, Validator
+from validator.web.routers import api_router
 
-router = APIRouter(prefix="/v1", tags=["approvals"])
+router = api_router("approvals", prefix="/v1")
 
 
 @router.post("/approvals")

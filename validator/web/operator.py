@@ -1,14 +1,15 @@
 """Routes for the operator."""
 
-from fastapi import APIRouter, Depends, Response
+from fastapi import Depends, Response
 
 from validator import api
 from validator.fields import Did
 from validator.operations import enrol, onboarding, reports, revoke
 from validator.runtime.actors import TOKEN_HOLDER
 from validator.web.callers import Validator, operator_only
+from validator.web.routers import api_router
 
-router = APIRouter(prefix="/v1/operator", tags=["operator"], dependencies=[Depends(operator_only)])
+router = api_router("operator", prefix="/v1/operator", dependencies=[Depends(operator_only)])
 
 
 @router.post("/enrolments")

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Query
+from fastapi import Query
 
 from validator import api
 from validator.api.owners import MAX_PAYMENTS_LISTED, NewAgent, Pause, PaymentPage, SpendingHistory
@@ -10,8 +10,9 @@ from validator.fields import Did
 from validator.mandates.times import DAY
 from validator.operations import owners
 from validator.web.callers import Caller, Validator
+from validator.web.routers import api_router
 
-router = APIRouter(prefix="/v1", tags=["owners"])
+router = api_router("owners", prefix="/v1")
 
 
 @router.post("/agents")

@@ -2,14 +2,15 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Path
+from fastapi import Path
 
 from validator import api
 from validator.fields import Did
 from validator.operations import onboarding, payments
 from validator.web.callers import Caller, Validator
+from validator.web.routers import api_router
 
-router = APIRouter(prefix="/v1", tags=["external parties"])
+router = api_router("external parties", prefix="/v1")
 
 Id = Annotated[str, Path(pattern="^[0-9a-f]{64}$")]
 

@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Body, Query
+from fastapi import Body, Depends, Query, Request
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
@@ -13,11 +13,15 @@ from validator.ledger.standard import v1, v2
 from validator.ledger.values import Choice
 from validator.mandates.amounts import LEDGER_DECIMALS
 from validator.runtime.errors import Unknown
+from validator.web.routers import api_router
 
 Json = dict[str, Any]
 
 _METADATA_API = "splice-api-token-metadata-v1"
 _APIS = {_METADATA_API: 1} | {name.package: 1 for name in (*v1.VIEWS, *v2.VIEWS)}
+
+router = api_router("registry")
+"""As the standard says, it needs no authentication."""
 
 
 class RegistryCors:
@@ -41,64 +45,74 @@ def _named_in(arguments: Json) -> str | None:
     return named["id"] if isinstance(named, dict) else named
 
 
-def router_for(tokens: Sequence[Registry]) -> APIRouter:
-    """As the standard says, it needs no authentication."""
-    router = APIRouter(tags=["registry"])
+async def _tokens(request: Request) -> Sequence[Registry]:
+    tokens: Sequence[Registry] = request.app.state.tokens
+    return tokens
 
-    def token_of(id: str | None = None) -> Registry:
-        if token := next((each for each in tokens if id in (None, each.instrument.id)), None):
-            return token
-        raise Unknown("this validator is not that instrument's registry: see `reference_token`")
 
-    def describe(token: Registry) -> Json:
-        id = token.instrument.id
-        return {
-            "id": id,
-            "name": id,
-            "symbol": id,
-            "decimals": min(token.decimals, LEDGER_DECIMALS),
-            "supportedApis": _APIS,
-        }
+Tokens = Annotated[Sequence[Registry], Depends(_tokens)]
 
-    @router.get(INFO_ROUTE)
-    async def registry_info() -> Json:
-        """Get the token's admin, and the APIs that its registry supports."""
-        return {"adminId": token_of().instrument.admin, "supportedApis": {_METADATA_API: 1}}
 
-    @router.get("/registry/metadata/v1/instruments")
-    async def list_instruments(
-        pageSize: Annotated[int, Query(ge=1)] = 25, pageToken: str = ""
-    ) -> Json:
-        """List the instruments of the reference token."""
-        rest = sorted(
-            (describe(t) for t in tokens if t.instrument.id > pageToken),
-            key=lambda each: each["id"],
-        )
-        more = {"nextPageToken": rest[pageSize - 1]["id"]} if len(rest) > pageSize else {}
-        return {"instruments": rest[:pageSize]} | more
+def _token_of(tokens: Sequence[Registry], id: str | None = None) -> Registry:
+    if token := next((each for each in tokens if id in (None, each.instrument.id)), None):
+        return token
+    raise Unknown("this validator is not that instrument's registry: see `reference_token`")
 
-    @router.get("/registry/metadata/v1/instruments/{id}")
-    async def read_instrument(id: str) -> Json:
-        """Get one instrument's name, symbol and decimals."""
-        return describe(token_of(id))
 
-    def factory_route(choice: Choice) -> Callable[..., Awaitable[Json]]:
-        async def factory(choiceArguments: Annotated[Json, Body(embed=True)]) -> Json:
-            """Get the factory contract for this choice, with its context."""
-            arguments = from_json(choice.argument, choiceArguments)
-            return (await token_of(_named_in(arguments)).factory(choice, arguments)).to_json()
+def _describe(token: Registry) -> Json:
+    id = token.instrument.id
+    return {
+        "id": id,
+        "name": id,
+        "symbol": id,
+        "decimals": min(token.decimals, LEDGER_DECIMALS),
+        "supportedApis": _APIS,
+    }
 
-        return factory
 
-    def context_route(choice: Choice) -> Callable[..., Awaitable[Json]]:
-        async def choice_context(id: str) -> Json:
-            """Get the context that this choice needs."""
-            return (await token_of().context(choice, id)).to_json()
+@router.get(INFO_ROUTE)
+async def registry_info(tokens: Tokens) -> Json:
+    """Get the token's admin, and the APIs that its registry supports."""
+    return {"adminId": _token_of(tokens).instrument.admin, "supportedApis": {_METADATA_API: 1}}
 
-        return choice_context
 
-    for choice, path in FACTORY_ROUTES.items():
-        router.post(path)(factory_route(choice))
-    for choice, path in CONTEXT_ROUTES.items():
-        router.post(path)(context_route(choice))
-    return router
+@router.get("/registry/metadata/v1/instruments")
+async def list_instruments(
+    tokens: Tokens, pageSize: Annotated[int, Query(ge=1)] = 25, pageToken: str = ""
+) -> Json:
+    """List the instruments of the reference token."""
+    rest = sorted(
+        (_describe(t) for t in tokens if t.instrument.id > pageToken),
+        key=lambda each: each["id"],
+    )
+    more = {"nextPageToken": rest[pageSize - 1]["id"]} if len(rest) > pageSize else {}
+    return {"instruments": rest[:pageSize]} | more
+
+
+@router.get("/registry/metadata/v1/instruments/{id}")
+async def read_instrument(tokens: Tokens, id: str) -> Json:
+    """Get one instrument's name, symbol and decimals."""
+    return _describe(_token_of(tokens, id))
+
+
+def _factory_route(choice: Choice) -> Callable[..., Awaitable[Json]]:
+    async def factory(tokens: Tokens, choiceArguments: Annotated[Json, Body(embed=True)]) -> Json:
+        """Get the factory contract for this choice, with its context."""
+        arguments = from_json(choice.argument, choiceArguments)
+        return (await _token_of(tokens, _named_in(arguments)).factory(choice, arguments)).to_json()
+
+    return factory
+
+
+def _context_route(choice: Choice) -> Callable[..., Awaitable[Json]]:
+    async def choice_context(tokens: Tokens, id: str) -> Json:
+        """Get the context that this choice needs."""
+        return (await _token_of(tokens).context(choice, id)).to_json()
+
+    return choice_context
+
+
+for _choice, _path in FACTORY_ROUTES.items():
+    router.post(_path)(_factory_route(_choice))
+for _choice, _path in CONTEXT_ROUTES.items():
+    router.post(_path)(_context_route(_choice))

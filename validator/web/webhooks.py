@@ -1,7 +1,5 @@
 """Routes with which an owner chooses where it is told of its own agents."""
 
-from fastapi import APIRouter
-
 from validator.api.webhooks import (
     AddedEndpoint,
     EndpointId,
@@ -10,9 +8,10 @@ from validator.api.webhooks import (
     NewEndpoint,
 )
 from validator.web.callers import Caller, Validator
+from validator.web.routers import api_router
 from validator.webhooks import endpoints
 
-router = APIRouter(prefix="/v1", tags=["webhooks"])
+router = api_router("webhooks", prefix="/v1")
 
 
 @router.post("/webhooks")

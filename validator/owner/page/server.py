@@ -17,6 +17,7 @@ from validator.owner.page.proposals import Proposals
 from validator.owner.page.rendering import Notices, render
 from validator.owner.session import Owner
 from validator.web.listening import serving
+from validator.web.routers import add_routes
 
 
 @asynccontextmanager
@@ -46,8 +47,7 @@ def _app(owner: Owner) -> FastAPI:
     static = StaticFiles(directory=Path(__file__).parent / "static")
     app.mount("/static", static)
     app.mount("/console", StaticFiles(packages=[("validator.web.console", "static")]))
-    app.include_router(views.router)
-    app.include_router(actions.router)
+    add_routes(app, views.router, actions.router)
     for kind in *errors.EXPECTED, HTTPException, RequestValidationError:
         app.add_exception_handler(kind, _error_page)
     return app

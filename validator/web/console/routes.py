@@ -22,6 +22,7 @@ from validator.web.console import pages
 from validator.web.console.labels import LabelSource
 from validator.web.console.rendering import link, render
 from validator.web.console.sessions import NotLoggedIn, Session, Sessions, form_of
+from validator.web.routers import add_routes
 
 log = logging.getLogger(__name__)
 
@@ -48,8 +49,7 @@ def console_app(api: FastAPI) -> FastAPI:
     app.state.sessions = Sessions(is_https=is_https)
     app.state.labels = LabelSource(api.state.runtime.settings)
     app.mount("/static", StaticFiles(directory=Path(__file__).parent / "static"))
-    app.include_router(public)
-    app.include_router(private)
+    add_routes(app, public, private)
     for kind in *_STATUSES, NotLoggedIn, HTTPException, RequestValidationError:
         app.add_exception_handler(kind, _error_page)
     return app
