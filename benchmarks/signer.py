@@ -4,11 +4,14 @@ import asyncio
 import time
 import uuid
 from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from functools import partial
 from pathlib import Path
+from statistics import harmonic_mean
 from typing import Any
 
 from benchmarks.scene import Figure, at_least, at_most
-from tests.support.coin_world import CC, CoinWorld, simulated_coin
+from tests.support.coin_world import CoinWorld, simulated_coin
 from tests.support.stores import SqliteFiles
 from validator.ledger import standard
 from validator.ledger.external import ExternalParties
@@ -27,10 +30,7 @@ _BURST = 30
 
 async def _pay_unchecked(world: Any, agent: Any, shop: str, holding: list[str]) -> None:
     """`holding` is replaced by its change."""
-    now, external = (
-        Timestamp.at(world.now()).instant,
-        ExternalParties(world.ledger, world.synchronizer),
-    )
+    now, external = Timestamp.at(world.now()).instant, world.external
     transfer = Transfer(
         sender=agent.party,
         receiver=shop,
@@ -66,47 +66,66 @@ async def _rate(agents: list[Any], count: int, pay: Callable[[Any], Awaitable[ob
     return count // len(agents) * len(agents) / (time.perf_counter() - began)
 
 
-async def rates(coin: Any, folder: Path, count: int, target: float) -> AsyncIterator[Figure]:
-    """The validator has a process of its own. Each agent has one holding, and `joint` signing."""
+async def _pay(agent: Any, shop: Any) -> None:
+    assert await agent.buy(shop, 0.01) == "settled"
+
+
+@asynccontextmanager
+async def _world(coin: Any, folder: Path) -> AsyncIterator[Any]:
     (folder := folder / uuid.uuid4().hex).mkdir()
     async with CoinWorld.open(coin, folder, SqliteFiles(folder)) as world:
         world.configure(api={"requests_per_second": 10_000}, certifier={"log_level": "error"})
-        world.synchronizer = await ExternalParties(world.ledger).synchronizer()
+        yield world
+
+
+async def rates(coin: Any, folder: Path, count: int, target: float) -> AsyncIterator[Figure]:
+    """The validator has a process of its own. Each agent has one holding, and `joint` signing."""
+    async with _world(coin, folder) as world:
+        world.external = ExternalParties(world.ledger)
         agents, shop = [await world.agent(daily=1000) for _ in range(_AGENTS)], await world.person()
+        pay = partial(_pay, shop=shop)
 
-        async def pay(agent: Any) -> None:
-            assert await agent.buy(shop, 0.01) == "settled"
+        async def through_validator(count: int) -> float:
+            async with world.process():
+                await until_serving(world.url)
+                for agent in agents:
+                    await (await agent.connect()).wallet.balance()  # This accepts its funds.
+                await _rate(agents, 2 * _AGENTS, pay)  # So that it is measured warm.
+                return await _rate(agents, count, pay)
 
-        async with world.process():
-            await until_serving(world.url)
-            for agent in agents:
-                assert await (await agent.connect()).wallet.balance() == 100 * CC
-            await _rate(agents, _AGENTS, pay)  # So that both are measured warm.
-            ours = await _rate(agents, count, pay)
-            if coin.simulator:
-                yield await _burst(world, agents.pop(), pay)
-                agents.append(await world.agent())
-                await (await agents[-1].connect()).wallet.balance()
+        # One half runs before the client and one after it, since Canton gets faster as it runs.
+        before = await through_validator(count // 2)
         holdings = {a.party: list((await a.direct().holdings.read())[0]) for a in agents}
         theirs = await _rate(
             agents, count, lambda a: _pay_unchecked(world, a, shop.party, holdings[a.party])
         )
+        ours = harmonic_mean([before, await through_validator(count // 2)])
     measured = {"validator /s": ours, "unchecked /s": theirs}
     yield at_least(
         target, "The signer, against a client that checks nothing", ours / theirs, "x", measured
     )
 
 
-async def _burst(world: Any, agent: Any, pay: Callable[[Any], Awaitable[object]]) -> Figure:
-    world.simulator.delay_finality(3)
-    began = time.perf_counter()
-    await asyncio.gather(*(pay(agent) for _ in range(_BURST)))
-    world.simulator.delay_finality(0)
+async def _bursts(coin: Any, folder: Path) -> AsyncIterator[Figure]:
+    """The second burst finds the holdings that the first has left."""
+    async with _world(coin, folder) as world:
+        agent, shop = await world.agent(), await world.person()
+        async with world.process():
+            await until_serving(world.url)
+            await (await agent.connect()).wallet.balance()
+            coin.simulator.delay_finality(3)
+            seconds = []
+            for _ in range(2):
+                began = time.perf_counter()
+                await asyncio.gather(*(_pay(agent, shop) for _ in range(_BURST)))
+                seconds.append(time.perf_counter() - began)
     what = f"{_BURST} payments from one holding, with 3 s finality"
-    return at_most(15, what, time.perf_counter() - began, "s")
+    yield at_most(15, what, seconds[0], "s", {f"s for the next {_BURST}": seconds[1]})
 
 
 async def on_simulator(folder: Path, count: int) -> AsyncIterator[Figure]:
     async with simulated_coin() as coin:
         async for figure in rates(coin, folder, count, 0.6):
+            yield figure
+        async for figure in _bursts(coin, folder):
             yield figure
