@@ -10,7 +10,7 @@ from validator.aliases import MOVED
 
 RELEASED = {
     "validator.certifier": "Certifier HistoryError Runtime Settings SettingsError load_settings",
-    "validator.certifier.settings": "ledger_from_environment",
+    "validator.certifier.settings": "ledger_from_environment ProviderSettings SettingsError",
     "validator.x402.buyer": "MandateClientScheme PaymentDeclined",
     "validator.x402.facilitator": "Facilitator",
     "validator.x402.mcp": "Tools serve_http serve_stdio",

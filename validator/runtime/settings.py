@@ -25,8 +25,18 @@ from validator.mandates import Instrument
 from validator.mandates.bodies import choose_instrument
 from validator.mandates.grants import TICKER
 from validator.rules import Policy, Profile
-from validator.runtime.config_file import ENVIRONMENT_PREFIX, read_tables, validate
-from validator.runtime.instrument_settings import InstrumentSettings, SignerSettings
+from validator.runtime.config_file import (
+    ENVIRONMENT_PREFIX,
+    MAX_CONFIG_BYTES,  # noqa: F401 (it was released in this module)
+    SettingsError,  # noqa: F401 (likewise)
+    read_tables,
+    validate,
+)
+from validator.runtime.instrument_settings import (
+    InstrumentSettings,
+    ProviderSettings,  # noqa: F401 (likewise)
+    SignerSettings,
+)
 from validator.runtime.webhook_settings import WebhookSettings
 from validator.store import Store
 from validator.store.database import POSTGRESQL, SQLITE, URL_FORMS
