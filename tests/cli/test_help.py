@@ -98,6 +98,7 @@ def test_a_usage_error_ends_with_what_to_do(tmp_path, monkeypatch, line, ending)
         (ValidatorError("oh", 503), 2, "doctor"),
         (LedgerError(grpc.StatusCode.UNAVAILABLE, "down"), 2, "before you repeat it"),
         (LedgerError(grpc.StatusCode.PERMISSION_DENIED, "no"), 2, "token and rights"),
+        (LedgerError(grpc.StatusCode.UNAVAILABLE, "the registry API at x: down"), 2, "the URL"),
         (Unresolvable("404"), 1, "spelling"),
         (Unavailable("503"), 2, "can be reached"),
         (OutcomeUnknown("no answer"), 1, "same --idempotency-key"),

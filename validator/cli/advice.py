@@ -29,6 +29,7 @@ _PATH = "Check the path, and that you may use it."
 _BY_WORDS = {
     r"^cannot reach the validator": "Check that it is running and that --validator is its address."
     " To try things out, start one with `canton-mandate up`.",
+    r"the registry API at ": "Check the URL of the token's registry API, and try again.",
     r"not as a validator does": "Check that --validator is the address of a validator's API.",
     r"\bis not enrolled|\bis no authority": "Check the DID, or have the operator enrol it with"
     " `canton-mandate enroll`.",
