@@ -16,7 +16,14 @@ from validator.mandates import Malformed, Signature
 from validator.mandates.amounts import LEDGER_DECIMALS, from_units, show_amount, to_units
 from validator.mandates.forms import parse_member, quote
 from validator.mandates.idempotency import payment_id
-from validator.mandates.meta import GRANT, IDEMPOTENCY_KEY, REQUEST, X402_PAYMENT, relevant_part
+from validator.mandates.meta import (
+    GRANT,
+    IDEMPOTENCY_KEY,
+    PREFIX,
+    REQUEST,
+    X402_PAYMENT,
+    relevant_part,
+)
 from validator.mandates.times import parse_instant
 from validator.operations import reports
 from validator.operations.hand_in import hand_in
@@ -52,17 +59,22 @@ class InsufficientFunds(QuotaExceeded):
 
 async def pay(runtime: Runtime, caller: str, request: api.PaymentRequest) -> api.PaymentInfo:
     """With an idempotency key that has been used, this gives the first payment."""
-    bundle = (request.bundle or "").encode()
+    bundle = _cited_bundle(request)
 
     def look(tx: Transaction) -> tuple[ExternalParty, bool]:
         party = external_party(runtime.settings, caller, caller, tx)
-        return party, bool(bundle and not tx.bundles.get(ipfs.uri_of(bundle)))
+        return party, bundle is not None and not tx.bundles.get(ipfs.uri_of(bundle))
 
     party, lacks_bundle = await runtime.store.read(look)
     transfer = _transfer(runtime, party, request)
     id = payment_id(party.party, request.idempotency_key)
-    if lacks_bundle:
-        await hand_in(runtime, caller, bundle)
+    try:
+        if lacks_bundle:
+            await hand_in(runtime, caller, bundle or b"")
+    except (Refusal, Malformed):
+        with suppress(Unknown):  # A refusal must not hide that an earlier try has paid.
+            return await _repeat(runtime, caller, id)
+        raise
     if party.signing == Signing.AGENT:
         with suppress(Unknown):
             return await _repeat(runtime, caller, id)
@@ -88,6 +100,16 @@ async def pay(runtime: Runtime, caller: str, request: api.PaymentRequest) -> api
     if is_new:
         return await _next_status(runtime, caller, id, "waiting")
     return await _repeat(runtime, caller, id)
+
+
+def _cited_bundle(request: api.PaymentRequest) -> bytes | None:
+    """Refuse a bundle that the payment does not cite, before its idempotency key is used up."""
+    if request.bundle is None:
+        return None
+    uri = ipfs.uri_of(bundle := request.bundle.encode())
+    if (cited := request.meta.get(f"{PREFIX}mandate_uri", uri)) != uri:
+        raise Malformed(f"bundle: its URI is {uri}, but the meta cites {quote(cited)}")
+    return bundle
 
 
 async def _repeat(runtime: Runtime, caller: str, id: str) -> api.PaymentInfo:

@@ -1,6 +1,7 @@
 """Paying a token that has no gate, through the validator alone."""
 
 import asyncio
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
@@ -151,6 +152,29 @@ async def test_a_bundle_comes_with_its_payment_and_is_verified(coins):
             await wallet.pay(shop.party, CC, forged)
         assert [await agent.buy(shop, 1) for _ in range(2)] == ["settled"] * 2
         assert len((await agent.client.agent()).mandates) == 1
+
+
+async def test_a_bundle_that_the_payment_does_not_cite_uses_up_no_key(coins):
+    agent, shop = await coins.agent(), await coins.person()
+    async with coins.serving():
+        await agent.connect()
+        elsewhere = {"tenzro.network/agent.mandate_uri": "https://bundles.example/other"}
+        with pytest.raises(WalletError, match=r"its URI is ipfs://\w+, but the meta cites"):
+            await agent.pay(shop, 1, idempotency_key="order", meta=elsewhere)
+        assert await (await agent.pay(shop, 1, idempotency_key="order")).outcome() == "settled"
+
+
+async def test_a_retry_finds_its_payment_although_its_new_bundle_is_refused(coins):
+    coins.configure(api={"bundles_per_caller": 1})
+    agent, shop = await coins.agent(), await coins.person()
+    async with coins.serving():
+        await (await (await agent.connect()).pay(shop, 1, idempotency_key="order")).outcome()
+        lowered = replace(agent.mandate.delegation.body, max_per_transaction=CC)
+        agent.mandate = Mandate(agent.key.did, sign(agent.owner, lowered))
+        retry = await agent.pay(shop, 1, idempotency_key="order")
+        assert (retry.is_repeat, retry.state) == (True, "settled")
+        with pytest.raises(WalletError, match="already has 1 bundles"):
+            await agent.pay(shop, 1)
 
 
 async def test_only_whoever_may_see_a_payment_may_sign_it(coins):
