@@ -1,6 +1,5 @@
 """The validator on PostgreSQL: behind a slow link, and as one of two."""
 
-import sys
 from collections.abc import AsyncIterator
 from pathlib import Path
 
@@ -8,13 +7,10 @@ from benchmarks.contestants import Finish, validator
 from benchmarks.link import link_to
 from benchmarks.race import new_file, simulated, simulated_rate
 from benchmarks.scene import Figure, at_least, at_most
-from tests.support.postgres import NOT_INSTALLED, Postgres, installed_programs
+from tests.support.postgres import Postgres
 
 
 async def on_own_server(folder: Path, count: int) -> AsyncIterator[Figure]:
-    if not installed_programs():
-        print(f"skipped, because {NOT_INSTALLED}", file=sys.stderr)
-        return
     with Postgres() as server:
         local = await simulated_rate(validator, new_file(folder), 20, count)
         with link_to(server.port, 0.001) as link:

@@ -12,7 +12,7 @@ from tests.support.coin_world import CoinWorld, simulated_coin
 from tests.support.credentials import Credentials, write
 from tests.support.host import Host
 from tests.support.market import Market
-from tests.support.postgres import NOT_INSTALLED, Postgres, installed_programs
+from tests.support.postgres import Postgres
 from tests.support.programs import lacking
 from tests.support.provider_world import ProviderWorld
 from tests.support.stores import SqliteFiles
@@ -110,13 +110,8 @@ def dars(request):
 
 
 @pytest.fixture(scope="session")
-def start_postgres():
-    return Postgres if installed_programs() else lacking(NOT_INSTALLED)
-
-
-@pytest.fixture(scope="session")
-def postgres(start_postgres):
-    with start_postgres() as server:
+def postgres():
+    with Postgres() as server:
         yield server
 
 

@@ -7,6 +7,7 @@ import psycopg
 import pytest
 
 from tests.support.pgbouncer import pgbouncer
+from tests.support.postgres import Postgres
 from tests.support.stores import on_postgresql
 from validator.store import Store, StoreError, postgresql
 from validator.store.database import Statement
@@ -57,8 +58,8 @@ def test_a_role_that_cannot_create_tables_is_refused_with_the_cause(postgres):
         Store(with_few_rights(postgres, "USAGE"))
 
 
-def test_a_standby_is_refused_and_a_failover_is_noticed_without_wal_functions(start_postgres):
-    with start_postgres() as server:
+def test_a_standby_is_refused_and_a_failover_is_noticed_without_wal_functions():
+    with Postgres() as server:
         with Store(url := with_few_rights(server)) as store, store.transaction() as tx:
             tx.position.record_time = 1
         server.restart_as_standby()
