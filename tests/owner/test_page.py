@@ -206,7 +206,7 @@ async def test_nothing_is_shown_or_done_without_the_secret(sandbox, caplog, monk
             await http.get(path)
         big = await http.post("pause", data=ada | {"more": "x" * guard.MAX_FORM_BYTES})
         assert big.status_code == 413
-        monkeypatch.setattr("validator.web.bodies.READ_SECONDS", 0.01)
+        monkeypatch.setattr(guard, "READ_SECONDS", 0.01)
         reader, writer = await asyncio.open_connection(url.hostname, url.port)
         head = f"POST /{secret}/pause HTTP/1.1\r\nHost: {url.netloc}\r\nContent-Length: 9\r\n\r\n"
         writer.write(f"{head}name=ada".encode())

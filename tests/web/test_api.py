@@ -22,7 +22,7 @@ from validator.wallet import (
     did_document,
     sign,
 )
-from validator.web import bodies, listening
+from validator.web import guard, listening
 
 OPERATOR = {"Authorization": f"Bearer {OPERATOR_TOKEN}"}
 
@@ -346,7 +346,7 @@ async def test_a_bad_body_gets_a_short_answer(world, http, body, status, cause):
     [b"", b"GET /v1/reg", b"POST /v1/dry-run HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\n{"],
 )
 async def test_a_request_that_never_ends_is_dropped(world, monkeypatch, sent):
-    for module in bodies, listening:
+    for module in guard, listening:
         monkeypatch.setattr(module, "READ_SECONDS", 0.2)
     async with world.serving():
         reader, writer = await asyncio.open_connection(*world.settings.api.address.split(":"))

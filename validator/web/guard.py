@@ -9,11 +9,12 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from validator.mandates import Malformed
 from validator.mandates.documents import decode_text, parse_json, refuse_repeats
-from validator.web.bodies import READ_SECONDS, TooLarge, read_body, replaying
+from validator.request_bodies import TooLarge, read_body, replaying
 
 MAX_BODY_BYTES = 256 * 1024
 MAX_BODY_DEPTH = 32
 MAX_BODY_VALUES = 2000
+READ_SECONDS = 10
 
 # Each has a rate of its own, so that an agent's flood cannot keep its controller from revoking it.
 _LANES = "/v1/revocations", "/v1/operator/", "/x402/", "/console", "/livez", "/readyz", "/"
@@ -47,7 +48,7 @@ class Guard:
         if not self._take_token(request):
             return problem(429, "too many requests", retry_after="1")
         try:
-            body = await read_body(request, MAX_BODY_BYTES)
+            body = await read_body(request, MAX_BODY_BYTES, READ_SECONDS)
             if body and not request.scope["path"].startswith("/console/"):  # That has forms.
                 refuse_repeats(
                     parse_json(

@@ -10,7 +10,7 @@ import uvicorn
 from starlette.types import ASGIApp
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from validator.web.bodies import READ_SECONDS
+from validator.web.guard import READ_SECONDS
 
 _MAX_CONNECTIONS = 512
 _MAX_HEADER_BYTES = 16 * 1024

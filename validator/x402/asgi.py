@@ -9,6 +9,7 @@ from httpx import URL
 from starlette.requests import Request as Incoming
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from validator import request_bodies
 from validator.x402.message_signatures.signatures import Fields, Request
 from validator.x402.refusals import TOO_LARGE, Refusal
 
@@ -60,22 +61,12 @@ def route_path(scope: Scope) -> str:
 
 async def read_body(scope: Scope, receive: Receive, limit: int) -> tuple[bytes, Receive]:
     """The body, and a `receive` that gives it once more."""
-    body = bytearray()
     try:
-        async with asyncio.timeout(READ_SECONDS):
-            async for chunk in Incoming(scope, receive).stream():
-                body += chunk
-                if len(body) > limit:
-                    raise TimeoutError
-    except TimeoutError:
+        body = await request_bodies.read_body(Incoming(scope, receive), limit, READ_SECONDS)
+    except (request_bodies.TooLarge, TimeoutError):
         text = f"a signed request has at most {limit} bytes, and arrives in {READ_SECONDS} s"
         raise Refusal(TOO_LARGE, text) from None
-    unread = [{"type": "http.request", "body": (whole := bytes(body))}]
-
-    async def again() -> Message:
-        return unread.pop() if unread else await receive()
-
-    return whole, again
+    return body, request_bodies.replaying(body, receive)
 
 
 class _Withheld(Exception):

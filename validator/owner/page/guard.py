@@ -11,7 +11,8 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import PlainTextResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from validator.web.bodies import READ_SECONDS, TooLarge, read_body, replaying
+from validator.request_bodies import TooLarge, read_body, replaying
+from validator.web.guard import READ_SECONDS
 
 MAX_FORM_BYTES = 64 * 1024
 
@@ -61,7 +62,7 @@ class Guard:
         if request.method != "GET" and not _is_from_the_page(request):
             return _refusal(403, "That form was sent from another site, so nothing was done.")
         try:
-            return await read_body(request, MAX_FORM_BYTES)
+            return await read_body(request, MAX_FORM_BYTES, READ_SECONDS)
         except TooLarge:
             return _refusal(413, f"A form has at most {MAX_FORM_BYTES} bytes.")
         except TimeoutError:

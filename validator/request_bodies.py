@@ -5,21 +5,20 @@ import asyncio
 from starlette.requests import Request
 from starlette.types import Message, Receive
 
-READ_SECONDS = 10
-
 
 class TooLarge(Exception):
     """The body has more bytes than its limit."""
 
 
-async def read_body(request: Request, limit: int) -> bytes:
+async def read_body(request: Request, limit: int, seconds: float) -> bytes:
     """Raises `TooLarge`, `TimeoutError` or Starlette's `ClientDisconnect`."""
-    body = b""
-    async with asyncio.timeout(READ_SECONDS):
+    body = bytearray()
+    async with asyncio.timeout(seconds):
         async for chunk in request.stream():
-            if len(body := body + chunk) > limit:
+            body += chunk
+            if len(body) > limit:
                 raise TooLarge
-    return body
+    return bytes(body)
 
 
 def replaying(body: bytes, receive: Receive) -> Receive:
