@@ -15,7 +15,7 @@ from urllib.parse import quote
 import httpx
 from pydantic import BaseModel, ValidationError
 
-from resolvers import did_key, ipfs
+from resolvers import did_key
 from resolvers.settings import parse_service_url
 from validator import api
 from validator.ledger import Ledger
@@ -32,7 +32,7 @@ from validator.wallet.errors import ValidatorError, WalletError
 from validator.wallet.grants import for_one_payment
 from validator.wallet.holdings import Account
 from validator.wallet.keys import PartyKey, Signer
-from validator.wallet.mandate import Mandate, Signed, make_cart, sign
+from validator.wallet.mandate import Mandate, Signed, make_cart, meta_and_bundle, sign
 from validator.wallet.remote import RemoteWallet
 from validator.wallet.wallet import Wallet
 
@@ -100,13 +100,13 @@ class ValidatorClient:
         instrument: Instrument | None = None,
     ) -> api.VerdictInfo:
         """Get the verdict that paying the decimal `amount` would get now. Nothing is stored."""
-        bundle = mandate.bundle() if mandate else None
+        meta, bundle = meta_and_bundle(mandate)
         request = api.DryRun(
             receiver=receiver if isinstance(receiver, str) else receiver.owner,
             amount=amount,
             instrument=str(instrument) if instrument else None,
-            meta=mandate.meta(ipfs.uri_of(bundle) if bundle else None) if mandate else {},
-            bundle=bundle.decode() if bundle else None,
+            meta=meta,
+            bundle=bundle,
         )
         return await self.call(api.VerdictInfo, "/v1/dry-run", request.model_dump_json().encode())
 

@@ -9,6 +9,7 @@ from typing import Any, Generic, Self, TypeVar
 
 import rfc8785
 
+from resolvers import ipfs
 from validator.mandates import (
     AgentMeta,
     Bundle,
@@ -207,3 +208,12 @@ class Mandate:
                 spending_window_end=intent.body.valid_until if intent else None,
             ).to_meta()
         )
+
+
+def meta_and_bundle(mandate: Mandate | None) -> tuple[dict[str, str], str | None]:
+    """For a request that carries the bundle's text, with the meta that cites it."""
+    if not mandate:
+        return {}, None
+    if not (bundle := mandate.bundle()):
+        return mandate.meta(None), None
+    return mandate.meta(ipfs.uri_of(bundle)), bundle.decode()

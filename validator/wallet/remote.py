@@ -14,7 +14,6 @@ from urllib.parse import quote
 from cachetools import LRUCache, TTLCache
 from pydantic import BaseModel
 
-from resolvers import ipfs
 from resolvers.concurrency import SingleFlight
 from validator import api
 from validator.ledger.registry import Registry
@@ -30,7 +29,7 @@ from validator.wallet.cosigning import Cosigning, Unsigned
 from validator.wallet.errors import OutcomeUnknown, ValidatorError, WalletError
 from validator.wallet.holdings import Account
 from validator.wallet.keys import Signer
-from validator.wallet.mandate import Mandate
+from validator.wallet.mandate import Mandate, meta_and_bundle
 from validator.wallet.payment import Payment, PaymentState
 from validator.wallet.wallet import Wallet, matching
 
@@ -167,15 +166,14 @@ class RemoteWallet(Wallet):
         leg = self._leg(receiver, amount, meta)
         if not Account(**leg["receiver"]).is_plain:
             raise WalletError("nothing was sent: an external party pays only plain accounts")
-        bundle = mandate.bundle() if mandate else None
-        cited = mandate.meta(ipfs.uri_of(bundle) if bundle else None) if mandate else {}
+        cited, bundle = meta_and_bundle(mandate)
         request = api.PaymentRequest(
             receiver=leg["receiver"]["owner"],
             amount=leg["amount"],
             idempotency_key=key_hash(self.party, key),
             execute_before=Timestamp.at(expires_at or self.now() + expires_in).text,
             meta=cited | leg["meta"]["values"],
-            bundle=bundle.decode() if bundle else None,
+            bundle=bundle,
             as_payload=as_payload,
         )
         if time.monotonic() - self._tidied_at > _TIDY_SECONDS:
