@@ -36,7 +36,7 @@ from validator.operations.payment_reports import (
 from validator.rules import Transfer
 from validator.runtime import Runtime
 from validator.runtime.errors import Forbidden, NotReady, QuotaExceeded, Refusal, Unknown
-from validator.runtime.signals import CATCH_UP, STREAMED, Listener
+from validator.runtime.signals import CATCH_UP, STREAMED
 from validator.signing.topology import Signing
 from validator.store import Duty, Instruction, Transaction
 from validator.store.external_parties import ExternalParty
@@ -59,18 +59,18 @@ class InsufficientFunds(QuotaExceeded):
 
 async def pay(runtime: Runtime, caller: str, request: api.PaymentRequest) -> api.PaymentInfo:
     """With an idempotency key that has been used, this gives the first payment."""
-    bundle = _cited_bundle(request)
+    uri = _bundle_uri(request)
 
     def look(tx: Transaction) -> tuple[ExternalParty, bool]:
         party = external_party(runtime.settings, caller, caller, tx)
-        return party, bundle is not None and not tx.bundles.get(ipfs.uri_of(bundle))
+        return party, uri is not None and not tx.bundles.get(uri)
 
     party, lacks_bundle = await runtime.store.read(look)
     transfer = _transfer(runtime, party, request)
     id = payment_id(party.party, request.idempotency_key)
     try:
-        if lacks_bundle:
-            await hand_in(runtime, caller, bundle or b"")
+        if lacks_bundle and request.bundle is not None:
+            await hand_in(runtime, caller, request.bundle.encode())
     except (Refusal, Malformed):
         with suppress(Unknown):  # A refusal must not hide that an earlier try has paid.
             return await _repeat(runtime, caller, id)
@@ -98,18 +98,18 @@ async def pay(runtime: Runtime, caller: str, request: api.PaymentRequest) -> api
         await _catch_up(runtime)  # The funds may have only just arrived.
         is_new = await _change(runtime, start)
     if is_new:
-        return await _next_status(runtime, caller, id, "waiting")
+        return await watch(runtime, caller, id, "waiting", has_that_status=True)
     return await _repeat(runtime, caller, id)
 
 
-def _cited_bundle(request: api.PaymentRequest) -> bytes | None:
+def _bundle_uri(request: api.PaymentRequest) -> str | None:
     """Refuse a bundle that the payment does not cite, before its idempotency key is used up."""
     if request.bundle is None:
         return None
-    uri = ipfs.uri_of(bundle := request.bundle.encode())
+    uri = ipfs.uri_of(request.bundle.encode())
     if (cited := request.meta.get(f"{PREFIX}mandate_uri", uri)) != uri:
         raise Malformed(f"bundle: its URI is {uri}, but the meta cites {quote(cited)}")
-    return bundle
+    return uri
 
 
 async def _repeat(runtime: Runtime, caller: str, id: str) -> api.PaymentInfo:
@@ -289,7 +289,7 @@ async def cosign(runtime: Runtime, caller: str, id: str, given: api.Cosignature)
         return not (instruction and instruction.is_held)
 
     if await _change(runtime, add):
-        return await _next_status(runtime, caller, id, "signed")
+        return await watch(runtime, caller, id, "signed", has_that_status=True)
     return await watch(runtime, caller, id, None)
 
 
@@ -313,31 +313,26 @@ async def cancel(runtime: Runtime, caller: str, id: str) -> api.PaymentInfo:
 
 
 async def watch(
-    runtime: Runtime, caller: str, id: str, while_status: api.PaymentStatus | None
+    runtime: Runtime,
+    caller: str,
+    id: str,
+    while_status: api.PaymentStatus | None,
+    *,
+    has_that_status: bool = False,
 ) -> api.PaymentInfo:
-    """Wait briefly until the payment's status changes, or until it needs the agent."""
-    with runtime.signals.listen(id) as changes:
-        return await _report(runtime, caller, id, while_status, changes)
+    """Wait briefly until the payment's status changes, or until it needs the agent.
 
-
-async def _next_status(
-    runtime: Runtime, caller: str, id: str, status: api.PaymentStatus
-) -> api.PaymentInfo:
-    """As `watch`, for a payment that has just been given this status."""
-    with runtime.signals.listen(id) as changes:
-        await changes.next()
-        return await _report(runtime, caller, id, status, changes)
-
-
-async def _report(
-    runtime: Runtime, caller: str, id: str, while_status: str | None, changes: Listener
-) -> api.PaymentInfo:
+    A caller that has just given it `while_status` says so, which saves the first read.
+    """
     deadline = time.monotonic() + WAIT_SECONDS
-    while True:
-        found = await runtime.store.read(partial(payment_report, runtime.settings, caller, id))
-        if found.status != while_status or found.rearrangements or time.monotonic() > deadline:
-            return found
-        await changes.next()
+    with runtime.signals.listen(id) as changes:
+        if has_that_status:
+            await changes.next()
+        while True:
+            found = await runtime.store.read(partial(payment_report, runtime.settings, caller, id))
+            if found.status != while_status or found.rearrangements or time.monotonic() > deadline:
+                return found
+            await changes.next()
 
 
 async def funds(runtime: Runtime, caller: str, agent: str) -> api.FundsInfo:
