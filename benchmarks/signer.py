@@ -11,7 +11,7 @@ from statistics import harmonic_mean
 from typing import Any
 
 from benchmarks.scene import Figure, at_least, at_most
-from tests.support.coin_world import CoinWorld, simulated_coin
+from tests.support.coin_world import CC, CoinWorld, simulated_coin
 from tests.support.stores import SqliteFiles
 from validator.ledger import standard
 from validator.ledger.external import ExternalParties
@@ -85,16 +85,17 @@ async def rates(coin: Any, folder: Path, count: int, target: float) -> AsyncIter
         agents, shop = [await world.agent(daily=1000) for _ in range(_AGENTS)], await world.person()
         pay = partial(_pay, shop=shop)
 
-        async def through_validator(count: int) -> float:
+        async def through_validator(count: int, funds: int | None = None) -> float:
             async with world.process():
                 await until_serving(world.url)
                 for agent in agents:
-                    await (await agent.connect()).wallet.balance()  # This accepts its funds.
+                    balance = await (await agent.connect()).wallet.balance()  # Accepts top-ups.
+                    assert funds in (None, balance)
                 await _rate(agents, 2 * _AGENTS, pay)  # So that it is measured warm.
                 return await _rate(agents, count, pay)
 
         # One half runs before the client and one after it, since Canton gets faster as it runs.
-        before = await through_validator(count // 2)
+        before = await through_validator(count // 2, funds=100 * CC)
         holdings = {a.party: list((await a.direct().holdings.read())[0]) for a in agents}
         theirs = await _rate(
             agents, count, lambda a: _pay_unchecked(world, a, shop.party, holdings[a.party])
