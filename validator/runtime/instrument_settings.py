@@ -3,10 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import (
-    Field,
-    model_validator,
-)
+from pydantic import Field, model_validator
 
 from resolvers.settings import CertificateFile, Section
 from validator.fields import Bytes32, InstrumentId, Party, Text, Ticker
